@@ -16,8 +16,8 @@ import reference
 from ipi_petsc import gallery
 from ipi_petsc.kernels.graph import sample_fill
 from ipi_petsc.runtime.petsc import petsc
-from ipi_petsc.solver.auto.safeguard import PATIENCE, Safeguard
-from ipi_petsc.solver.iterate import Iterate
+from ipi_petsc.solver.methods.auto.safeguard import PATIENCE, Safeguard
+from ipi_petsc.solver.outer.iterate import Iterate
 from reference import CHAINS, COSTS, DISCOUNTS, assert_close, hard_model, make
 
 

@@ -33,6 +33,21 @@ def test_imports_run_only_downward():
                     assert imported == layer or height[imported] < height[layer], f"{path} imports {imported}"
 
 
+def test_the_rooms_of_the_solver_import_only_downward():
+    rooms = ["linear", "outer", "methods", "methods.auto"]
+
+    def height(module):
+        return max((i for i, room in enumerate(rooms) if f"{module}.".startswith(f"solver.{room}.")), default=-1)
+
+    for path in (ROOT / "ipi_petsc/solver").glob("*/**/*.py"):
+        own = height(".".join(path.relative_to(ROOT / "ipi_petsc").with_suffix("").parts))
+        for node in ast.walk(ast.parse(path.read_text())):
+            if isinstance(node, ast.ImportFrom):
+                for alias in node.names:
+                    imported = f"{node.module}.{alias.name}".removeprefix("ipi_petsc.")
+                    assert height(imported) <= own, f"{path} imports {imported}"
+
+
 def blocks_of(page):
     """Fenced blocks: ``python`` and ``sh`` are run, and one with a file name after its language is written there."""
     return re.findall(r"^```(\w+) ?(\S*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)

@@ -11,7 +11,7 @@ from ipi_petsc.analysis.structure import chain_structure, classify
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.solver.blocks import policy_chain
-from ipi_petsc.solver.sequences import DEFAULT_ALPHA, global_threshold, local_threshold
+from ipi_petsc.solver.methods.sequences import DEFAULT_ALPHA, global_threshold, local_threshold
 from ipi_petsc.solver.solve import solve
 
 _SOLVERS = {

@@ -9,7 +9,7 @@ import numpy as np
 from ipi_petsc.cli.arguments import Arguments, Parser, flag, real, whole, word
 from ipi_petsc.errors import FormatError, OptionError
 from ipi_petsc.runtime.archive import damage_reported
-from ipi_petsc.solver.sequences import SEQUENCES
+from ipi_petsc.solver.settings import SEQUENCES
 from ipi_petsc.solver.solution import load_solution
 
 

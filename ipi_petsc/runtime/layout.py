@@ -1,5 +1,6 @@
 """Which rank owns which states, and how a rank reads the values of the others' states."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -74,3 +75,9 @@ class GhostedVector:
         """Collective."""
         for item in self._objects:
             item.destroy()
+
+
+def largest(vector: np.ndarray) -> float:
+    """The ∞-norm of a rank's part, with NaN as infinity so that a maximum over ranks cannot lose it."""
+    norm = max(vector.max(initial=0.0), -vector.min(initial=0.0))
+    return math.inf if math.isnan(norm) else float(norm)

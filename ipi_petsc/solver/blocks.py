@@ -18,14 +18,15 @@ from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.matrices import as_indices
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.rows import join_pairs
+from ipi_petsc.runtime.layout import largest
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.options import environment_options, nearest_name
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.threads import one_blas_thread
-from ipi_petsc.solver.inner import InnerSolver
-from ipi_petsc.solver.iterate import Iterate, largest, own_part
+from ipi_petsc.solver.linear.inner import InnerSolver
+from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.outer.iterate import Iterate, own_part
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.user_options import workspace_for
 
 _EVALUATION_KEYWORDS = (
     "ksp_type", "pc_type", "nu", "omega", "batch_size", "restart", "petsc_options",

@@ -10,8 +10,8 @@ from typing import Any
 from ipi_petsc.errors import OptionError
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.options import Options, as_options, nearest_name
-from ipi_petsc.solver.sequences import SEQUENCES
 
+SEQUENCES = ("decreasing", "adaptive", "guaranteed")
 METHODS = ("auto", "ipi", "pi", "vi", "opi")
 
 # The keywords that only some methods take. The first method named is the one that the keyword selects.

@@ -14,17 +14,17 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.threads import one_blas_thread
-from ipi_petsc.solver.auto.step import AutoStep
-from ipi_petsc.solver.checkpoint import Checkpoints, resume
-from ipi_petsc.solver.inner import Workspace
-from ipi_petsc.solver.iterate import Iterate
-from ipi_petsc.solver.loop import outer_loop
-from ipi_petsc.solver.referee import Referee
+from ipi_petsc.solver.linear.inner import Workspace
+from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.methods.auto.step import AutoStep
+from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
+from ipi_petsc.solver.outer.checkpoint import Checkpoints, resume
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.loop import Step, outer_loop
+from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, Solution, StepRecord
-from ipi_petsc.solver.steps import Accelerated, InexactStep, OptimisticStep, Step, ValueIteration
-from ipi_petsc.solver.tolerance import Tolerance
-from ipi_petsc.solver.user_options import workspace_for
 
 
 def solve(mdp: MDP, method: str | None = None, **options: Any) -> Solution:

@@ -20,8 +20,8 @@ import ipi_petsc as ipi
 from bench.contenders import resident_bytes, restart_peak
 from bench.models import WORKLOADS, Builder
 from bench.race import ERROR, memory_budget
-from ipi_petsc.solver.iterate import Iterate
-from ipi_petsc.solver.system import PolicySystem
+from ipi_petsc.solver.linear.system import PolicySystem
+from ipi_petsc.solver.outer.iterate import Iterate
 
 
 def print_row(*cells: object, is_header: bool = False) -> None:

@@ -2,25 +2,19 @@
 
 import math
 from contextlib import ExitStack
-from typing import Protocol
 
-from ipi_petsc.solver.auto import choices
-from ipi_petsc.solver.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace
-from ipi_petsc.solver.iterate import Iterate, largest
-from ipi_petsc.solver.ordering import apply_ordering, survey_flow
-from ipi_petsc.solver.sequences import forcing_sequence
+from ipi_petsc.runtime.layout import largest
+from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
+from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
+from ipi_petsc.solver.methods.sequences import forcing_sequence
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.loop import Step
+from ipi_petsc.solver.outer.tolerance import Assessment
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
-from ipi_petsc.solver.tolerance import Assessment
 
 DEFAULT_OPI_STEPS = 20
 _EXACT = 1e-6  # a direct solve that leaves more of the residual than this has failed
-
-
-class Step(Protocol):
-    """Moves V, given its greedy policy, and fills in its part of the record. Collective."""
-
-    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None: ...
 
 
 class ValueIteration:
@@ -75,12 +69,12 @@ class InexactStep:
         with iterate.team.failing_together():
             record.alpha = 0.0 if self._is_exact else self._forcing(record.iteration, iterate.residual)
         self._stale += iterate.changes
-        keep_pc = bool(settings.reuse_pc) and choices.keeps_preconditioner(self._stale / iterate.mdp.n_states)
+        keep_pc = bool(settings.reuse_pc) and keeps_preconditioner(self._stale / iterate.mdp.n_states)
         if not keep_pc:
             self._stale = 0
             if settings.reorder:
                 flow = survey_flow(self._system, iterate.policy)
-                apply_ordering(self._system, iterate.policy, flow, choices.ordering(flow, required=True))
+                apply_ordering(self._system, iterate.policy, flow, choose_ordering(flow, required=True))
         self._system.assemble(iterate.policy)
 
         target = (_EXACT if self._is_exact else record.alpha) * state.excess

@@ -8,7 +8,7 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.kernels.scales import count_exponents, drop_noise
-from ipi_petsc.solver.iterate import Iterate
+from ipi_petsc.solver.outer.iterate import Iterate
 
 RELATIVE_ERROR = 1e-10
 # Costs that stand this many powers of two above the others are penalties, and do not set the scale.

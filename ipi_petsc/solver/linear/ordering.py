@@ -5,7 +5,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.graph import likeliest_successors, order_by_flow
-from ipi_petsc.solver.system import PolicySystem
+from ipi_petsc.solver.linear.system import PolicySystem
+
+# Measured on mazes, queues and random models, in their own numbering and shuffled.
+_SCATTERED = 0.5
+_MOSTLY_SURE = 0.6  # the flow order beats reverse Cuthill-McKee
+_NEARLY_SURE = 0.93  # it beats a grid's own order too
 
 
 class Flow(NamedTuple):
@@ -24,6 +29,13 @@ def survey_flow(system: PolicySystem, policy: np.ndarray) -> Flow:
     jumps = np.count_nonzero(np.abs(np.diff(successors)) > max(len(policy) // 20, 8))
     all_shares, all_jumps, all_moving = mdp.team.sum(shares, jumps, moving)
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))
+
+
+def choose_ordering(flow: Flow, required: bool = False) -> str:
+    is_scattered = flow.scatter > _SCATTERED
+    if flow.dominance > (_MOSTLY_SURE if is_scattered or required else _NEARLY_SURE):
+        return "flow"
+    return "rcm" if is_scattered or required else "natural"
 
 
 def apply_ordering(system: PolicySystem, policy: np.ndarray, flow: Flow, kind: str) -> None:

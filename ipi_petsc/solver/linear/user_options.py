@@ -10,9 +10,9 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.petsc import option_was_used
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.inner import Workspace
+from ipi_petsc.solver.linear.inner import Workspace
+from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.system import PolicySystem
 
 _NEED_SYMMETRY = (
     "minres", "cg", "cr", "symmlq", "fcg", "pipecg", "pipecg2", "pipecgrr", "pipeprcg", "pipefcg", "pipecr", "groppcg",

@@ -6,14 +6,14 @@ import math
 import numpy as np
 
 from ipi_petsc.kernels.graph import sample_fill
-from ipi_petsc.solver.auto import choices
-from ipi_petsc.solver.auto.safeguard import Safeguard
-from ipi_petsc.solver.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace
-from ipi_petsc.solver.iterate import Iterate
-from ipi_petsc.solver.ordering import apply_ordering, survey_flow
+from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
+from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
+from ipi_petsc.solver.methods.auto import choices
+from ipi_petsc.solver.methods.auto.safeguard import Safeguard
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
-from ipi_petsc.solver.tolerance import Assessment, Tolerance
 
 _FILL_SAMPLE = 48
 
@@ -82,7 +82,7 @@ class AutoStep:
         self._stale += self._iterate.changes
         if record.iteration == 0:
             self._choose_first_rung()
-        keep = self._settings.reuse_pc is not False and choices.keeps_preconditioner(self._stale / self._sizes().states)
+        keep = self._settings.reuse_pc is not False and keeps_preconditioner(self._stale / self._sizes().states)
         while record.inner_iterations < most:
             rung = self._rung
             is_stale = (
@@ -150,7 +150,7 @@ class AutoStep:
     def _reorder(self) -> None:
         if self._settings.reorder is not False and self._ordering != "rcm":
             flow = survey_flow(self._system, self._iterate.policy)
-            kind = choices.ordering(flow, required=bool(self._settings.reorder))
+            kind = choose_ordering(flow, required=bool(self._settings.reorder))
             if kind != self._ordering:
                 self._notes.append(f"{kind} order: dominance {flow.dominance:.2f}, scatter {flow.scatter:.2f}")
             self._ordering = kind

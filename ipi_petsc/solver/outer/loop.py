@@ -2,12 +2,18 @@
 
 import time
 from collections.abc import Callable
+from typing import Protocol
 
-from ipi_petsc.solver.iterate import Iterate
-from ipi_petsc.solver.referee import Ending, Referee
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.referee import Ending, Referee
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
 from ipi_petsc.solver.solution import StepRecord
-from ipi_petsc.solver.steps import Step
-from ipi_petsc.solver.tolerance import Assessment, Tolerance
+
+
+class Step(Protocol):
+    """Moves V, given its greedy policy, and fills in its part of the record. Collective."""
+
+    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None: ...
 
 
 def outer_loop(

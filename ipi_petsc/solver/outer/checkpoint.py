@@ -7,7 +7,7 @@ import numpy as np
 from ipi_petsc.errors import FormatError, OutputError
 from ipi_petsc.runtime.archive import archive_facts, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath, check_writable
-from ipi_petsc.solver.iterate import Iterate
+from ipi_petsc.solver.outer.iterate import Iterate
 
 DEFAULT_INTERVAL = 60.0
 

@@ -11,13 +11,14 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.forcing import ForcingTest
-from ipi_petsc.solver.preconditioners import ConstantShift, MiniBatch
-from ipi_petsc.solver.steepest_descent import SteepestDescent
-from ipi_petsc.solver.system import PolicySystem
+from ipi_petsc.solver.linear.forcing import ForcingTest
+from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
+from ipi_petsc.solver.linear.steepest_descent import SteepestDescent
+from ipi_petsc.solver.linear.system import PolicySystem
 
 DEFAULT_MAX_INNER_ITER = 500
 DEFAULT_BATCH_SIZE = 32
+_STALE_SHARE = 0.02
 
 # Our names for types, in PETSc's terms.
 _KSP_ALIASES = {"mr": {"ksp_type": "richardson", "ksp_richardson_self_scale": ""}}
@@ -30,6 +31,11 @@ _PYTHON_PCS = ("shift", "minibatch")
 # These can carry the 2-norm of the unpreconditioned residual. Others carry an estimate, or another norm.
 _CARRY_TWO_NORM = ("richardson", "mr", "sd", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs")
 _PETSC_FAILURES = {-3: "max_iter", -4: "diverged", -9: "nan"}
+
+
+def keeps_preconditioner(changed_share: float) -> bool:
+    """``changed_share`` counts changes of action since it was built, relative to the number of states."""
+    return changed_share < _STALE_SHARE
 
 
 class InnerResult(NamedTuple):

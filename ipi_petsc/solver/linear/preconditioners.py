@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.runtime.petsc import petsc
-from ipi_petsc.solver.system import PolicySystem
+from ipi_petsc.solver.linear.system import PolicySystem
 
 
 class ConstantShift:

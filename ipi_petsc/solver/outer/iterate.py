@@ -9,7 +9,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.kernels import bellman
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.layout import GhostedVector
+from ipi_petsc.runtime.layout import GhostedVector, largest
 from ipi_petsc.runtime.petsc import log_event
 
 # On shorter rows, keeping a bound costs about as much as reading the row.
@@ -126,12 +126,6 @@ class _LowerBounds:
         if not bellman.bound_table(value, self._previous, self._discount, self._rounding, self._shift, self._table):
             self._lower[:] = self._table[:] = -np.inf
         return self._lower, self._spans, self._table, self._shift, self._queue
-
-
-def largest(vector: np.ndarray) -> float:
-    """The ∞-norm of a rank's part, with NaN as infinity so that a maximum over ranks cannot lose it."""
-    norm = max(vector.max(initial=0.0), -vector.min(initial=0.0))
-    return math.inf if math.isnan(norm) else float(norm)
 
 
 def own_part(mdp: MDP, vector: np.ndarray, name: str) -> np.ndarray:

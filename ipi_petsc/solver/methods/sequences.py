@@ -7,7 +7,6 @@ from ipi_petsc.errors import OptionError
 
 Forcing = Callable[[int, float], float]
 
-SEQUENCES = ("decreasing", "adaptive", "guaranteed")
 DEFAULT_ALPHA = 0.1
 # An inner solve cannot reach much further in double precision.
 _SMALLEST = 1e-12

@@ -3,9 +3,9 @@
 import math
 from typing import Any
 
+from ipi_petsc.runtime.layout import largest
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.iterate import largest
-from ipi_petsc.solver.system import PolicySystem
+from ipi_petsc.solver.linear.system import PolicySystem
 
 # PETSc's converged reasons by number, since their names differ between versions.
 _ITERATING, _CONVERGED_RTOL, _DIVERGED_ITS, _DIVERGED_DTOL, _DIVERGED_NAN = 0, 2, -3, -4, -9

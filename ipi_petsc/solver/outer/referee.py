@@ -5,10 +5,10 @@ import zlib
 from typing import NamedTuple
 
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.iterate import Iterate
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.tolerance import Assessment
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
-from ipi_petsc.solver.tolerance import Assessment
 
 _PATIENCE = 20
 _AUTO_PATIENCE = 100  # its own safeguard acts first

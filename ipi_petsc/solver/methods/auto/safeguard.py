@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from ipi_petsc.solver.iterate import Iterate
+from ipi_petsc.solver.outer.iterate import Iterate
 
 PATIENCE = 20
 

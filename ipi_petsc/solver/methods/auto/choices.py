@@ -9,7 +9,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.solver.ordering import Flow
+from ipi_petsc.solver.linear.ordering import Flow
 
 MOST_LEVELS = 64
 REORDERING = 30  # work for each entry of the policy's matrix
@@ -96,11 +96,6 @@ def iteration_cap(rung: Rung, following: Rung | None, alpha: float, is_stale: bo
     return min(most, math.ceil(2 * digits + 2 * following.setup / rung.iteration))
 
 
-def keeps_preconditioner(changed_share: float) -> bool:
-    """``changed_share`` counts changes of action since it was built, relative to the number of states."""
-    return changed_share < 0.02
-
-
 def alpha(changed_share: float, setback: float, needed: float, discount: float, careful: bool) -> float:
     """Solve roughly while the policy moves, and to the end once it has settled. ``needed`` would meet the tolerance.
 
@@ -126,10 +121,3 @@ def sweeps(sizes: Sizes, step_work: float, slow_steps: int, changed_share: float
 
 def is_slow(reduction: float) -> bool:
     return reduction > 0.4
-
-
-def ordering(flow: Flow, required: bool = False) -> str:
-    is_scattered = flow.scatter > 0.5
-    if flow.dominance > (0.6 if is_scattered or required else 0.93):
-        return "flow"
-    return "rcm" if is_scattered or required else "natural"

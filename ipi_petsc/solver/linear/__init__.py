@@ -1,0 +1,1 @@
+"""The policy system and its solvers: the only room that touches PETSc's Mat and KSP."""

@@ -1,0 +1,1 @@
+"""The paper's steps and forcing sequences. ``auto`` is built on them, never the reverse."""
