@@ -18,14 +18,14 @@ from ipi_petsc.formats.load import load
 from ipi_petsc.formats.results import write_policy
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.solver.blocks import (
-    Evaluation,
     bellman,
     bellman_residual,
-    evaluate_policy,
     greedy_policy,
     policy_chain,
     q_values,
 )
+from ipi_petsc.solver.bounds import error_bounds
+from ipi_petsc.solver.evaluation import Evaluation, evaluate_policy
 from ipi_petsc.solver.solution import Progress, Solution, StepRecord, load_solution
 from ipi_petsc.solver.solve import solve
 from ipi_petsc.version import __version__
@@ -48,6 +48,7 @@ __all__ = [
     "analysis",
     "bellman",
     "bellman_residual",
+    "error_bounds",
     "evaluate_policy",
     "gallery",
     "greedy_policy",

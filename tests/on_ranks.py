@@ -9,7 +9,8 @@ from mpi4py import MPI
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
-from reference import assert_close, hard_model, make, optimal_value, random_model
+from ipi_petsc.runtime import team
+from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 RANK, SIZE = WORLD.rank, WORLD.size
@@ -37,6 +38,29 @@ def every_method():
     assert_close(together.value, alone.value, 1e-13)
     assert_close(ipi.q_values(mdp, VALUE), G + 0.5 * P @ VALUE)
     assert_close(ipi.evaluate_policy(mdp, together.policy).value, VALUE)
+
+
+def every_state_at_its_own_scale():
+    for seed in range(12):
+        P, g = spread_model(seed, n=9)
+        discount = (0.8, 1 - 1e-9)[seed % 4 == 3]
+        exact, mdp = Exact(P, g, discount), make(P, g, discount)
+        for settings in METHODS if seed < 3 else METHODS[: 2 if discount > 0.9 else 3]:
+            if settings.get("ksp_type") not in ("mr", "sd"):  # they may stall
+                exact.check(solution := ipi.solve(mdp, **settings))
+        bounds = ipi.error_bounds(mdp, solution.value)
+        assert (exact.errors(solution.value) <= bounds).all() and (bounds <= 1e-6 * exact.scales).all()
+        assert (exact.errors(ipi.evaluate_policy(mdp, solution.policy).value) <= 1e-7 * exact.scales).all()
+
+
+def large_arrays_travel_in_pieces():
+    mdp, alone = make(P, G, 0.5), make(P, G, 0.5, comm=SELF)
+    whole_size, team.PIECE_BYTES = team.PIECE_BYTES, 40
+    mdp.save("pieces.npz")
+    chain = ipi.policy_chain(mdp, np.zeros(14, int))[0]
+    team.PIECE_BYTES = whole_size
+    assert ipi.load("pieces.npz").fingerprint() == alone.fingerprint()
+    assert_close(chain.toarray(), P[:, 0])
 
 
 def gallery_models():
@@ -112,7 +136,8 @@ def an_error_on_one_rank_is_raised_on_all():
 
 
 CHECKS = (
-    every_method, gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
+    every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
+    gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     any_communicator, files, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 

@@ -48,27 +48,78 @@ def linear_programme(P, g, discount):
     return linprog(-np.ones(n), A_ub=rows[available], b_ub=g.ravel()[available], bounds=(None, None)).x
 
 
-def rational_value(P, g, discount):
-    """Policy iteration in exact arithmetic, on the rows as given."""
-    n, m = g.shape
-    scaled = [[[Fraction(discount) * Fraction(p) for p in row] for row in state] for state in P]
-    available = [[a for a in range(m) if np.isfinite(g[s, a])] for s in range(n)]
+def rational_evaluation(P, g, discount, policy):
+    """One policy's value in exact arithmetic, on the rows as given."""
+    n, gamma = len(g), Fraction(discount)
+    rows = [
+        [(s == t) - gamma * Fraction(P[s, a, t]) for t in range(n)] + [Fraction(g[s, a])] for s, a in enumerate(policy)
+    ]
+    for k in range(n):  # diagonally dominant, so no pivoting
+        rows[k] = [x / rows[k][k] for x in rows[k]]
+        rows = [
+            r if i == k or not r[k] else [x - r[k] * y for x, y in zip(r, rows[k], strict=True)]
+            for i, r in enumerate(rows)
+        ]
+    return [row[-1] for row in rows]
+
+
+def rational_solution(P, g, discount):
+    """Policy iteration in exact arithmetic: V*, an optimal policy, and each state's Q-values by action."""
+    available = [np.flatnonzero(np.isfinite(costs)).tolist() for costs in g]
     policy = [actions[0] for actions in available]
     while True:
-        rows = [[(s == t) - scaled[s][a][t] for t in range(n)] + [Fraction(g[s, a])] for s, a in enumerate(policy)]
-        for k in range(n):  # diagonally dominant, so no pivoting
-            rows[k] = [x / rows[k][k] for x in rows[k]]
-            rows = [
-                r if i == k else [x - r[k] * y for x, y in zip(r, rows[k], strict=True)] for i, r in enumerate(rows)
-            ]
-        value = [row[-1] for row in rows]
-        improved = []
-        for s, actions in enumerate(available):
-            q = {a: Fraction(g[s, a]) + sum(p * v for p, v in zip(scaled[s][a], value, strict=True)) for a in actions}
-            improved.append(min(actions, key=lambda a, q=q, s=s: (q[a], a != policy[s])))
+        value = rational_evaluation(P, g, discount, policy)
+        q = [
+            {
+                a: Fraction(g[s, a])
+                + Fraction(discount) * sum(Fraction(p) * v for p, v in zip(P[s, a], value, strict=True) if p)
+                for a in actions
+            }
+            for s, actions in enumerate(available)
+        ]
+        improved = [min(q[s], key=lambda a, s=s: (q[s][a], a != policy[s])) for s in range(len(g))]
         if improved == policy:
-            return value
+            return value, policy, q
         policy = improved
+
+
+def rational_value(P, g, discount):
+    return rational_solution(P, g, discount)[0]
+
+
+class Exact:
+    """A model's exact answer, and the scale of each state: its expected discounted |cost|, or else the least other."""
+
+    def __init__(self, P, g, discount):
+        self.value, policy, self.q = rational_solution(P, g, discount)
+        scales = np.array(rational_evaluation(P, np.abs(g), discount, policy), float)
+        self.scales = np.where(scales > 0, scales, scales[scales > 0].min() if scales.any() else 0)
+
+    def errors(self, value):
+        return np.array([float(abs(Fraction(ours) - true)) for ours, true in zip(value, self.value, strict=True)])
+
+    def check(self, solution, share=1e-7):
+        assert (self.errors(solution.value) <= share * self.scales).all()
+        losses = np.array([float(self.q[s][a] - self.value[s]) for s, a in enumerate(solution.policy)])
+        assert (losses <= share * self.scales).all()
+
+
+def spread_model(seed, n=None, m=None):
+    """Costs of both signs over up to 30 powers of ten, with free states, free actions, walls and ties."""
+    rng = np.random.default_rng(seed)
+    n, m = n or rng.integers(2, 11), m or rng.integers(1, 4)
+    P, _ = hard_model(seed, n, m, CHAINS[seed % len(CHAINS)], "plain")
+    powers = rng.uniform(-1, 1, (n, rng.choice([1, m]))) * rng.choice([1, 6, 15])
+    is_round = rng.random() < 0.3  # so that terms can cancel exactly
+    g = 10 ** (5 * np.round(powers / 5) + np.zeros(m) if is_round else powers + rng.random((n, m)))
+    g *= np.where(rng.random((n, m)) < rng.choice([0, 0.3, 0.5, 1]), -1, 1)
+    g[rng.random((n, m)) < rng.choice([0, 0.3, 0.8])] = 0
+    for s in np.flatnonzero(rng.random(n) < 0.2):
+        actions = slice(None) if rng.random() < 0.7 else 0
+        P[s, actions], g[s, actions] = np.eye(n)[s], rng.choice([0, 0, 1e20, g[s, 0]])
+    tied = rng.random(n) < 0.3
+    P[tied, -1], g[tied, -1] = P[tied, 0], g[tied, 0]
+    return P, g
 
 
 def inner_iterates(name, A, b, start):
@@ -151,3 +202,30 @@ def hard_model(seed, n, m, chain, costs):
     P = np.zeros((n, m, n))
     np.add.at(P, (s, np.arange(m)[:, None], targets), 1 / 8)
     return P, g
+
+
+METHODS = [
+    {},
+    {"method": "pi"},
+    {"method": "vi"},
+    {"method": "vi", "shift": True},
+    {"vi_alpha": 1.2},
+    {"opi_steps": 7},
+    {"method": "opi", "shift": True, "sweeps": 1},
+    {"method": "ipi"},
+    {"ksp_type": "richardson", "nu": 1.1},
+    {"ksp_type": "richardson", "pc_type": "jacobi"},
+    {"ksp_type": "richardson", "pc_type": "gs"},
+    {"ksp_type": "richardson", "omega": 0.9},
+    {"ksp_type": "richardson", "batch_size": 5},
+    {"ksp_type": "mr"},
+    {"ksp_type": "sd"},
+    {"restart": 3},
+    {"alpha": "decreasing"},
+    {"alpha": "adaptive"},
+    {"alpha": "guaranteed"},
+    {"alpha": lambda step, residual: 0.5 / (step + 2)},
+    {"pc_type": "shift", "shift": True},
+    {"ksp_type": "bcgs", "pc_type": "ilu", "reorder": True, "reuse_pc": True, "sweeps": 2},
+    {"shift": False, "sweeps": 0, "reorder": False, "reuse_pc": False, "skipping": False},
+]

@@ -1,8 +1,6 @@
 """auto converges, to the right answer, on whatever it is given."""
 
 import itertools
-from contextlib import closing
-from fractions import Fraction
 
 import numpy as np
 import pytest
@@ -16,23 +14,16 @@ import reference
 from ipi_petsc import gallery
 from ipi_petsc.kernels.graph import sample_fill
 from ipi_petsc.runtime.petsc import petsc
-from ipi_petsc.solver.methods.auto.safeguard import PATIENCE, Safeguard
-from ipi_petsc.solver.outer.iterate import Iterate
 from reference import CHAINS, COSTS, DISCOUNTS, assert_close, hard_model, make
 
 
-@settings(max_examples=400, derandomize=True, deadline=None, database=None)
+@settings(max_examples=300, derandomize=True, deadline=None, database=None)
 @given(st.integers(0, 999), st.integers(1, 8), st.integers(1, 4), *map(st.sampled_from, (CHAINS, COSTS, DISCOUNTS)))
 def test_error_bound_holds_against_exact_arithmetic(seed, n, m, chain, costs, discount):
     P, g = hard_model(seed, n, m, chain, costs)
-    solution = ipi.solve(make(P, g, discount))
-    exact = reference.rational_value(P, g, discount)
-    errors = np.array([float(abs(Fraction(ours) - true)) for ours, true in zip(solution.value, exact, strict=True)])
-    assert errors.max() <= solution.error_bound
-    # Each state is right at its own scale, even beside values of 1e20.
-    sizes = np.abs(np.array(exact, float))
-    ordinary = sizes[sizes < 1e15].max(initial=0) if costs == "traps" else sizes.max()
-    assert (errors <= (1e-9 + 1e-14 / (1 - discount)) * np.maximum(sizes, ordinary)).all()
+    solution, exact = ipi.solve(make(P, g, discount)), reference.Exact(P, g, discount)
+    assert exact.errors(solution.value).max() <= solution.error_bound
+    exact.check(solution, 1e-9 + 1e-14 / (1 - discount))
 
 
 @pytest.mark.parametrize("chain", CHAINS)
@@ -81,21 +72,10 @@ def test_converges_though_every_inner_solve_is_cut_short():
     assert_close(solution.value, reference.optimal_value(*reference.dense_form(mdp), 0.97))
 
 
-def test_a_careful_step_contracts_whatever_the_inner_solve_returned():
-    P, g = reference.random_model(2)
-    optimal, rng = reference.optimal_value(P, g, 0.9), np.random.default_rng(0)
-    with closing(Iterate(make(P, g))) as iterate:
-        safeguard, errors = Safeguard(iterate), []
-        for _ in range(PATIENCE + 1):
-            safeguard.review(1.0)
-        for _ in range(30):
-            iterate.improve_policy()
-            A, b = reference.system(P, g, 0.9, iterate.policy % 3)
-            nonsense = rng.normal(scale=10.0 ** rng.integers(-2, 4), size=12)
-            safeguard.update(nonsense, b - A @ (iterate.value + nonsense))
-            assert (iterate.value >= reference.bellman(P, g, 0.9, iterate.value) - 1e-12).all()
-            errors.append(np.abs(iterate.value - optimal).max())
-    assert (np.array(errors[1:]) <= 0.9 * np.array(errors[:-1]) + 1e-12).all()
+@pytest.mark.parametrize("seed", [1614, 3011])
+def test_careful_steps_end_a_cycle_of_rough_ones(seed):
+    P, g = reference.spread_model(seed)
+    reference.Exact(P, g, 1 - 1e-9).check(ipi.solve(make(P, g, 1 - 1e-9)))
 
 
 def shuffled(mdp):

@@ -1,5 +1,6 @@
 """Checkpoints, real signals, a full disk, a closed pipe, and being a good guest."""
 
+import functools
 import json
 import os
 import resource
@@ -24,7 +25,9 @@ PEAK = "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[
 
 def start(words, ranks=1):
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
-    return subprocess.Popen([*launcher(ranks), *words], env=ENVIRONMENT, text=True, **pipes)
+    # A background job ignores SIGINT, and its children would too.
+    listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    return subprocess.Popen([*launcher(ranks), *words], env=ENVIRONMENT, text=True, preexec_fn=listen, **pipes)
 
 
 def wait_for(process, text):

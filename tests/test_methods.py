@@ -7,33 +7,8 @@ import ipi_petsc as ipi
 import reference
 from ipi_petsc import gallery
 from ipi_petsc.runtime.presets import preset_files
-from reference import assert_close, make, optimal_value, random_model
+from reference import METHODS, assert_close, make, optimal_value, random_model
 
-METHODS = [
-    {},
-    {"method": "pi"},
-    {"method": "vi"},
-    {"method": "vi", "shift": True},
-    {"vi_alpha": 1.2},
-    {"opi_steps": 7},
-    {"method": "opi", "shift": True, "sweeps": 1},
-    {"method": "ipi"},
-    {"ksp_type": "richardson", "nu": 1.1},
-    {"ksp_type": "richardson", "pc_type": "jacobi"},
-    {"ksp_type": "richardson", "pc_type": "gs"},
-    {"ksp_type": "richardson", "omega": 0.9},
-    {"ksp_type": "richardson", "batch_size": 5},
-    {"ksp_type": "mr"},
-    {"ksp_type": "sd"},
-    {"restart": 3},
-    {"alpha": "decreasing"},
-    {"alpha": "adaptive"},
-    {"alpha": "guaranteed"},
-    {"alpha": lambda step, residual: 0.5 / (step + 2)},
-    {"pc_type": "shift", "shift": True},
-    {"ksp_type": "bcgs", "pc_type": "ilu", "reorder": True, "reuse_pc": True, "sweeps": 2},
-    {"shift": False, "sweeps": 0, "reorder": False, "reuse_pc": False, "skipping": False},
-]
 SMALL_GALLERY = {
     "sis": {"population": 40},
     "dense": {"states": 20, "actions": 4},

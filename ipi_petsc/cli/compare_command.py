@@ -10,7 +10,7 @@ from typing import Any
 from ipi_petsc.analysis.comparison import Trial, compare
 from ipi_petsc.analysis.machine import hardware, versions
 from ipi_petsc.analysis.plots import plot_comparison
-from ipi_petsc.cli.arguments import Arguments, real, whole
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_table
 from ipi_petsc.cli.model_options import MODEL_OPTIONS, ModelChoice, describe
 from ipi_petsc.cli.outputs import OUTPUT_OPTIONS, Outputs
@@ -21,6 +21,7 @@ from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.table_writer import as_cell, delimiter_of, write_table
 from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.values import real, whole
 from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD
 
 FILES = ("output", "plot", "file_winner")
@@ -36,6 +37,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
     arguments = Arguments(grid[0])
     choice, outputs = ModelChoice(arguments), Outputs(arguments, FILES)
     repeats, time_limit = arguments.take("repeats", whole, 3), arguments.take("time_limit", real, 60.0)
+    points = list(map(Arguments, grid))  # while the environment still has its options
     take_method(arguments)
     session.start(arguments, "compare", one_process=True)
     output = outputs.paths.get("output")
@@ -43,8 +45,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
         raise OutputError(f"cannot tell what to write to {output}: use .csv, .tsv or .json")
 
     options_of, settings = {}, {}
-    for point in grid:
-        own = Arguments(point)
+    for own in points:
         options = own.left = _applicable(
             {name: value for name, value in own.left.items() if name not in _NOT_VARIED}, len(grid) > 1
         )

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
 from ipi_petsc.model.spec import label_of
+from ipi_petsc.solver.outer.referee import inner_remark
 from ipi_petsc.solver.solution import Solution, StepRecord
 
 _FIRST_LINES = 10
@@ -41,8 +42,16 @@ def print_table(rows: Sequence[Sequence[object]]) -> None:
         print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
-def print_summary(model: str, solution: Solution, build_seconds: float, ranks: int, written: Sequence[str]) -> None:
+def print_summary(
+    model: str,
+    solution: Solution,
+    build_seconds: float,
+    ranks: int,
+    written: Sequence[str],
+    relative_error: float | None,
+) -> None:
     value, solvers = solution.value, dict.fromkeys(record.solver for record in solution.history)
+    missed = "" if solution.method == "auto" else inner_remark(solution.history)
     solvers.pop(solution.method, None)
     print_table(
         [
@@ -54,8 +63,13 @@ def print_summary(model: str, solution: Solution, build_seconds: float, ranks: i
                 + (f" on {ranks} ranks" if ranks > 1 else ""),
             ),
             ("outcome", "converged" if solution.converged else f"NOT converged ({solution.status})"),
-            ("iterations", f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner"),
+            ("iterations", f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner{missed}"),
             ("residual", f"{solution.residual:.2e}, so the error is at most {solution.error_bound:.2e}"),
+            *(
+                []
+                if relative_error is None
+                else [("small values", f"each is right to {relative_error:.1e} of its own scale")]
+            ),
             ("value", f"min {value.min():.10g}, mean {value.mean():.10g}, max {value.max():.10g}"),
             ("time", f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model"),
             *([("written", ", ".join(written))] if written else []),

@@ -32,7 +32,8 @@ Method
   -alpha A              ipi: the forcing term: 0.1, or decreasing, adaptive or guaranteed
   -nu X  -omega X  -batch_size N  -restart N  (ipi)     -opi_steps W  (opi)     -vi_alpha A  (vi)
   -skipping  -shift  -reorder  -reuse_pc  [true|false]  -sweeps N     accelerations
-  -atol_pi TOL          bound on the Bellman residual; by default it follows the model's scale
+  -rtol TOL             holds each state to the size of its own terms (1e-10)
+  -atol_pi TOL          a bound on the Bellman residual instead; with both, either will do
   -max_iter_pi N  -max_iter_ksp N  -time_limit SECONDS  -initial_value NUMBER|FILE
   -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE
   -options_file FILE    or -preset NAME:

@@ -18,7 +18,8 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import METHOD_OPTIONS
 from ipi_petsc.errors import InputError, OptionError, SetupError
 from ipi_petsc.runtime.launcher import launched, prefer_lone_start
-from ipi_petsc.runtime.options import nearest_name, split_options
+from ipi_petsc.runtime.option_sources import split_options
+from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.threads import ONE_THREAD
 
 _COMMANDS = ("compare", "analyze", "convert")

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from ipi_petsc.analysis.report import analyze
-from ipi_petsc.cli.arguments import Arguments, real, whole
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
 from ipi_petsc.cli.session import Session
@@ -14,6 +14,7 @@ from ipi_petsc.errors import FormatError, OptionError
 from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.save import format_to_write
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.values import real, whole
 
 OPTIONS = ("policy", "dense_limit", "output", "output_costs")
 

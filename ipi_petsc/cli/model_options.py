@@ -4,13 +4,14 @@ import inspect
 from collections.abc import Callable
 from typing import Any
 
-from ipi_petsc.cli.arguments import Arguments, Parser, flag, real, reals, whole, word
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.load import list_paths, load
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import nearest_name
+from ipi_petsc.runtime.values import Parser, flag, real, reals, whole, word
 
 _FILE_OPTIONS: dict[str, Parser] = {
     "costs": word,

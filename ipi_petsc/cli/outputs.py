@@ -7,10 +7,11 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from ipi_petsc.analysis.plots import check_can_plot
-from ipi_petsc.cli.arguments import Arguments, flag
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OutputError
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
 from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.values import flag
 
 OUTPUT_OPTIONS = ("filename_prefix", "overwrite")
 

@@ -15,7 +15,16 @@ from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_nam
 from ipi_petsc.runtime.team import Team, team_of
 
 _SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_", "redundant_")
-_READ_AT_EXIT = ("options_left", "options_view", "log_view", "malloc_dump", "memory_view", "objects_dump", "citations")
+_READ_AT_START_OR_EXIT = (
+    "skip_petscrc",
+    "options_left",
+    "options_view",
+    "log_view",
+    "malloc_dump",
+    "memory_view",
+    "objects_dump",
+    "citations",
+)
 _WAIT_FOR_OTHERS = 5.0
 
 
@@ -30,25 +39,22 @@ class Session:
     ) -> Options:
         """Give PETSc the options that are left. Return those that it has not used yet: they are for the solver."""
         arguments.refuse_misspellings(self._known, command)
+        # They have been read in their order of precedence, and must not be read a second time.
+        os.environ.pop("PETSC_OPTIONS_YAML", None)
+        os.environ["PETSC_OPTIONS"] = "-skip_petscrc"
         for_all = {name: value for name, value in arguments.left.items() if not name.startswith(_SOLVER_PREFIXES)}
         self._join([item for name, value in for_all.items() for item in (f"-{name}", value) if item])
         if one_process:
             self.team.require_one_process(command)
-        # Options have been read from it in their order of precedence, and must not be read a second time.
-        os.environ.pop("PETSC_OPTIONS", None)
-        # PETSc has sources of its own, such as .petscrc.
-        stored = {
-            name: value or ""
-            for name, value in runtime.petsc().Options().getAll().items()
-            if name.startswith(_SOLVER_PREFIXES)
-        }
         given = {
             name: value
             for name, value in arguments.left.items()
-            if name not in _READ_AT_EXIT and not runtime.option_was_used(name)
+            if name not in _READ_AT_START_OR_EXIT
+            and not runtime.option_was_used(name)
+            and (name not in arguments.ambient or (takes_solver_options and name.startswith(_SOLVER_PREFIXES)))
         }
         if takes_solver_options:
-            return {name: value for name, value in stored.items() if name not in self._known} | given
+            return given
         for name in given if self.team.rank == 0 else ():
             nearest = nearest_name(name, [*self._known, *COMMON_PETSC_OPTIONS])
             warnings.warn(
@@ -57,7 +63,7 @@ class Session:
         return {}
 
     def _join(self, petsc_arguments: list[str]) -> None:
-        runtime.start(petsc_arguments)
+        runtime.start(["-skip_petscrc", *petsc_arguments])
         self.team = team_of(None)
         self._farewell = self.team.comm and self.team.comm.Dup()
 

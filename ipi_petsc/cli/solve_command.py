@@ -7,7 +7,7 @@ from contextlib import ExitStack
 from typing import Any
 
 from ipi_petsc.analysis.plots import plot_solution
-from ipi_petsc.cli.arguments import Arguments, flag
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
@@ -17,12 +17,15 @@ from ipi_petsc.errors import OutputError
 from ipi_petsc.formats import results
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.files import same_file
+from ipi_petsc.runtime.values import flag
 from ipi_petsc.solver.blocks import policy_chain
+from ipi_petsc.solver.bounds import relative_error_bound
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, Solution
 from ipi_petsc.solver.solve import solve
 
 _CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optimal_stage_costs"
+_SAYS_NOTHING = 1e-3  # an error bound above this share of the smallest state's scale
 FILES = ("file_cost", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
 OPTIONS = (*FILES, *RUN_OPTIONS, "quiet")
 
@@ -49,12 +52,14 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         signal.signal(number, lambda number, frame: None)
     solution = _solve_showing_progress(mdp, keywords, quiet or keywords.get("verbose", False)).gathered()
 
+    # An interrupted user should not wait for a proof.
+    relative_error = relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged else None
     wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
     chain = policy_chain(mdp, solution.policy) if wants_chain else (None, None)
     with team.failing_together():
         if team.rank == 0:
             written, failures = _write_results(outputs.paths, solution, chain, choice.hygiene_levels)
-            print_summary(model, solution, build_seconds, team.size, written)
+            print_summary(model, solution, build_seconds, team.size, written, relative_error)
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1

@@ -6,16 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.cli.arguments import Arguments, Parser, flag, real, whole, word
+from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import FormatError, OptionError
 from ipi_petsc.runtime.archive import damage_reported
-from ipi_petsc.solver.settings import SEQUENCES
+from ipi_petsc.runtime.values import Parser, flag, real, word
+from ipi_petsc.solver.settings import PARSERS
 from ipi_petsc.solver.solution import load_solution
-
-
-def forcing(text: str) -> float | str:
-    """a number, or decreasing, adaptive or guaranteed"""
-    return text if text in SEQUENCES else real(text)
 
 
 def function(text: str) -> Any:
@@ -29,28 +25,9 @@ def function(text: str) -> Any:
         raise OptionError(f"-callback {text}: {error}") from error
 
 
+_MADUPITE_NAMES = {"atol": "atol_pi", "max_iter": "max_iter_pi", "max_inner_iter": "max_iter_ksp"}
 # Those that describe a method, and so can vary in a comparison.
-METHOD_OPTIONS: dict[str, Parser] = {
-    "method": word,
-    "ksp_type": word,
-    "pc_type": word,
-    "alpha": forcing,
-    "atol_pi": real,
-    "max_iter_pi": whole,
-    "max_iter_ksp": whole,
-    "nu": real,
-    "omega": real,
-    "batch_size": whole,
-    "restart": whole,
-    "opi_steps": whole,
-    "vi_alpha": real,
-    "skipping": flag,
-    "shift": flag,
-    "sweeps": whole,
-    "reorder": flag,
-    "reuse_pc": flag,
-    "initial_value": word,
-}
+METHOD_OPTIONS = {_MADUPITE_NAMES.get(name, name): parse for name, parse in PARSERS.items()} | {"initial_value": word}
 RUN_OPTIONS: dict[str, Parser] = {
     "time_limit": real,
     "verbose": flag,
@@ -60,7 +37,7 @@ RUN_OPTIONS: dict[str, Parser] = {
     "checkpoint_every": real,
     "resume": word,
 }
-_KEYWORDS = {"atol_pi": "atol", "max_iter_pi": "max_iter", "max_iter_ksp": "max_inner_iter"}
+_KEYWORDS = {option: keyword for keyword, option in _MADUPITE_NAMES.items()}
 
 
 def take_method(arguments: Arguments) -> dict[str, Any]:

@@ -9,7 +9,7 @@ from ipi_petsc.formats.native import write_native
 from ipi_petsc.formats.petsc_binary import write_matrix
 from ipi_petsc.formats.table_writer import delimiter_of, items_of, write_table
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import Pairs, join_pairs
+from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.files import FilePath, atomic_write, check_writable
 from ipi_petsc.runtime.memory import require_memory
@@ -35,12 +35,11 @@ def format_to_write(path: FilePath, costs: FilePath | None) -> str:
 def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
     """Collective. Rank 0 gathers the whole model to write it."""
     kind = format_to_write(path, costs)
-    blocks = mdp.team.at_root(mdp.own_pairs())
+    pairs = mdp.all_pairs(only_at_root=True)
     with mdp.team.failing_together():
-        if not blocks:
+        if mdp.team.rank > 0:
             return
         check_writable(path)
-        pairs = join_pairs(blocks)
         if costs is not None:
             check_writable(costs, [path])
             _write_petsc(path, costs, mdp.spec, pairs)

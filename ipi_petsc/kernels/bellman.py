@@ -109,6 +109,39 @@ def greedy(
     return len(columns)
 
 
+@kernel
+def apply_policy(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    discount: float,
+    value: np.ndarray,
+    policy: np.ndarray,
+    q: np.ndarray,
+) -> None:
+    for state in range(len(policy)):
+        pair = u(policy[state])
+        q[state] = costs[pair] + discount * _expected(row_start, columns, probabilities, value, pair)
+
+
+@kernel
+def take_stock(
+    value: np.ndarray, best_q: np.ndarray, gap: np.ndarray, policy: np.ndarray, previous_policy: np.ndarray
+) -> tuple[float, float, float, int]:
+    """Fill in ``gap``. Return its ∞-norm (infinite for NaN), how far V reaches above and below 0, and the changes."""
+    residual = above = below = 0.0
+    changes = broken = 0
+    for state in range(len(gap)):
+        gap[state] = difference = best_q[state] - value[state]
+        residual = _larger(abs(difference), residual)
+        broken += difference != difference
+        above, below = _larger(value[state], above), _larger(-value[state], below)
+        changes += policy[state] != previous_policy[state]
+    return np.inf if broken else residual, above, below, changes
+
+
 @inlined
 def _larger(first: float, second: float) -> float:
     return first if first > second else second

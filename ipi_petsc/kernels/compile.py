@@ -1,6 +1,9 @@
 """How kernels are compiled."""
 
+import functools
+import zlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -13,11 +16,24 @@ Kernel = Callable[..., Any]
 u: Any = np.uint64  # the cast that spares an index Numba's test for being negative
 
 
+@functools.cache
+def _digest_of_all_kernels() -> str:
+    sources = sorted(Path(__file__).parent.glob("*.py"))
+    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+
+
 def _compile(function: Kernel, **options: Any) -> Kernel:
+    # Numba's cache watches only a kernel's own file, not those that it inlines, and is keyed by this name.
+    function.__qualname__ += f"_{_digest_of_all_kernels()}"
     try:
         return numba.njit(cache=True, error_model="numpy", **options)(function)
     except RuntimeError:  # no writable folder for the cache, neither in the package nor in the user's home
         return numba.njit(error_model="numpy", **options)(function)
+
+
+def exact_kernel(function: Kernel) -> Kernel:
+    """Every operation is rounded as it is written, which compensated sums rely on."""
+    return _compile(function)
 
 
 def kernel(function: Kernel) -> Kernel:
@@ -48,3 +64,13 @@ def prefetch(typing_context: Any, array: Any, index: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(array, index), generate
+
+
+@intrinsic
+def fused_multiply_add(typing_context: Any, first: Any, second: Any, addend: Any) -> Any:
+    """first * second + addend, with one rounding."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fma(*arguments)
+
+    return types.float64(types.float64, types.float64, types.float64), generate

@@ -15,7 +15,7 @@ from ipi_petsc.kernels.rows import hash_rows
 from ipi_petsc.model.arrays import from_arrays, from_pair_list
 from ipi_petsc.model.episodes import EpisodeTable
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Labels, Spec, one_payoff
 from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.files import FilePath
@@ -193,6 +193,24 @@ class MDP:
         if self.team.size > 1:
             pairs.columns = self.layout.states_of_columns()[pairs.columns]
         return pairs
+
+    def all_pairs(self, chosen: np.ndarray | None = None, only_at_root: bool = False) -> Pairs:
+        """``own_pairs`` of all ranks, joined."""
+        own = self.own_pairs(chosen)
+        if self.team.size == 1:
+            return own
+        parts = vars(own) | {"row_start": np.diff(own.row_start)}
+        whole = {name: self.team.concatenate(part, only_at_root) for name, part in parts.items()}
+        return Pairs(**whole | {"row_start": starts_of(whole["row_start"])})
+
+    def restricted_to(self, chosen: np.ndarray) -> "MDP":
+        """The model with only these own pairs, one for each state."""
+        return self._of(Parts(self.spec, self.layout, self.rows.take_one_each(chosen)))
+
+    def with_own_costs(self, costs: np.ndarray) -> "MDP":
+        """The same transitions with these costs of the own pairs, unchecked and to be minimised."""
+        spec = dataclasses.replace(self.spec, maximize=False, state_labels=None, action_labels=None)
+        return self._of(Parts(spec, self.layout, dataclasses.replace(self.rows, costs=costs)))
 
     def fingerprint(self) -> str:
         """A hash of everything that determines V*, the same for any number of ranks."""

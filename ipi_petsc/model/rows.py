@@ -33,6 +33,10 @@ class Rows:
     def csr(self) -> tuple[np.ndarray, ...]:
         return self.row_start, self.columns, self.probabilities
 
+    def take_one_each(self, chosen: np.ndarray) -> "Rows":
+        csr = take_csr(self.row_start, self.columns, self.probabilities, chosen)
+        return Rows(np.arange(len(chosen) + 1), self.actions[chosen], self.costs[chosen], *csr, self.longest_row)
+
 
 @dataclass
 class Pairs:
@@ -51,13 +55,8 @@ class Pairs:
 
     def take(self, chosen: np.ndarray) -> "Pairs":
         """A copy of the pairs with these indices."""
-        chosen = chosen.astype(np.int64, copy=False)
-        row_start = starts_of(self.row_start[chosen + 1] - self.row_start[chosen])
-        entries = []
-        for source in (self.columns, self.probabilities):
-            entries.append(np.empty(row_start[-1], source.dtype))
-            take_rows(self.row_start.astype(np.int64, copy=False), source, chosen, entries[-1])
-        return Pairs(self.states[chosen], self.actions[chosen], self.payoffs[chosen], row_start, *entries)
+        csr = take_csr(self.row_start, self.columns, self.probabilities, chosen)
+        return Pairs(self.states[chosen], self.actions[chosen], self.payoffs[chosen], *csr)
 
     def keys(self, n_actions: int) -> np.ndarray:
         """Each pair's row number s * m + a."""
@@ -71,6 +70,17 @@ class Pairs:
         import scipy.sparse as sp
 
         return sp.csr_matrix((self.probabilities, self.columns, self.row_start), shape=(len(self.states), n_states))
+
+
+def take_csr(
+    row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, chosen: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    row_start, chosen = row_start.astype(np.int64, copy=False), chosen.astype(np.int64, copy=False)
+    starts = starts_of(row_start[chosen + 1] - row_start[chosen])
+    taken = np.empty(starts[-1], columns.dtype), np.empty(starts[-1], probabilities.dtype)
+    for source, target in zip((columns, probabilities), taken, strict=True):
+        take_rows(row_start, source, chosen, target)
+    return starts, *taken
 
 
 def all_pairs(states: range, n_actions: int) -> tuple[np.ndarray, np.ndarray]:

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import OptionError, SetupError
-from ipi_petsc.runtime.launcher import check_before_start
+from ipi_petsc.runtime.launcher import check_before_start, environment_kept
 
 _HOW_TO_GET_PETSC = """\
 PETSc cannot be imported ({cause}). Get petsc4py in one of these ways:
@@ -38,7 +38,8 @@ def start(arguments: Sequence[str] = ()) -> None:
 
         check_before_start(mpi_library())
         # Without the option, PETSc takes over SIGPIPE and SIGTERM.
-        petsc4py.init(["ipi_petsc", "-no_signal_handler", *arguments])
+        with environment_kept():
+            petsc4py.init(["ipi_petsc", "-no_signal_handler", *arguments])
 
 
 @functools.cache
@@ -53,7 +54,7 @@ def petsc() -> Any:
 
 
 @functools.cache
-def _c_library() -> ctypes.CDLL:
+def c_library() -> ctypes.CDLL:
     # Symbols are looked up in the extension's dependencies too: libpetsc and the MPI that it was linked to.
     return ctypes.CDLL(_extension().__file__)
 
@@ -61,13 +62,13 @@ def _c_library() -> ctypes.CDLL:
 def option_was_used(name: str) -> bool:
     """Whether PETSc has read this option. petsc4py 3.18 lacks ``Options.used``."""
     used = ctypes.c_int(0)
-    _c_library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    c_library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
 
 
 def mpi_library() -> str | None:
     """Name and version of PETSc's MPI, or None if it was built without one."""
-    describe = getattr(_c_library(), "MPI_Get_library_version", None)
+    describe = getattr(c_library(), "MPI_Get_library_version", None)
     if describe is None:
         return None
     text, length = ctypes.create_string_buffer(1 << 14), ctypes.c_int(0)

@@ -12,6 +12,8 @@ from ipi_petsc.runtime.launcher import launched, mark_shared, mismatch_error
 from ipi_petsc.runtime.petsc import mpi_library, petsc
 
 T = TypeVar("T")
+PIECE_BYTES = 1 << 30  # MPI counts in 32 bits
+_TAG = 31_009
 
 
 class Team:
@@ -31,12 +33,8 @@ class Team:
             raise OptionError(f"{what} runs in one process: start it without mpiexec")
 
     def all(self, item: T) -> list[T]:
-        """Every rank's item, in rank order."""
+        """Every rank's item, in rank order. For small items: arrays go through ``concatenate``."""
         return self.comm.allgather(item) if self.comm else [item]
-
-    def at_root(self, item: T) -> list[T]:
-        """Every rank's item on rank 0, and an empty list elsewhere."""
-        return (self.comm.gather(item) or []) if self.comm else [item]
 
     def sum(self, *numbers: Any) -> list[float]:
         return self._reduce(numbers, "SUM")
@@ -53,13 +51,27 @@ class Team:
         self.comm.Allreduce(MPI.IN_PLACE, result, getattr(MPI, operation))
         return result.tolist()
 
-    def concatenate(self, part: np.ndarray) -> np.ndarray:
-        """The ranks' vectors end to end, on every rank."""
+    def concatenate(self, part: np.ndarray, only_at_root: bool = False) -> np.ndarray:
+        """The ranks' vectors end to end: on every rank, or on rank 0 with an empty vector elsewhere."""
         if not self.comm:
             return part
-        lengths = self.all(len(part))
-        whole = np.empty(sum(lengths), part.dtype)
-        self.comm.Allgatherv(np.ascontiguousarray(part), (whole, lengths))
+        part, lengths = np.ascontiguousarray(part), self.all(len(part))
+        whole = np.empty(0 if only_at_root and self.rank else sum(lengths), part.dtype)
+        if not only_at_root and whole.nbytes <= PIECE_BYTES:
+            self.comm.Allgatherv(part, (whole, lengths))
+            return whole
+        step = max(PIECE_BYTES // part.itemsize, 1)
+        for owner, length in enumerate(lengths):
+            target = whole[sum(lengths[:owner]) :][:length]
+            if owner == self.rank and len(whole):
+                target[:] = part
+            for piece in (slice(first, first + step) for first in range(0, length, step)):
+                if not only_at_root:
+                    self.comm.Bcast(target[piece], owner)
+                elif owner and self.rank == owner:
+                    self.comm.Send(part[piece], 0, _TAG)
+                elif owner and self.rank == 0:
+                    self.comm.Recv(target[piece], owner, _TAG)
         return whole
 
     @contextmanager

@@ -4,12 +4,15 @@ import math
 import numbers
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.runtime.files import FilePath
-from ipi_petsc.runtime.options import Options, as_options, nearest_name
+from ipi_petsc.runtime.option_sources import read_options_file
+from ipi_petsc.runtime.options import Options, as_options
+from ipi_petsc.runtime.presets import preset_file
+from ipi_petsc.runtime.values import Parser, flag, parsed, real, whole, word
 
 SEQUENCES = ("decreasing", "adaptive", "guaranteed")
 METHODS = ("auto", "ipi", "pi", "vi", "opi")
@@ -36,12 +39,45 @@ TYPES_OF_KEYWORD = {
 }
 
 
+def _forcing(text: str) -> float | str:
+    """a number, or decreasing, adaptive or guaranteed"""
+    return text if text in SEQUENCES else real(text)
+
+
+# How a preset or a command writes the keywords that describe a method.
+PARSERS: dict[str, Parser] = {
+    **dict.fromkeys(("method", "ksp_type", "pc_type"), word),
+    "alpha": _forcing,
+    **dict.fromkeys(("atol", "rtol", "nu", "omega", "vi_alpha"), real),
+    **dict.fromkeys(("max_iter", "max_inner_iter", "batch_size", "restart", "opi_steps", "sweeps"), whole),
+    **dict.fromkeys(("skipping", "shift", "reorder", "reuse_pc"), flag),
+}
+
+
+def overlaid(weaker: Mapping[str, Any], stronger: Mapping[str, Any]) -> dict[str, Any]:
+    """A stronger source's method drops a weaker one's keywords for other methods, and the other way round."""
+    kept = dict(weaker)
+    for name, methods in METHODS_OF_KEYWORD.items():
+        if "method" in stronger and stronger["method"] not in methods:
+            kept.pop(name, None)
+        if name in stronger and kept.get("method") not in methods:
+            kept.pop("method", None)
+    return kept | dict(stronger)
+
+
+def _under_preset(preset: Any, given: dict[str, Any]) -> dict[str, Any]:
+    options = read_options_file(preset_file(str(preset)))[0]
+    own = {name: parsed(name, options.pop(name), parse) for name, parse in PARSERS.items() if name in options}
+    return overlaid(own, given) | {"petsc_options": options | given["petsc_options"]}
+
+
 @dataclass
 class Settings:
     """See ``solve``. None leaves a choice to the method."""
 
     method: str | None = None
     atol: float | None = None
+    rtol: float | None = None
     max_iter: int = 100_000
     max_inner_iter: int | None = None
     time_limit: float | None = None
@@ -71,29 +107,24 @@ class Settings:
     @classmethod
     def of(cls, keywords: Mapping[str, Any], inherited: Options) -> "Settings":
         """``inherited`` are PETSc options from the environment, which yield to any keyword."""
-        known = [item.name for item in fields(cls)]
-        for name in keywords:
-            if name not in known:
-                raise OptionError(
-                    f"unknown keyword {name!r}: the nearest is {nearest_name(name, known)!r}, "
-                    "and PETSc's own options go in petsc_options"
-                )
-        settings = cls(**{name: value for name, value in keywords.items() if value is not None})
+        given = {name: value for name, value in keywords.items() if value is not None}
+        if not isinstance(given.setdefault("petsc_options", {}), Mapping):
+            raise OptionError('petsc_options must be a dict such as {"ksp_gmres_restart": 50}')
+        given["petsc_options"] = options = as_options(given["petsc_options"])
+        given = {name: options.pop(name) for name in ("ksp_type", "pc_type") if name in options} | given
+        if (preset := given.pop("preset", None)) is not None:
+            given = _under_preset(preset, given)
+        settings = cls(**given)
         settings._take_petsc_options(inherited)
         settings._check_values()
         settings._choose_method()
         return settings
 
     def _take_petsc_options(self, inherited: Options) -> None:
-        if not isinstance(self.petsc_options, Mapping):
-            raise OptionError('petsc_options must be a dict such as {"ksp_gmres_restart": 50}')
-        self.petsc_options = as_options(self.petsc_options)
         may_be_ipi = self.method in (None, "ipi") and self.opi_steps is None and self.vi_alpha is None
         for name in ("ksp_type", "pc_type"):
-            fallback = inherited.get(name) if may_be_ipi else None
-            given = self.petsc_options.pop(name, fallback)
-            if getattr(self, name) is None:
-                setattr(self, name, given)
+            if may_be_ipi and getattr(self, name) is None:
+                setattr(self, name, inherited.get(name))
         cap = self.petsc_options.pop("ksp_max_it", inherited.get("ksp_max_it"))
         if self.max_inner_iter is None and cap is not None:
             if not cap.isdecimal():
@@ -108,6 +139,7 @@ class Settings:
 
         require("method", lambda v: v in METHODS, f"one of {', '.join(METHODS)}")
         require("atol time_limit checkpoint_every", lambda v: _is_real(v) and v >= 0, "a number of at least 0")
+        require("rtol", lambda v: _is_real(v) and 0 <= v < 1, "a number in [0, 1)")
         require("nu vi_alpha", lambda v: _is_real(v) and 0 < v < math.inf, "a positive number")
         require("omega", lambda v: _is_real(v) and 0 < v < 2, "a number in (0, 2)")
         require("max_iter sweeps", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0")
@@ -125,6 +157,8 @@ class Settings:
             lambda v: callable(v) or (isinstance(v, str) and v in SEQUENCES) or (_is_real(v) and 0 < v < 1),
             f"a number in (0, 1), one of {', '.join(SEQUENCES)}, or a function",
         )
+        if self.rtol == 0 and self.atol is not None:
+            self.rtol = None
         if self.checkpoint_every is not None and self.checkpoint is None:
             raise OptionError("checkpoint_every needs checkpoint, the file to write")
         if self.resume is not None and self.initial_value is not None:

@@ -8,7 +8,7 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.linear.system import PolicySystem
 
 # PETSc's converged reasons by number, since their names differ between versions.
-_ITERATING, _CONVERGED_RTOL, _DIVERGED_ITS, _DIVERGED_DTOL, _DIVERGED_NAN = 0, 2, -3, -4, -9
+_ITERATING, _CONVERGED_RTOL, _DIVERGED_ITS, _DIVERGED_DTOL, _DIVERGED_BREAKDOWN, _DIVERGED_NAN = 0, 2, -3, -4, -5, -9
 _BLOW_UP = 1e12
 
 
@@ -24,6 +24,7 @@ class ForcingTest:
         self._system, self._stop, self._lazy = system, stop, lazy
         self.rhs, self.iterate, self.residual = (system.new_vector() for _ in range(3))
         self.carries_two_norm = False
+        self.holds_solution = False  # the KSP's own vector is the iterate, and building one would spoil it
         self._least_ratio = self._ratio = (1 - 1e-6) / math.sqrt(system.mdp.n_states)
         self._ratio_at_success = 1.0
         self.observer: Any = None  # called with the iteration, once its residual is built
@@ -33,7 +34,10 @@ class ForcingTest:
         for vector in (self.rhs, self.iterate, self.residual):
             vector.destroy()
 
-    def start(self, rhs_norm: float, target: float) -> None:
+    def start(self, rhs_norm: float, target: float, last_call: int | None = None) -> None:
+        """``last_call`` ends the solve as a breakdown at that call of the test."""
+        self._calls, self._last_call = 0, last_call
+        self.best_call, self._least_norm = 0, math.inf
         self.verdict: str | None = None
         self.norm, self._target = rhs_norm, target
         self._first_carried: float | None = None
@@ -46,15 +50,23 @@ class ForcingTest:
         return self.norm
 
     def __call__(self, ksp: Any, iteration: int, carried: float) -> int:
+        self._calls += 1
         if not math.isfinite(carried):
             return self._end("nan", _DIVERGED_NAN)
         if self._first_carried is None:
             self._first_carried = carried or math.inf
             if iteration == 0:  # δ = 0, whose residual is known
+                self._least_norm = carried if self.carries_two_norm else self.norm
                 self._learn_ratio(carried, most=self._ratio_at_success)
                 return _ITERATING
-        if self.observer or not self.carries_two_norm or carried * self._ratio <= self._target:
-            ksp.buildSolution(self.iterate)
+        is_last = self._calls == self._last_call
+        if is_last or self.observer or not self.carries_two_norm or carried * self._ratio <= self._target:
+            if self.holds_solution:
+                solution = ksp.getSolution()
+                solution.copy(self.iterate)
+                solution.destroy()
+            else:
+                ksp.buildSolution(self.iterate)
             self.measure()
             if self.observer:
                 self.observer(iteration)
@@ -64,6 +76,10 @@ class ForcingTest:
                 return self._end("converged", _CONVERGED_RTOL)
             if not math.isfinite(self.norm):
                 return self._end("nan", _DIVERGED_NAN)
+        if is_last:
+            return self._end("breakdown", _DIVERGED_BREAKDOWN)
+        if (norm := carried if self.carries_two_norm else self.norm) < self._least_norm:
+            self.best_call, self._least_norm = self._calls, norm
         if carried > _BLOW_UP * self._first_carried:
             return self._end("diverged", _DIVERGED_DTOL)
         return self._end("stopped", _DIVERGED_ITS) if self._stop.poll() else _ITERATING

@@ -11,6 +11,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.forcing import ForcingTest
 from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
 from ipi_petsc.solver.linear.steepest_descent import SteepestDescent
@@ -30,6 +31,12 @@ _PYTHON_KSPS = {"sd": SteepestDescent}
 _PYTHON_PCS = ("shift", "minibatch")
 # These can carry the 2-norm of the unpreconditioned residual. Others carry an estimate, or another norm.
 _CARRY_TWO_NORM = ("richardson", "mr", "sd", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs")
+# These update the true iterate under a preconditioner from the right, which PETSc's builder would apply again.
+_HOLD_SOLUTION = ("fbcgs", "fbcgsr", "pipebcgs", "qmrcgs")
+# These read a work vector before they write it, so each solve needs a new KSP.
+_READ_OLD_WORK = ("qmrcgs",)
+# Once built, these never look at their matrix again.
+_SELF_CONTAINED_PCS = ("none", "jacobi", "ilu", "icc", "lu", *_PYTHON_PCS)
 _PETSC_FAILURES = {-3: "max_iter", -4: "diverged", -9: "nan"}
 
 
@@ -70,6 +77,7 @@ class InnerSolver:
         *,
         batch_size: int | None = None,
         lazy: bool = False,
+        may_keep_pc: bool = False,
     ) -> None:
         self._workspace, self._system = workspace, workspace.system
         self._ksp_type, self._pc_type, self._batch_size = ksp_type, pc_type, batch_size or DEFAULT_BATCH_SIZE
@@ -88,16 +96,22 @@ class InnerSolver:
         if pc_type in _PYTHON_PCS:
             del options["pc_type"]
         options, self._renamed = _in_parallel(options) if self._system.mdp.team.size > 1 else (options, {})
+        self._always_keeps_pc = is_switched_on(options.get("ksp_reuse_preconditioner"))
+        has_inner_types = any(name.endswith(("_pc_type", "_ksp_type")) for name in workspace.options)
+        is_self_contained = pc_type in _SELF_CONTAINED_PCS and not has_inner_types
+        self._pc_needs_its_matrix = (may_keep_pc or self._always_keeps_pc) and not is_self_contained
         self._scope = OptionScope(options)
+        self._is_spoilt = False  # the KSP's work vectors are
         self._ksp: Any = None
-        self._matrix: Any = None
-        self._x = self._system.new_vector()
+        self._x, self._b = self._system.new_vector(), self._system.new_vector()
         self.test = ForcingTest(self._system, workspace.stop, lazy)
+        self.test.holds_solution = ksp_type in _HOLD_SOLUTION
 
     def close(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
         self._x.destroy()
+        self._b.destroy()
         self.test.close()
         used = self._scope.close()
         self._workspace.used |= used | {self._renamed[name] for name in used & set(self._renamed)}
@@ -153,37 +167,59 @@ class InnerSolver:
         # Squares must neither overflow nor meet PETSc's absolute thresholds. A power of two changes no digit.
         scale = 1.0 if 1e-25 < rhs_norm < 1e25 else 2.0 ** min(math.frexp(rhs_norm)[1], 1023)
         test.rhs.setArray(system.to_matrix_order(rhs if scale == 1 else rhs / scale))
-        test.start(rhs_norm / scale, target / scale)
 
         def unscaled() -> list[np.ndarray]:
             arrays = [system.to_state_order(vector.array_r) for vector in (test.iterate, test.residual)]
             return arrays if scale == 1 else [array * scale for array in arrays]
 
         test.observer = None if observer is None else lambda iteration: observer(iteration, *unscaled())
+        status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc)
+        if not math.isfinite(test.norm) and test.best_call:
+            # The iterates were not kept, which would slow every solve; but the same solve passes them again.
+            status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc, test.best_call)
+        correction, residual = unscaled()
+        return InnerResult(correction, residual, test.norm * scale, self._ksp.getIterationNumber(), status)
+
+    def _run(self, rhs_norm: float, target: float, max_iter: int, keep_pc: bool, last_call: int | None = None) -> str:
+        """Leave the outcome in ``test``, and return its status."""
+        test = self.test
+        test.start(rhs_norm, target, last_call)
         self._x.zeroEntries()
+        # Eisenstat's preconditioner transforms the right-hand side in place.
+        test.rhs.copy(self._b)
         with petsc_errors_explained(f"ksp_type {self._ksp_type} with pc_type {self._pc_type}"):
-            if self._ksp is None:
-                self._create()
-            ksp = self._ksp
-            ksp.getPC().setReusePreconditioner(keep_pc)
-            if self._matrix is not system.matrix:
-                ksp.setOperators(system.matrix)
-                self._matrix = system.matrix
+            ksp = self._prepared(keep_pc or self._always_keeps_pc)
             ksp.setTolerances(max_it=max_iter)
             ksp.setUp()
             is_true_norm = self._ksp_type in _PYTHON_KSPS or ksp.getNormType() == petsc().KSP.NormType.UNPRECONDITIONED
             test.carries_two_norm = self._ksp_type in _CARRY_TWO_NORM and is_true_norm
-            ksp.solve(test.rhs, self._x)
+            ksp.solve(self._b, self._x)
         status = test.verdict or _status_of(ksp.getConvergedReason())
-        if status != "converged":
+        if test.verdict not in ("converged", "breakdown"):
             # Also where the KSP never called the test, or ended by a criterion of its own.
             self._x.copy(test.iterate)
-            if test.measure() <= target / scale:
+            if test.measure() <= target:
                 status = "converged"
             elif status != "breakdown" and not math.isfinite(test.norm):
                 status = "nan"
-        correction, residual = unscaled()
-        return InnerResult(correction, residual, test.norm * scale, ksp.getIterationNumber(), status)
+        self._is_spoilt = self._ksp_type in _READ_OLD_WORK or not math.isfinite(test.norm)
+        return status
+
+    def _prepared(self, keep_pc: bool) -> Any:
+        """The KSP, on the system's present matrix."""
+        old, matrix = self._ksp, self._system.matrix
+        keep_pc = keep_pc and old is not None
+        if old is None or self._is_spoilt:
+            self._create()
+        if old is not None and self._is_spoilt:
+            self._ksp.setPC(old.getPC())
+            old.destroy()
+        ksp = self._ksp
+        ksp.getPC().setReusePreconditioner(keep_pc)
+        ksp.setOperators(matrix, ksp.getOperators()[1] if keep_pc and self._pc_needs_its_matrix else matrix)
+        if self._pc_needs_its_matrix and not keep_pc:
+            self._system.freeze()
+        return ksp
 
 
 def _status_of(reason: int) -> str:

@@ -13,9 +13,10 @@ Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class PolicySystem:
-    """PETSc uses the gathered arrays in place, and they serve again for the next policy. Methods are collective.
+    """PETSc uses the gathered arrays in place, and unless frozen they serve again for the next policy.
 
     With an ``order``, the matrix is permuted within each rank: its row i belongs to own state ``order[i]``.
+    Methods are collective.
     """
 
     def __init__(self, mdp: MDP) -> None:
@@ -24,6 +25,7 @@ class PolicySystem:
         self.order: np.ndarray | None = None
         self.n_entries = 0  # on all ranks
         self._n_own = len(mdp.owned_states)
+        self._is_frozen = False
         self._policy = np.empty(self._n_own, np.int64)  # the one in ``matrix``
         self._index = petsc().IntType
         self._own, self._ghost = self._new_block(0), self._new_block(0)
@@ -33,6 +35,10 @@ class PolicySystem:
         if self.matrix is not None:
             self.matrix.destroy()
             self.matrix = None
+
+    def freeze(self) -> None:
+        """Never write to the present matrix's arrays again. The Mat owns them, and lives while a KSP refers to it."""
+        self._is_frozen = True
 
     def new_vector(self) -> Any:
         vector = petsc().Vec().create(self.mdp.team.petsc_comm)
@@ -56,14 +62,14 @@ class PolicySystem:
         self.close()
         with log_event("MDPGather"):
             needed = count_entries(rows.row_start, policy) + self._n_own
-            if needed > len(self._own[1]):
+            if self._is_frozen or needed > len(self._own[1]):
                 # Pages that are never written cost nothing.
                 capacity = min(2 * needed, len(rows.columns) + self._n_own)
                 self._own, self._ghost = (
                     self._new_block(capacity),
                     self._new_block(capacity if len(layout.ghosts) else 0),
                 )
-                is_intact = False
+                is_intact = self._is_frozen = False
             if not is_intact:
                 self._policy[:] = -1
             placement = (self._columns, self.order, self._own, self._ghost)

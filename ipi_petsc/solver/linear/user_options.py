@@ -10,6 +10,7 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.petsc import option_was_used
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.inner import Workspace
 from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.settings import Settings
@@ -18,6 +19,7 @@ _NEED_SYMMETRY = (
     "minres", "cg", "cr", "symmlq", "fcg", "pipecg", "pipecg2", "pipecgrr", "pipeprcg", "pipefcg", "pipecr", "groppcg",
     "nash", "stcg", "gltr", "qcg", "icc", "cholesky",
 )  # fmt: skip
+_OVERWRITE_THE_MATRIX = ("ksp_diagonal_scale", "pc_factor_in_place")
 _OVERRULED = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_convergence_test")
 
 
@@ -30,11 +32,16 @@ def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRe
 
     def warn(message: str) -> None:
         if mdp.team.rank == 0:
-            warnings.warn(message, InputWarning, stacklevel=5)
+            warnings.warn(message, InputWarning, stacklevel=7)
 
     if settings.ksp_type == "pipelcg":
         raise OptionError("pipelcg needs a symmetric matrix, and on I - γPπ it can restart for ever; try gmres")
-    for name in (settings.ksp_type, settings.pc_type):
+    for name, value in options.items():
+        if name.endswith(_OVERWRITE_THE_MATRIX) and is_switched_on(value):
+            raise OptionError(
+                f"-{name} overwrites I - γPπ, which the forcing rule needs as it is; leave the option out"
+            )
+    for name in (str(settings.ksp_type), str(settings.pc_type)):
         if name in _NEED_SYMMETRY:
             pointer = "; the paper's minimal residual method is ksp_type mr" if name == "minres" else ""
             warn(f"{name} needs a symmetric matrix, and I - γPπ is not symmetric in general{pointer}")

@@ -1,5 +1,6 @@
 """The paper's methods, each as the step that it hands to the outer loop."""
 
+import dataclasses
 import math
 from contextlib import ExitStack
 
@@ -25,7 +26,8 @@ class ValueIteration:
 
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         record.solver = "vi"
-        iterate.value += iterate.gap / self._divisor
+        # V + (TV - V) would lose a small TV in the rounding of a large V.
+        iterate.value[:] = iterate.best_q if self._divisor == 1 else iterate.value + iterate.gap / self._divisor
 
 
 class OptimisticStep:
@@ -40,7 +42,7 @@ class OptimisticStep:
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         system = self._workspace.system
         system.assemble(iterate.policy)
-        self._residual.setArray(iterate.gap)
+        self._residual.setArray(state.rhs)
         record.solver = "opi"
         while record.inner_iterations < self._steps and not (record.inner_iterations and self._workspace.stop.poll()):
             iterate.value += self._residual.array_r
@@ -58,7 +60,11 @@ class InexactStep:
         self._is_exact = settings.method == "pi"
         ksp_type, pc_type = ("preonly", "lu") if self._is_exact else ("gmres", "none")
         self._inner = InnerSolver(
-            workspace, settings.ksp_type or ksp_type, settings.pc_type or pc_type, batch_size=settings.batch_size
+            workspace,
+            settings.ksp_type or ksp_type,
+            settings.pc_type or pc_type,
+            batch_size=settings.batch_size,
+            may_keep_pc=bool(settings.reuse_pc),
         )
         cleanup.callback(self._inner.close)
         self._forcing = forcing_sequence(settings.alpha, workspace.system.mdp.discount)
@@ -79,7 +85,7 @@ class InexactStep:
 
         target = (_EXACT if self._is_exact else record.alpha) * state.excess
         cap = settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
-        result = self._inner.solve(iterate.gap, state.excess, target, cap, keep_pc)
+        result = self._inner.solve(state.rhs, state.excess, target, cap, keep_pc)
         if math.isfinite(result.norm):
             iterate.value += result.correction
         record.solver, record.inner_iterations = self._inner.name, result.iterations
@@ -95,8 +101,10 @@ class Accelerated:
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         if self._shift:
             # V* - V lies between the least and the greatest entry of (TV - V)/(1 - γ): go to the middle.
-            low, high = iterate.gap_range()
-            iterate.add_constant((low + high) / 2 / (1 - iterate.mdp.discount))
+            below, above = iterate.team.max(-state.rhs.min(initial=math.inf), state.rhs.max(initial=-math.inf))
+            middle = (above - below) / 2
+            state = dataclasses.replace(state, rhs=state.rhs - middle)
+            iterate.add_constant(middle / (1 - iterate.mdp.discount))
         self._step(iterate, state, record)
         iterate.sweep(self._sweeps)
         record.sweeps = self._sweeps

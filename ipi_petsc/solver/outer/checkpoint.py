@@ -32,10 +32,10 @@ class Checkpoints:
     def write(self) -> None:
         if self._team.max(not np.isfinite(self._iterate.value).all())[0]:
             return  # the last one is worth more
-        parts = self._team.at_root(self._iterate.mdp.signed(self._iterate.value))
+        value = self._team.concatenate(self._iterate.mdp.signed(self._iterate.whole_value()), only_at_root=True)
         try:
-            if parts:
-                write_archive(self._path, "checkpoint", self._facts, {"value": np.concatenate(parts)})
+            if self._team.rank == 0:
+                write_archive(self._path, "checkpoint", self._facts, {"value": value})
             self.failure = None
         except OutputError as error:  # a full disk is no reason to lose the solve too
             self.failure = str(error)

@@ -1,15 +1,16 @@
 """The current V with its greedy policy, and the Bellman sweeps that act on them."""
 
+import dataclasses
 import math
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
-from ipi_petsc.kernels import bellman
+from ipi_petsc.kernels import bellman, scales
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.layout import GhostedVector, largest
+from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.runtime.petsc import log_event
 
 # On shorter rows, keeping a bound costs about as much as reading the row.
@@ -18,21 +19,29 @@ _MOST_RUNS = 256
 
 
 class Iterate:
-    """This rank's part of V, in costs. Methods are collective, and their scalar results the same on all ranks."""
+    """This rank's part of V, in costs. Methods are collective, and their scalar results the same on all ranks.
+
+    After ``rebase``, V is ``base`` + ``value``, and ``rows`` are those of the model whose optimal value is V* - base.
+    """
 
     def __init__(self, mdp: MDP, skipping: bool | None = None) -> None:
-        self.mdp, self.team = mdp, mdp.team
+        self.mdp, self.team, self.rows = mdp, mdp.team, mdp.rows
+        self.base: np.ndarray | None = None  # for each column
+        self.rebases = 0
         self._vector = GhostedVector(mdp.layout)
         self.value = self._vector.own
         self.columns = self._vector.columns  # with the ghosts, as of the last sweep
         self.policy = np.empty(len(self.value), np.int64)  # indices of pairs
         bellman.cheapest_pairs(mdp.rows.pair_start, mdp.rows.costs, self.policy)
+        self._previous_policy = self.policy.copy()
+        self._cheapest_costs = mdp.rows.costs[self.policy]
 
         # What the last greedy step found.
         self.best_q = np.empty_like(self.value)  # TV
         self.gap = np.empty_like(self.value)  # TV - V, which is also gπ - (I - γPπ)V
         self.residual = math.inf  # ‖TV - V‖∞
         self.magnitude = 0.0  # ‖V‖∞
+        self.has_both_signs = False
         self.changes = 0  # states whose action changed
         self.entries_read = 0
 
@@ -57,17 +66,36 @@ class Iterate:
 
     def improve_policy(self) -> None:
         """Make the policy greedy for V, keeping its action on a tie."""
-        previous = self.policy.copy()
+        self._previous_policy[:] = self.policy
         self._vector.update()
-        arguments = (*self.mdp.rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
-        with log_event("MDPGreedy"), np.errstate(invalid="ignore", over="ignore"):
+        arguments = (*self.rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
+        with log_event("MDPGreedy"):
             if self._bounds:
                 read = bellman.greedy_skipping(*arguments, *self._bounds.moved_to(self.columns))
             else:
                 read = bellman.greedy(*arguments)
-            np.subtract(self.best_q, self.value, out=self.gap)
-        self.residual, self.magnitude = self.team.max(largest(self.gap), largest(self.value))
-        self.changes, self.entries_read = map(int, self.team.sum(np.count_nonzero(previous != self.policy), read))
+        self._take_stock(read)
+
+    def apply_policy(self) -> None:
+        """As ``improve_policy``, with Tπ in the place of T."""
+        self._previous_policy[:] = self.policy
+        self._vector.update()
+        bellman.apply_policy(*self.rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
+        self._take_stock(0)
+
+    def _take_stock(self, read: int) -> None:
+        *extremes, changes = bellman.take_stock(self.value, self.best_q, self.gap, self.policy, self._previous_policy)
+        self.residual, above, below = self.team.max(*extremes)
+        self.magnitude, self.has_both_signs = max(above, below), min(above, below) > 0
+        self.changes, self.entries_read = map(int, self.team.sum(changes, read))
+
+    def cheapest_costs(self) -> np.ndarray:
+        """Each own state's least cost."""
+        if self.base is not None:
+            pairs = np.empty_like(self.policy)
+            bellman.cheapest_pairs(self.rows.pair_start, self.rows.costs, pairs)
+            return self.rows.costs[pairs]
+        return self._cheapest_costs
 
     def actions(self) -> np.ndarray:
         """This rank's part of the policy, in the user's numbering."""
@@ -86,11 +114,35 @@ class Iterate:
             self._vector.update()
             with log_event("MDPSweep"):
                 arguments = (self.mdp.discount, self.columns, self.mdp.layout.offset, index % 2 == 1)
-                bellman.gauss_seidel(*self.mdp.rows.arrays, *arguments)
+                bellman.gauss_seidel(*self.rows.arrays, *arguments)
 
-    def gap_range(self) -> tuple[float, float]:
-        low, high = self.team.max(-self.gap.min(initial=np.inf), self.gap.max(initial=-np.inf))
-        return -low, high
+    def advantages(self, error: np.ndarray | None = None) -> np.ndarray:
+        """g + γPV - V for each own pair, free of cancellation. ``error`` gets a bound on what is left."""
+        advantage = np.empty(len(self.rows.costs))
+        self._vector.update()
+        scales.advantages(*self.rows.arrays, self.mdp.discount, self.columns, self.mdp.layout.offset, advantage, error)
+        return advantage
+
+    def whole_value(self) -> np.ndarray:
+        return self.value if self.base is None else self.base[self.mdp.layout.own_columns] + self.value
+
+    def rebase(self) -> None:
+        """Go on with V* - V as the unknown, whose costs are V's advantages. That doubles the digits."""
+        self.restart(self.whole_value())
+        self.rows = dataclasses.replace(self.rows, costs=self.advantages())
+        self.base = self.columns.copy()
+        self.columns[:] = 0.0
+        self.rebases += 1
+
+    def restart(self, value: np.ndarray) -> None:
+        """Set V, and undo any ``rebase``."""
+        self.value[:] = value
+        self.base, self.rows = None, self.mdp.rows
+        if self._bounds:
+            self._bounds.forget()
+
+    def clear(self, states: np.ndarray) -> None:
+        self.value[states] = 0.0 if self.base is None else -self.base[self.mdp.layout.own_columns][states]
 
     def add_constant(self, constant: float) -> None:
         """T(V + c) = TV + γc, so the policy stays greedy."""
@@ -121,6 +173,9 @@ class _LowerBounds:
         self._shift = ((mdp.layout.n_columns - 1) // _MOST_RUNS).bit_length()
         self._table = np.zeros((1 + is_local * _MOST_RUNS * (_MOST_RUNS + 1) // 2, 2))
         self._spans = np.zeros(is_local * len(self._lower), np.uint16)
+
+    def forget(self) -> None:
+        self._lower[:] = -np.inf
 
     def moved_to(self, value: np.ndarray) -> tuple[Any, ...]:
         if not bellman.bound_table(value, self._previous, self._discount, self._rounding, self._shift, self._table):

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.referee import Ending, Referee
+from ipi_petsc.solver.outer.referee import NEEDS_DIGITS, Ending, Referee
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
 from ipi_petsc.solver.solution import StepRecord
 
@@ -28,8 +28,15 @@ def outer_loop(
     while True:
         began = time.perf_counter()
         iterate.improve_policy()
-        state = tolerance.assess()
-        if ending := referee.judge(state, history):
+        state = tolerance.assess(iterate, len(history))
+        if state.to_clear is not None and not state.converged:
+            iterate.clear(state.to_clear)
+            continue
+        ending = referee.judge(state, history)
+        if ending is NEEDS_DIGITS:
+            iterate.rebase()
+            continue
+        if ending:
             return ending, state, history
         record = StepRecord(len(history), iterate.residual, iterate.changes)
         step(iterate, state, record)

@@ -4,9 +4,10 @@ import math
 import zlib
 from typing import NamedTuple
 
+from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.tolerance import Assessment
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, noise_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
@@ -14,6 +15,7 @@ _PATIENCE = 20
 _AUTO_PATIENCE = 100  # its own safeguard acts first
 _NEAR_NOISE = 100
 _TRIES_AT_NOISE = 4
+_MOST_REBASES = 8
 _INNER_TROUBLE = ("max_iter", "breakdown", "diverged", "nan", "missed")
 _REMEDY = "try method auto, or another ksp_type or pc_type, or a smaller alpha"
 
@@ -23,16 +25,19 @@ class Ending(NamedTuple):
     reason: str
 
 
+NEEDS_DIGITS = Ending("precision", "")  # not an end: the loop goes on after ``Iterate.rebase``
+
+
 class Referee:
     """A run has stalled after too many steps without progress.
 
-    Progress is a fall of the residual, or a policy not seen before: policy iteration's residual can stay
-    level for hundreds of useful steps.
+    Progress is a fall of the residual or of the number of unsettled states, or a policy not seen before: policy
+    iteration's residual can stay level for hundreds of useful steps.
     """
 
-    def __init__(self, iterate: Iterate, stop: StopRequest, settings: Settings) -> None:
+    def __init__(self, iterate: Iterate, stop: StopRequest, settings: Settings, tolerance: Tolerance) -> None:
         self._iterate, self._stop, self._max_iter = iterate, stop, settings.max_iter
-        self._has_atol, self._is_auto = settings.atol is not None, settings.method == "auto"
+        self._tolerance, self._is_auto = tolerance, settings.method == "auto"
         self._patience: float = _AUTO_PATIENCE if self._is_auto else _PATIENCE
         self._tries_left: float = _TRIES_AT_NOISE
         if settings.method in ("vi", "opi"):
@@ -42,11 +47,14 @@ class Referee:
         self._callback_stopped = False
         # An exact step can raise the residual by 1/(1 - γ)², so only more than that is divergence. auto bounds V.
         self._growth_allowed = math.inf if self._is_auto else 1e6 / (1 - iterate.mdp.discount) ** 2
-        self._first_residual = self._mark = math.inf
-        self._idle = 0
         self._policies: set[int] = set()
-        self._best_rank = (math.inf, math.inf)
         self.best_value = iterate.value.copy()
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._first_residual = self._mark = self._fewest_unsettled = math.inf
+        self._best_rank = (math.inf, math.inf)
+        self._idle = 0
 
     def stop_for_callback(self) -> None:
         self._callback_stopped = True
@@ -55,13 +63,14 @@ class Referee:
         """Collective."""
         residual = self._iterate.residual
         if state.converged:
-            return Ending("converged", f"converged: the Bellman residual {residual:.2e} meets the tolerance")
-        if not history:
+            remark = "" if self._is_auto else inner_remark(history)
+            return Ending("converged", f"converged: the Bellman residual {residual:.2e} meets the tolerance{remark}")
+        if self._first_residual == math.inf:
             self._first_residual = residual
         at_noise = state.over_noise <= 1
         if (rank := (0.0 if at_noise else state.excess, residual)) < self._best_rank:
             self._best_rank = rank
-            self.best_value[:] = self._iterate.value
+            self.best_value[:] = self._iterate.whole_value()
 
         if self._callback_stopped:
             return Ending("callback", "the callback asked to stop")
@@ -69,27 +78,42 @@ class Referee:
             if name := self._stop.signal_name:
                 return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
             return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
+        if state.needs_digits:
+            return self._more_digits()
         if not residual < self._growth_allowed * self._first_residual or self._is_stuck_on_nan(history):
-            return Ending("diverged", f"the iteration diverged{_inner_remark(history)}; {_REMEDY}")
+            return Ending("diverged", f"the iteration diverged{inner_remark(history)}; {_REMEDY}")
         if len(history) >= self._max_iter:
             return Ending(
                 "max_iter",
-                f"the limit of {self._max_iter:,} outer steps was reached{_inner_remark(history)}; "
+                f"the limit of {self._max_iter:,} outer steps was reached{inner_remark(history)}; "
                 "raise max_iter (-max_iter_pi)",
             )
         self._tries_left -= at_noise
         self._idle = 0 if self._made_progress(state, history) else self._idle + 1
         if self._tries_left >= 0 and self._idle <= self._patience:
             return None
-        if state.over_noise <= _NEAR_NOISE and not self._has_atol:
-            return Ending("converged", f"converged: the Bellman residual {residual:.2e} is as low as rounding allows")
+        # Round a cycle of states, or of policies, roundings add up.
+        if state.over_noise * (1 - self._iterate.mdp.discount) <= _NEAR_NOISE and self._tolerance.rtol is not None:
+            return self._more_digits()
         if state.over_noise <= _NEAR_NOISE:
+            magnitude = self._iterate.magnitude
+            reachable = max(4 * noise_of(self._iterate) * magnitude, residual)
             return Ending(
                 "precision",
-                f"the tolerance {state.atol:.1e} is below what double precision can reach for values of size "
-                f"{self._iterate.magnitude:.1e}; use an atol of {max(state.noise, residual):.0e} or more, or none",
+                f"the tolerance {state.loosest:.1e} is below what double precision can reach for values of size "
+                f"{magnitude:.1e}; use an atol of {reachable:.0e} or more, or none",
             )
-        return Ending("stalled", f"stalled: no progress in {self._idle} steps{_inner_remark(history)}; {_REMEDY}")
+        return Ending("stalled", f"stalled: no progress in {self._idle} steps{inner_remark(history)}; {_REMEDY}")
+
+    def _more_digits(self) -> Ending:
+        rtol = self._tolerance.rtol or 0.0
+        if rtol < EPS:
+            return Ending("precision", f"rtol {rtol:.1e} is below what double precision can hold; use 1e-15 or more")
+        if self._iterate.rebases >= _MOST_REBASES:
+            reason = f"double precision cannot settle this model to rtol {rtol:.1e}; error_bound still holds"
+            return Ending("precision", reason)
+        self._start_afresh()
+        return NEEDS_DIGITS
 
     def _is_stuck_on_nan(self, history: list[StepRecord]) -> bool:
         """The step was dropped, so the next would be the same. auto takes another instead."""
@@ -103,6 +127,9 @@ class Referee:
         if state.excess < self._mark * max(((1 + iterate.mdp.discount) / 2) ** iterations, 0.98 * troubled):
             self._mark = state.excess
             return True
+        if state.unsettled < self._fewest_unsettled:
+            self._fewest_unsettled = state.unsettled
+            return True
         if (troubled and not self._is_auto) or not iterate.changes or state.over_noise <= _NEAR_NOISE:
             return False
         known = len(self._policies)
@@ -110,6 +137,6 @@ class Referee:
         return len(self._policies) > known
 
 
-def _inner_remark(history: list[StepRecord]) -> str:
+def inner_remark(history: list[StepRecord]) -> str:
     troubled = [record.inner_status for record in history if record.inner_status in _INNER_TROUBLE]
     return f" ({len(troubled)} inner solves missed the forcing rule, the last by {troubled[-1]})" if troubled else ""

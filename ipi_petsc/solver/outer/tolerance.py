@@ -1,74 +1,118 @@
-"""When V is accurate enough, and which part of its residual is only rounding."""
+"""When V is accurate enough, state by state. docs/accuracy.md has the argument."""
 
-import functools
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.kernels.scales import count_exponents, drop_noise
+from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
+from ipi_petsc.kernels.scales import judge_gaps
 from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.scales import Sizes, base_sizes, scales_of_all, working_sizes
 
-RELATIVE_ERROR = 1e-10
-# Costs that stand this many powers of two above the others are penalties, and do not set the scale.
-_PENALTY_GAP = 16
+DEFAULT_RTOL = 1e-10
+PROMISE = 1000  # a value is right to this many times rtol of its state's scale
+# The graph of a policy that keeps changing is searched only every so many steps.
+_SEARCH_EVERY = 8
 
 
 @dataclass(frozen=True)
 class Assessment:
-    atol: float  # what the residual must come down to
-    noise: float  # the most that rounding is expected to add to the residual
-    excess: float  # the ∞-norm of the gap without the entries that are noise: what a step works on
-    over_noise: float  # the largest ratio of an entry over ``atol`` to its own state's noise
+    """A state is *settled* if its gap TV - V is within its tolerance, or within the rounding of its own terms."""
+
     converged: bool
+    rhs: np.ndarray  # the gap, without the entries of settled states that would drown those of the others
+    excess: float  # the ∞-norm of ``rhs``
+    unsettled: int
+    over_noise: float  # the largest ratio of an unsettled state's gap to its rounding
+    strictest: float  # a residual that would settle every state
+    loosest: float  # no settled state has a larger one
+    needs_digits: bool = False  # all are settled, but some only by a rounding that is too coarse
+    to_clear: np.ndarray | None = None  # all are settled but these, which are worth exactly 0 under the policy
 
 
 class Tolerance:
-    """Without ``atol``: an error of 1e-10 of the values' scale, or of the ordinary costs' scale if that is smaller.
+    """``atol`` bounds ‖TV - V‖∞, and ``rtol`` each state's gap by its own terms. Either will do."""
 
-    A state whose value is too large to be resolved so finely is done at its own rounding level.
-    """
+    def __init__(self, atol: float | None, rtol: float | None) -> None:
+        self.atol = atol
+        self.rtol = DEFAULT_RTOL if atol is None and rtol is None else rtol
 
-    def __init__(self, iterate: Iterate, atol: float | None) -> None:
-        self._iterate, self._atol = iterate, atol
-        self._noise = (4 + math.sqrt(iterate.mdp.rows.longest_row)) * EPS
-        self._least_scale: float | None = None
-        self.cheapest_costs = iterate.mdp.rows.costs[iterate.policy]
+    def settle_if_all_is_free(self, iterate: Iterate) -> None:
+        """V* is 0 exactly when every state's least cost is, and no other start would reach that in relative terms."""
+        if self.rtol is not None and not iterate.team.max(iterate.cheapest_costs().any())[0]:
+            iterate.value[:] = 0.0
 
-    @functools.cached_property
-    def ordinary_cost(self) -> float:
-        """A bound on the size of the costs that are not penalties. Collective."""
-        counts = np.zeros(2048, np.int64)
-        count_exponents(self._iterate.mdp.rows.costs.view(np.uint64), counts)
-        counts = np.sum(self._iterate.team.all(counts), axis=0)
-        counts[0] = 0
-        # The lowest hundredth may be zeros but for rounding.
-        exponents = np.flatnonzero((counts > 0) & (np.cumsum(counts) > counts.sum() / 100))
-        gaps = np.flatnonzero(np.diff(exponents) > _PENALTY_GAP)
-        return 2.0 ** (int(exponents[gaps[0] if len(gaps) else -1]) - 1022) if len(exponents) else math.inf
+    def assess(self, iterate: Iterate, step: int = 0) -> Assessment:
+        """Judge the iterate after a greedy step. Collective."""
+        if not math.isfinite(iterate.residual):
+            return Assessment(False, iterate.gap, math.inf, iterate.mdp.n_states, math.inf, 0.0, 0.0)
+        if self.rtol is None:
+            return self._by_atol(iterate, self.atol or 0.0)
+        state = self._by_rtol(iterate, self.rtol, step)
+        if self.atol is None:
+            return state
+        meets_atol = iterate.base is None and iterate.residual <= self.atol
+        strictest, loosest = max(state.strictest, self.atol), max(state.loosest, self.atol)
+        return replace(state, converged=state.converged or meets_atol, strictest=strictest, loosest=loosest)
 
-    def assess(self) -> Assessment:
-        """Judge the iterate after a greedy step, and clear its gap of noise that would drown the rest. Collective."""
-        iterate = self._iterate
-        residual, discount = iterate.residual, iterate.mdp.discount
-        if self._least_scale is None:
-            # V* is 0 exactly when every state's cheapest cost is, and then only the start has a scale.
-            self._least_scale = 0.0 if iterate.team.max(np.count_nonzero(self.cheapest_costs))[0] else iterate.magnitude
-        overall = RELATIVE_ERROR * (1 - discount) * max(iterate.magnitude, self._least_scale)
-        atol = min(overall, RELATIVE_ERROR * self.ordinary_cost) if self._atol is None else self._atol
-        noise = self._noise * (2 * iterate.magnitude + residual)
-        excess, over_noise = residual, residual / noise if noise else 0.0
-        settled = residual <= atol
-        if atol < noise < math.inf:
-            place = (iterate.columns, iterate.mdp.layout.offset, iterate.policy, iterate.gap)
-            excess, over_noise = iterate.team.max(*drop_noise(*iterate.mdp.rows.arrays, *place, self._noise, atol))
-            settled = over_noise <= 1
-        if not math.isfinite(residual):
-            return Assessment(atol, math.inf, math.inf, math.inf, False)
-        if self._atol is None:
-            return Assessment(atol, noise, excess, over_noise, settled)
-        if settled:  # only noise is left, and the user wants less: let the steps try
-            np.subtract(iterate.best_q, iterate.value, out=iterate.gap)
-            excess = residual
-        return Assessment(atol, noise, excess, over_noise, residual <= atol)
+    def _by_atol(self, iterate: Iterate, atol: float) -> Assessment:
+        residual, noise = iterate.residual, noise_of(iterate) * (2 * iterate.magnitude + iterate.residual)
+        state = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
+        if state.converged or atol >= noise:
+            return state
+        sizes = working_sizes(iterate, noise_of(iterate))
+        beyond_noise = _judged(iterate, sizes, 0.0, atol, sizes)
+        # Where only noise is left and the user wants less, the steps may try.
+        return replace(
+            beyond_noise if beyond_noise.unsettled else state,
+            over_noise=beyond_noise.over_noise,
+            strictest=atol,
+            loosest=atol,
+        )
+
+    def _by_rtol(self, iterate: Iterate, rtol: float, step: int) -> Assessment:
+        leak, noise = 1 - iterate.mdp.discount, noise_of(iterate)
+        working = working_sizes(iterate, max(rtol * leak, noise))
+        sizes = working if iterate.base is None else base_sizes(iterate, iterate.base)
+        # Gaps within this share of their sizes keep the promise, however far a small value is from a large cost.
+        spread = math.log(sizes.greatest) - math.log(sizes.least) if sizes.greatest else 0.0
+        enough = PROMISE * rtol * leak / (2 * (1 + spread - math.log(leak)))
+        share = min(rtol * leak / 2 if iterate.base is None else rtol, enough)
+        state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
+
+        if state.unsettled and (not iterate.changes or step % _SEARCH_EVERY == 0):
+            is_open = np.abs(iterate.gap) > np.maximum(share * sizes.of_states, noise * working.of_states)
+            # A state that pays nothing can have terms that shrink along with its gap, for ever.
+            if not iterate.team.max(iterate.mdp.rows.costs[iterate.policy[is_open]].any())[0]:
+                sizes, is_free = scales_of_all(iterate, sizes)
+                # So little must be left in a free state that clearing it does not unsettle the others.
+                sizes.of_states[is_free] *= leak / 8
+                state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
+                to_clear = is_free & (iterate.whole_value() != 0)
+                if not state.unsettled and iterate.team.max(to_clear.any())[0]:
+                    return replace(state, to_clear=to_clear)
+        if state.unsettled:
+            return state
+        if iterate.base is None:
+            is_coarse = noise > enough and sizes.greatest > 0
+        else:
+            level = np.maximum(enough * sizes.of_states, SMALLEST_NORMAL)
+            is_coarse = bool(iterate.team.max((noise * working.of_states > level).any())[0])
+        needs_digits = is_coarse or (rtol < EPS and sizes.greatest > 0)
+        return replace(state, converged=not needs_digits, needs_digits=needs_digits)
+
+
+def noise_of(iterate: Iterate) -> float:
+    """What rounding is expected to leave of a gap, as a share of its terms."""
+    return (2 + math.sqrt(iterate.rows.longest_row) / 2) * EPS
+
+
+def _judged(iterate: Iterate, sizes: Sizes, share: float, least: float, working: Sizes) -> Assessment:
+    noise, gap = noise_of(iterate), iterate.gap
+    *extremes, count = judge_gaps(gap, sizes.of_states, share, least, working.of_states, noise)
+    excess, over_noise, negated_strictest = iterate.team.max(*extremes)
+    unsettled = int(iterate.team.sum(count)[0]) if excess else 0
+    rhs = np.where(np.abs(gap) > excess, 0.0, gap) if excess < iterate.residual and unsettled else gap
+    loosest = max(share * sizes.greatest, noise * working.greatest, least)
+    return Assessment(False, rhs, excess, unsettled, over_noise, min(-negated_strictest, loosest), loosest)

@@ -103,7 +103,7 @@ def alpha(changed_share: float, setback: float, needed: float, discount: float, 
     """
     reachable = min(max(1e-10, 200 * EPS / (1 - discount)), 0.1)
     if careful:
-        return max(0.05 * (1 - discount), reachable)
+        return reachable
     wanted = min(0.1 / min(setback, 50), changed_share)
     is_near_end = needed > wanted / 100  # two more digits cost less than another step
     return min(max(0.7 * needed if is_near_end else wanted, reachable), 0.3)

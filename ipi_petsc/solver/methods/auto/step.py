@@ -16,14 +16,16 @@ from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
 _FILL_SAMPLE = 48
+_MOST_ROUNDS = 100  # after which the outer loop, with its limits and checkpoints, gets a turn
 
 
 class AutoStep:
     """All methods are collective."""
 
-    def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate) -> None:
+    def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance) -> None:
+        self._tolerance = tolerance
         self._settings, self._workspace, self._system, self._iterate = settings, workspace, workspace.system, iterate
-        self._safeguard = Safeguard(iterate)
+        self._safeguard, self._rebases = Safeguard(iterate), 0
         self._inner: InnerSolver | None = None
         self._rung = choices.first_rung(self._sizes(), settings.shift is not False)
         self._following: choices.Rung | None = None
@@ -40,32 +42,33 @@ class AutoStep:
             self._inner.close()
             self._inner = None
 
-    def start_from_above(self, tolerance: Tolerance) -> None:
-        """Start at a constant above V*, penalties aside: from there a sweep carries good news across the model."""
-        iterate, costs = self._iterate, tolerance.cheapest_costs
-        highest = iterate.team.max(costs.max(initial=-np.inf, where=np.abs(costs) <= tolerance.ordinary_cost))[0]
-        iterate.value[:] = highest / (1 - iterate.mdp.discount) if math.isfinite(highest) else 0.0
+    def start_from_above(self) -> None:
+        """Start at a constant above V*: from there a sweep carries good news across the model."""
+        iterate = self._iterate
+        highest = iterate.team.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
+        iterate.value[:] = highest / (1 - iterate.mdp.discount)
         if self._mixes_slowly and self._settings.sweeps != 0:
             iterate.sweep(2)
 
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         mdp = iterate.mdp
         self._work = 1.2 * iterate.entries_read + 3 * iterate.n_pairs
+        if self._rebases != iterate.rebases:
+            self._safeguard, self._rebases, self._best_excess = Safeguard(iterate), iterate.rebases, math.inf
         self._safeguard.review(state.excess)
         careful = self._safeguard.reason is not None
         share = iterate.changes / mdp.n_states
         self._best_excess = min(self._best_excess, state.excess)
-        setback, needed = state.excess / self._best_excess, state.atol / state.excess
+        setback, needed = state.excess / self._best_excess, state.strictest / state.excess
         record.alpha = choices.alpha(share if record.iteration else 1.0, setback, needed, mdp.discount, careful)
 
-        correction, residual = self._evaluate(state.excess, record, careful)
-        if correction is None:
-            self._notes.append("value iteration step instead: the inner solve gained nothing")
-            iterate.value += iterate.gap
-        else:
-            self._safeguard.update(correction, residual)
-        if self._safeguard.reason:
+        self._stale += iterate.changes
+        self._correct(state, record, careful)
+        if careful:
             self._notes.append(f"careful step: {self._safeguard.reason}")
+            self._evaluate_to_the_end(record)
+        else:
+            self._safeguard.confine()
 
         self._slow_steps = self._slow_steps + 1 if choices.is_slow(state.excess / self._previous_excess) else 0
         self._previous_excess = state.excess
@@ -74,13 +77,31 @@ class AutoStep:
         iterate.sweep(record.sweeps)
         record.note, self._notes = "; ".join(self._notes), []
 
-    def _evaluate(self, norm: float, record: StepRecord, careful: bool) -> tuple[np.ndarray | None, np.ndarray]:
-        """Meet the forcing rule, climbing as far as that takes. Return the correction, if any, and its residual."""
+    def _correct(self, state: Assessment, record: StepRecord, careful: bool) -> None:
+        correction = self._evaluate(state, record, careful)
+        if (
+            correction is None
+            and (note := "value iteration step instead: the inner solve gained nothing") not in self._notes
+        ):
+            self._notes.append(note)
+        self._iterate.value += state.rhs if correction is None else correction
+
+    def _evaluate_to_the_end(self, record: StepRecord) -> None:
+        iterate = self._iterate
+        for _ in range(_MOST_ROUNDS):
+            iterate.apply_policy()
+            state = self._tolerance.assess(iterate)
+            if state.converged or state.over_noise <= 1 or self._workspace.stop.poll():
+                return
+            self._correct(state, record, True)
+
+    def _evaluate(self, state: Assessment, record: StepRecord, careful: bool) -> np.ndarray | None:
+        """Meet the forcing rule, climbing as far as that takes. Return the correction, if any."""
+        correction, residual, norm = None, state.rhs, state.excess
         target = (record.alpha or 0) * norm
         most = self._settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
-        correction, residual = None, self._iterate.gap
-        self._stale += self._iterate.changes
-        if record.iteration == 0:
+        most += record.inner_iterations
+        if not record.iteration and not record.solver:
             self._choose_first_rung()
         keep = self._settings.reuse_pc is not False and keeps_preconditioner(self._stale / self._sizes().states)
         while record.inner_iterations < most:
@@ -89,6 +110,7 @@ class AutoStep:
                 keep
                 and self._stale > 0
                 and self._inner is not None
+                and rung.pc == "ilu"
                 and (rung.levels > 0 or self._ordering != "natural")
             )
             inner = self._prepare(is_stale)
@@ -114,7 +136,7 @@ class AutoStep:
             else:
                 self._move_to(choices.other_ksp(rung), f"{trouble}, and no stronger preconditioner fits")
                 break
-        return correction, residual
+        return correction
 
     def _choose_first_rung(self) -> None:
         self._system.assemble(self._iterate.policy)
@@ -143,7 +165,9 @@ class AutoStep:
             if rung.levels:
                 fill = max(1.2 * rung.entries / self._system.n_entries, 1)
                 options |= {"pc_factor_levels": str(rung.levels), "pc_factor_fill": str(fill)}
-            self._inner = InnerSolver(self._workspace, rung.ksp, rung.pc, options, lazy=True)
+            self._inner = InnerSolver(
+                self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=rung.pc == "ilu"
+            )
             self._following = choices.next_rung(rung, self._sizes(), self._fill, False)
         return self._inner
 

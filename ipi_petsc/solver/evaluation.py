@@ -1,0 +1,160 @@
+"""The value of one policy, by one KSP."""
+
+import time
+import warnings
+from collections.abc import Mapping
+from contextlib import closing
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ipi_petsc.errors import ConvergenceWarning
+from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.keywords import refusing_unknown_keywords
+from ipi_petsc.runtime.layout import largest
+from ipi_petsc.runtime.option_sources import environment_options
+from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.threads import one_blas_thread
+from ipi_petsc.solver.blocks import iterate_at, pairs_of
+from ipi_petsc.solver.linear.inner import InnerSolver, Workspace
+from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.loop import outer_loop
+from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
+from ipi_petsc.solver.settings import Settings
+from ipi_petsc.solver.solution import StepRecord
+
+_DEFAULT_MAX_ITER = 10_000
+
+
+@dataclass(frozen=True)
+class InnerRecord:
+    """The residual gπ - (I - γPπ)θ of one inner iterate. Iteration 0 is the start."""
+
+    iteration: int
+    residual: float  # ∞-norm
+    residual_2: float
+    elapsed: float
+    value: np.ndarray | None = field(default=None, repr=False)  # with keep_iterates
+
+
+@dataclass(frozen=True)
+class Evaluation:
+    value: np.ndarray = field(repr=False)
+    converged: bool
+    status: str
+    residual: float
+    iterations: int
+    history: list[InnerRecord] = field(repr=False)
+
+
+@refusing_unknown_keywords
+def evaluate_policy(
+    mdp: MDP,
+    policy: Any,
+    *,
+    keep_iterates: bool = False,
+    rtol: float | None = None,
+    atol: float | None = None,
+    max_inner_iter: int | None = None,
+    time_limit: float | None = None,
+    initial_value: ArrayLike | None = None,
+    ksp_type: str | None = None,
+    pc_type: str | None = None,
+    nu: float | None = None,
+    omega: float | None = None,
+    batch_size: int | None = None,
+    restart: int | None = None,
+    petsc_options: Mapping[str, object] | None = None,
+) -> Evaluation:
+    """Solve (I - γPπ)θ = gπ with one KSP, as accurately as ``solve`` would. Collective.
+
+    The keywords are those of ``solve``; max_inner_iter (10,000) bounds all iterations together.
+    ``ksp_type="preonly", pc_type="lu"`` is a direct solve.
+    """
+    keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
+    started, team = time.perf_counter(), mdp.team
+    with team.failing_together():
+        inherited = environment_options()
+        settings = Settings.of({"method": "ipi", **keywords}, inherited)
+    chain, stop = mdp.restricted_to(pairs_of(mdp, policy)), StopRequest(team, settings.time_limit)
+    tolerance = Tolerance(settings.atol, settings.rtol)
+    with (
+        stop.deferring_signals(),
+        one_blas_thread(),
+        iterate_at(chain, 0 if initial_value is None else initial_value) as iterate,
+        workspace_for(chain, settings, inherited, stop) as workspace,
+        closing(_Rounds(iterate, settings, workspace, keep_iterates, started)) as rounds,
+    ):
+        tolerance.settle_if_all_is_free(iterate)
+        referee = Referee(iterate, stop, settings, tolerance)
+        rounds.record_start()
+        ending, _, steps = outer_loop(iterate, rounds, tolerance, referee, lambda _: rounds.review(referee), started)
+        value = team.concatenate(mdp.signed(iterate.whole_value()))
+    status, residual = ending.status, iterate.residual
+    if status != "converged":
+        status = next((step.inner_status for step in steps[-1:] if step.inner_status != "converged"), None) or status
+        if team.rank == 0:
+            message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
+            warnings.warn(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type", ConvergenceWarning, 3)
+    return Evaluation(value, status == "converged", status, residual, rounds.iterations, rounds.history)
+
+
+class _Rounds:
+    """The step of an evaluation. A KSP's norm sees only the largest states, so the smaller get further rounds."""
+
+    def __init__(
+        self, iterate: Iterate, settings: Settings, workspace: Workspace, keep_iterates: bool, started: float
+    ) -> None:
+        self._iterate, self._system, self._settings = iterate, workspace.system, settings
+        self._keep_iterates, self._started = keep_iterates, started
+        types = settings.ksp_type or "gmres", settings.pc_type or "none"
+        self._inner = InnerSolver(workspace, *types, batch_size=settings.batch_size)
+        self._most = settings.max_inner_iter or _DEFAULT_MAX_ITER
+        self._is_over = False
+        self.iterations = 0
+        self.history: list[InnerRecord] = []
+
+    def close(self) -> None:
+        self._inner.close()
+
+    def record_start(self) -> None:
+        self._record(0, 0.0, self._iterate.q_values() - self._iterate.value)
+
+    def review(self, referee: Referee) -> None:
+        if self._is_over:
+            referee.stop_for_callback()
+
+    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
+        left_out, done = iterate.gap - state.rhs, self.iterations
+
+        def observe(iteration: int, correction: np.ndarray, residual: np.ndarray) -> None:
+            self._record(done + iteration, correction, left_out + residual)
+
+        by_atol_alone = self._settings.atol is not None and self._settings.rtol is None
+        reachable = min(max(1e-11, 100 * EPS / (1 - iterate.mdp.discount)), 0.1) * state.excess
+        target = state.strictest if by_atol_alone else max(state.strictest / 2, reachable)
+        self._system.assemble(iterate.policy)
+        result = self._inner.solve(state.rhs, state.excess, target, self._most - done, observer=observe)
+        observe(result.iterations, result.correction, result.residual)
+        if np.isfinite(result.norm):
+            iterate.value += result.correction
+        self.iterations += result.iterations
+        record.inner_iterations, record.inner_status = result.iterations, result.status
+        if self.iterations >= self._most:
+            record.inner_status = "max_iter"
+        self._is_over = self.iterations >= self._most or not result.norm < state.excess / 2
+
+    def _record(self, iteration: int, correction: Any, residual: np.ndarray) -> None:
+        iterate, team = self._iterate, self._iterate.team
+        value = (
+            team.concatenate(iterate.mdp.signed(iterate.whole_value() + correction)) if self._keep_iterates else None
+        )
+        with np.errstate(over="ignore"):
+            norms = team.max(largest(residual))[0], team.sum(residual @ residual)[0] ** 0.5
+        del self.history[iteration:]  # some KSPs show one iteration more than once
+        self.history.append(InnerRecord(iteration, *norms, time.perf_counter() - self._started, value))
