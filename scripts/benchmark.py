@@ -10,6 +10,7 @@ fixed      auto against the best fixed setting that compare finds
 scaling    Garnet from a tenth of its size to ten times it
 basics     iGMRES-PI against SciPy's LU, building SIS, and start-up
 tables     loading ten million transitions against pandas.read_csv
+checkers   loading a million transitions from UMB, .tra and DRN
 ranks      two ranks against one
 large      SIS with a million states
 """
@@ -20,7 +21,7 @@ import json
 import os
 from pathlib import Path
 
-PARTS = ("workloads", "others", "bandwidth", "fixed", "scaling", "basics", "tables", "ranks", "large")
+PARTS = ("workloads", "others", "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large")
 PEERS = ("quantecon", "mdpsolver")
 
 
@@ -44,7 +45,7 @@ def main() -> None:
 
     # Before NumPy is loaded, and inherited by every contender.
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")})
-    from bench import models, probes, race, tables
+    from bench import checker_files, models, probes, race, tables
     from ipi_petsc.analysis.machine import hardware, versions
 
     def chosen(builders: dict[str, models.Builder]) -> dict[str, models.Builder]:
@@ -66,7 +67,8 @@ def main() -> None:
                 chosen(models.WORKLOADS), options.scale
             )
         else:
-            (tables.table_loading if part == "tables" else getattr(probes, part))(options.scale)
+            loaders = {"tables": tables.table_loading, "checkers": checker_files.checker_loading}
+            (loaders.get(part) or getattr(probes, part))(options.scale)
     if options.json:
         options.json.write_text(json.dumps(facts | {"races": rows}, indent=1))
 

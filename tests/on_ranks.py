@@ -105,11 +105,13 @@ def any_communicator():
 
 def files():
     mdp = make(P, G, 0.5)
-    for names in (["m.npz"], ["m.csv"], ["P.bin", "g.bin"]):
+    for names in (["m.npz"], ["m.csv"], ["m.umb"], ["P.bin", "g.bin"]):
         mdp.save(*names)
         loaded = ipi.load(*names, discount=0.5)
         assert len(loaded.owned_states) < 14
         assert_close(ipi.solve(loaded).value, VALUE)
+    ending = ipi.solve(make(P * 0.75, G, 0.5, substochastic=True))
+    assert_close(ending.value, [*optimal_value(P, G, 0.375), 0])
     ipi.solve(mdp, checkpoint="c.npz")
     assert ipi.solve(make(P, G, 0.5, comm=SELF), resume="c.npz", atol=1e-8).iterations == 0
 

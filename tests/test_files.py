@@ -8,10 +8,12 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 import scipy.io
 import scipy.sparse as sp
 
+import checker_files
 import ipi_petsc as ipi
 from commands import ROOT
 from ipi_petsc.runtime.petsc import petsc
@@ -243,7 +245,7 @@ def test_our_formats_keep_everything():
         ipi.load("s.npz")
     arrays = dict(np.load("m.npz"))
     arrays["ipi_petsc"] = np.frombuffer(
-        arrays["ipi_petsc"].tobytes().replace(b'"version": 1', b'"version": 9'), np.uint8
+        arrays["ipi_petsc"].tobytes().replace(b'"version": 2', b'"version": 9'), np.uint8
     )
     np.savez("future.npz", **arrays)
     with pytest.raises(ipi.FormatError, match=r"version 9.*upgrade"):
@@ -264,7 +266,12 @@ def test_files_of_format_version_1_still_open():
 
 @pytest.mark.filterwarnings("ignore::ipi_petsc.InputWarning", "ignore::SyntaxWarning")
 @pytest.mark.parametrize(
-    "victim", ["m.csv", "t.csv", "r.csv", "m.tra", "m.trew", "m.srew", "P.bin", "g.bin", "g.npy", "m.npz"]
+    "victim",
+    [
+        *("m.csv", "t.csv", "r.csv", "m.tra", "m.trew", "m.srew", "P.bin", "g.bin", "g.npy", "m.npz", "m.lab", "g.mtx"),
+        *("m.drn", "m.pexp", "rows.tra", "storm.tra", "storm.rew", "storm.lab", "m.umb", "grid.csv", "wide.csv"),
+        *("m.parquet", "m.xlsx"),
+    ],
 )
 def test_fuzzed_files_raise_only_our_errors(victim):
     labelled_model().save("m.npz"), ipi.MDP(P, costs=G, discount=0.9).save("P.bin", "g.bin"), np.save("g.npy", G)
@@ -274,6 +281,18 @@ def test_fuzzed_files_raise_only_our_errors(victim):
         write("t.csv", "from;action;to;p\n1;0;1;0,5\n1;0;2;0,5\n2;1;2;1\n"),
         write("r.csv", "state,action,reward\n1,0,1\n2,1,2\n"),
     )
+    for name, text in checker_files.TEXTS.items():
+        if not Path(name).exists():
+            write(name, text)
+    write("m.drn", checker_files.TEXTS["m.drn"].replace(", 5]", "]").replace(", 0]", "]").replace("pay time", "pay"))
+    write("m.pexp", checker_files.TEXTS["m.pexp"].partition('# Reward structure "time"')[0])
+    write("grid.csv", ",a,b\na,0.5,0.5\nb,,1\n"), write("wide.csv", "state,go\na,1\nb,2.5\n")
+    (
+        labelled_model().save("m.umb"),
+        write("m.umb", gzip.decompress(Path("m.umb").read_bytes()).rstrip(b"\0") + bytes(512)),
+    )
+    scipy.io.mmwrite("g.mtx", sp.coo_matrix(G))
+    pd.read_csv("m.csv").to_parquet("m.parquet"), pd.read_csv("m.csv").to_excel("m.xlsx")
     groups = [
         ["m.csv"],
         ["t.csv", "r.csv"],
@@ -281,6 +300,12 @@ def test_fuzzed_files_raise_only_our_errors(victim):
         ["P.bin", "g.bin"],
         ["P.bin", "g.npy"],
         ["m.npz"],
+        ["m.tra", "m.srew", "m.lab"],
+        ["P.bin", "g.mtx"],
+        ["rows.tra", "m.srew"],
+        ["storm.tra", "storm.rew", "storm.lab"],
+        ["grid.csv", "wide.csv"],
+        [victim],
     ]
     first, *others = next(group for group in groups if victim in group)
     ipi.load(first, others or None, 0.9)

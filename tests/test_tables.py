@@ -82,6 +82,7 @@ SAVED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*the action NA")
 @pytest.mark.parametrize("form", SAVED)
 def test_saved_in_any_way(form):
     assert_close(ipi.solve(load(SAVED[form])).value, exact())

@@ -20,6 +20,17 @@ ALIASES = {
     "ksp_max_it": "max_iter_ksp",
     "h": "help",
 }
+# Ignoring one of these would solve another problem than was meant.
+_OTHER_TOOLS_NAMES = {
+    **dict.fromkeys(("gamma", "beta", "df", "disc", "discounting"), "-discount_factor"),
+    **dict.fromkeys(("discount_rate", "interest_rate"), "-discount_factor, which is 1/(1 + rate)"),
+    **dict.fromkeys(("maximize", "maximise", "max", "maxreward"), "-mode MAXREWARD"),
+    **dict.fromkeys(("minimize", "minimise", "min", "mincost"), "-mode MINCOST"),
+    **dict.fromkeys(("sense", "objective", "direction"), "-mode"),
+    **dict.fromkeys(("tol", "tolerance", "eps", "epsilon", "precision"), "-rtol or -atol_pi"),
+    **dict.fromkeys(("reward_structure", "reward_name", "rewstruct"), "-reward_model"),
+    **dict.fromkeys(("terminal_states", "absorbing"), "-terminal"),
+}
 # PETSc's options start with the name of one of its classes, or are among these few.
 _PETSC_NAME = re.compile(
     r"(ksp|pc|sub|mg|redundant|fieldsplit|vec|vecscatter|mat|is|sf|dm|snes|ts|tao|eps|viewer|draw|log|malloc|memory|mpi|random)_"
@@ -49,6 +60,8 @@ class Arguments:
     def refuse_misspellings(self, ours: Iterable[str], command: str) -> None:
         """An option of ours that is misspelt or out of place would change the result, so do not wait for the solve."""
         for name in (name for name in self.left if name not in self.ambient):
+            if name in _OTHER_TOOLS_NAMES:
+                raise OptionError(f"unknown option -{name}; here it is {_OTHER_TOOLS_NAMES[name]}")
             nearest = nearest_name(name, ours, cutoff=0.8)
             if nearest == name:
                 raise OptionError(f"-{name} does not apply to {command}")

@@ -15,17 +15,17 @@ from ipi_petsc.cli.display import print_table
 from ipi_petsc.cli.model_options import MODEL_OPTIONS, ModelChoice, describe
 from ipi_petsc.cli.outputs import OUTPUT_OPTIONS, Outputs
 from ipi_petsc.cli.session import Session
-from ipi_petsc.cli.solver_options import take_method
+from ipi_petsc.cli.solver_options import take_method, with_start_read
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.results import write_json
-from ipi_petsc.formats.table_writer import as_cell, delimiter_of, write_table
+from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, write_table
 from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.options import Options
-from ipi_petsc.runtime.values import real, whole
+from ipi_petsc.runtime.values import flag, real, whole
 from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD
 
 FILES = ("output", "plot", "file_winner")
-OPTIONS = (*FILES, "repeats", "time_limit")
+OPTIONS = (*FILES, "repeats", "time_limit", "quiet")
 _NOT_VARIED = {*MODEL_OPTIONS, *OUTPUT_OPTIONS, *OPTIONS}
 _COLUMNS = ("seconds", "outer_iterations", "inner_iterations", "residual", "error_bound", "outcome", "message")
 
@@ -37,6 +37,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
     arguments = Arguments(grid[0])
     choice, outputs = ModelChoice(arguments), Outputs(arguments, FILES)
     repeats, time_limit = arguments.take("repeats", whole, 3), arguments.take("time_limit", real, 60.0)
+    quiet = arguments.take("quiet", flag, False)
     points = list(map(Arguments, grid))  # while the environment still has its options
     take_method(arguments)
     session.start(arguments, "compare", one_process=True)
@@ -55,8 +56,9 @@ def compare_command(pairs: Pairs, session: Session) -> int:
         arguments.inputs += own.inputs
     outputs.check(session.team)
 
-    mdp = choice.build()
-    trials = compare(mdp, settings, repeats=repeats, time_limit=time_limit, on_trial=_announce)
+    mdp = choice.build(progress=not quiet)
+    settings = {name: with_start_read(keywords, mdp) for name, keywords in settings.items()}
+    trials = compare(mdp, settings, repeats=repeats, time_limit=time_limit, on_trial=None if quiet else _announce)
     context = {
         "model": describe(choice.title, mdp),
         "repeats": repeats,
@@ -77,8 +79,9 @@ def compare_command(pairs: Pairs, session: Session) -> int:
             )
             for option in (options_of[trials[0].name] or {"method": "auto"}).items():
                 print(_as_words(dict([option])), file=stream)
-    print(context["model"])
-    print_table([("setting", "seconds", "outer", "inner", "residual", "outcome"), *map(_row, trials)])
+    with outputs.aside():
+        print(context["model"])
+        print_table([("setting", "seconds", "outer", "inner", "residual", "outcome"), *map(_row, trials)])
     if not has_winner:
         print("no setting converged", file=sys.stderr)
     return 0 if has_winner else 1

@@ -8,7 +8,7 @@ from ipi_petsc.gallery import MODELS
 from ipi_petsc.runtime.presets import preset_files
 
 _MAIN = """\
-usage: python -m ipi_petsc [compare | analyze | convert] OPTIONS     (each has its own -help)
+usage: python -m ipi_petsc [solve | compare | analyze | convert] OPTIONS     (each has its own -help)
 Solves a discounted Markov decision process exactly, by inexact policy iteration on PETSc.
 
 Examples
@@ -18,10 +18,12 @@ Examples
   mpiexec -n 4 python -m ipi_petsc -transitions P.bin -costs g.bin -discount_factor 0.99
 
 Model
-  -transitions FILE     table, PRISM .tra, PETSc binary, Matrix Market, .npy, .npz or .mat
+  -transitions FILE     table (CSV, Parquet, .xlsx), .umb, .drn, .tra, .pexp, PETSc binary, Matrix Market,
+                        .npy, .npz or .mat; - is standard input
   -costs FILE           or -rewards FILE, where the first file has none
   -discount_factor G    in [0, 1)           -mode MINCOST|MAXREWARD
-  -normalize  -terminal  -ids_are_names  -outcome ID  -action_axis 0|1|2  -encoding NAME  -decimal .|,
+  -normalize  -substochastic  -terminal  -reward_model NAME  -labels FILE  -action_axis 0|1|2
+  -sheet NAME  -outcome ID  -ids_are_names  -encoding NAME  -decimal .|,
   -model NAME           with its parameters (-help -model NAME explains them):
 {models}
 
@@ -77,6 +79,7 @@ usage: python -m ipi_petsc convert MODEL -output FILE [-output_costs FILE]
 Writes a model in another format. The model is as in -help.
 
   -output FILE.npz                        our own format, with discount factor, mode and labels
+  -output FILE.umb                        for Storm and PRISM
   -output FILE.csv                        a table; also .tsv, and .csv.gz
   -output P.bin -output_costs g.bin       PETSc binary, as madupite reads it
 

@@ -18,6 +18,7 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import METHOD_OPTIONS
 from ipi_petsc.errors import InputError, OptionError, SetupError
 from ipi_petsc.runtime.launcher import launched, prefer_lone_start
+from ipi_petsc.runtime.memory import limit_text
 from ipi_petsc.runtime.option_sources import split_options
 from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.threads import ONE_THREAD
@@ -55,7 +56,7 @@ def main(words: list[str]) -> int:
     except (InputError, SetupError) as error:
         return session.end_with(f"error: {error}", _BAD_INPUT)
     except MemoryError as error:
-        return session.end_with(f"error: out of memory ({error}); try a smaller model, or more machines", _BAD_INPUT)
+        return session.end_with(f"error: out of memory ({error}); {limit_text()}", _BAD_INPUT)
     except OSError as error:
         return session.end_with(f"error: {error}", _BAD_INPUT)
     except KeyboardInterrupt:
@@ -66,13 +67,14 @@ def main(words: list[str]) -> int:
 
 def _dispatch(words: list[str], session: Session) -> int:
     command = words.pop(0) if words and not words[0].startswith("-") else None
+    command = None if command == "solve" else command
     if command not in (None, *_COMMANDS):
         hint = (
             "a file goes after -transitions"
             if "." in str(command)
-            else f"the nearest is {nearest_name(str(command), _COMMANDS)}"
+            else f"the nearest is {nearest_name(str(command), ('solve', *_COMMANDS))}"
         )
-        raise OptionError(f"unknown command {command!r}: there are {', '.join(_COMMANDS)}, and none to solve; {hint}")
+        raise OptionError(f"unknown command {command!r}: there are solve, {', '.join(_COMMANDS)}; {hint}")
     pairs = [(ALIASES.get(name, name), value) for name, value in split_options(words, "the command line")]
     given = dict(pairs)
     if "help" in given or "version" in given or not pairs:

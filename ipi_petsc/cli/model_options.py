@@ -6,7 +6,7 @@ from typing import Any
 
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
-from ipi_petsc.formats.load import list_paths, load
+from ipi_petsc.formats.load import list_inputs, load_with
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.model.mdp import MDP
@@ -18,6 +18,10 @@ _FILE_OPTIONS: dict[str, Parser] = {
     "rewards": word,
     "action_axis": whole,
     "normalize": flag,
+    "substochastic": flag,
+    "reward_model": word,
+    "labels": word,
+    "sheet": word,
     "terminal": flag,
     "outcome": word,
     "ids_are_names": flag,
@@ -55,10 +59,8 @@ class ModelChoice:
             self._keywords["discount"] = discount
         if self._path is not None:
             self._keywords |= arguments.take_all(_FILE_OPTIONS)
-            arguments.inputs += [
-                self._path,
-                *map(str, list_paths(self._keywords.get("costs") or self._keywords.get("rewards"))),
-            ]
+            files = [self._path, *(self._keywords.get(name) for name in ("costs", "rewards", "labels"))]
+            arguments.inputs += [path for given in files for path in list_inputs(given) if path != "-"]
         elif self.name in MODELS:
             self._keywords |= arguments.take_all(
                 {name: _parser_of(p) for name, p in parameters_of(MODELS[self.name]).items()}
@@ -85,13 +87,13 @@ class ModelChoice:
             return None
         return len(self._keywords.get("hygiene_risk", parameters_of(MODELS["sis"])["hygiene_risk"].default))
 
-    def assume_discount(self) -> None:
-        """For a conversion to a format that does not store it, any discount factor will do."""
-        self._keywords.setdefault("discount", 0.0)
+    def needs_no_discount(self) -> None:
+        if self._path is not None:
+            self._keywords["needs_discount"] = False
 
     def build(self, progress: bool = True) -> MDP:
         if self._path is not None:
-            return load(self._path, mode=self._mode, progress=progress, **self._keywords)
+            return load_with(self._path, mode=self._mode, progress=progress, **self._keywords)
         mdp = MODELS[self.title](**self._keywords)
         if self._mode is not None and MODES.get(self._mode.upper()) != mdp.maximize:
             raise OptionError(f"-mode {self._mode} does not fit the model {self.name}, which is {mode_of(mdp)}")

@@ -3,17 +3,22 @@
 import itertools
 import os
 import sys
+import warnings
 from collections.abc import Iterable
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 
 from ipi_petsc.analysis.plots import check_can_plot
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import OutputError
+from ipi_petsc.errors import InputWarning, OutputError
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
 from ipi_petsc.runtime.team import Team
 from ipi_petsc.runtime.values import flag
 
 OUTPUT_OPTIONS = ("filename_prefix", "overwrite")
+_STANDARD_OUTPUT = "/dev/stdout"
+_TEXT_RESULTS = ("file_cost", "file_policy", "export_optimal_stage_costs", "export_optimal_transition_probabilities")
+_OTHER_FORMATS = (".npy", ".npz", ".json", ".xlsx", ".xls", ".parquet", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip")
 
 
 class Outputs:
@@ -22,8 +27,15 @@ class Outputs:
     def __init__(self, arguments: Arguments, names: Iterable[str]) -> None:
         prefix = arguments.take("filename_prefix", str, "")
         self._overwrite = arguments.take("overwrite", flag, True)
-        self._arguments = arguments
-        self.paths: dict[str, str] = {name: prefix + path for name in names if (path := arguments.take(name))}
+        self._arguments, names = arguments, list(names)
+        self._wants_standard_output = any(arguments.left.get(name) == "-" for name in names)
+        self.paths: dict[str, str] = {
+            name: _STANDARD_OUTPUT if path == "-" else prefix + path for name in names if (path := arguments.take(name))
+        }
+
+    def aside(self) -> AbstractContextManager[object]:
+        """For the summary, which must not mix with a result on standard output."""
+        return redirect_stdout(sys.stderr) if self._wants_standard_output else nullcontext()
 
     def check(self, team: Team, others: Iterable[tuple[str, str]] = ()) -> None:
         """Collective; rank 0 is the one that writes. ``others`` are (option, path) of files written during the work."""
@@ -31,9 +43,12 @@ class Outputs:
             if team.rank > 0:
                 return
             for name, path in self.paths.items():
-                if not self._overwrite and os.path.isfile(path) and not is_stream(path):
-                    self.paths[name] = _numbered(Path(path))
+                if not self._overwrite and os.path.isfile(os.path.expanduser(path)) and not is_stream(path):
+                    self.paths[name] = _numbered(Path(path).expanduser())
                     print(f"{path} exists and -overwrite is false: writing {self.paths[name]}", file=sys.stderr)
+                if name in _TEXT_RESULTS and (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+                    message = f"-{name} writes plain text, one entry a line, though {path} is named {suffix}"
+                    warnings.warn(f"{message}; .csv gives a table, and -file_solution an .npz", InputWarning, 1)
             if "plot" in self.paths:
                 check_can_plot(self.paths["plot"])
             everything = [*self.paths.items(), *others]

@@ -12,7 +12,7 @@ from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
 from ipi_petsc.cli.session import Session
-from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method
+from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_start_read
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats import results
 from ipi_petsc.model.mdp import MDP
@@ -50,7 +50,9 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: None)
-    solution = _solve_showing_progress(mdp, keywords, quiet or keywords.get("verbose", False)).gathered()
+    solution = _solve_showing_progress(
+        mdp, with_start_read(keywords, mdp), quiet or keywords.get("verbose", False)
+    ).gathered()
 
     # An interrupted user should not wait for a proof.
     relative_error = relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged else None
@@ -59,7 +61,8 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     with team.failing_together():
         if team.rank == 0:
             written, failures = _write_results(outputs.paths, solution, chain, choice.hygiene_levels)
-            print_summary(model, solution, build_seconds, team.size, written, relative_error)
+            with outputs.aside():
+                print_summary(model, solution, build_seconds, team.size, written, relative_error)
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1

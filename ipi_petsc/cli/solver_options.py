@@ -2,16 +2,16 @@
 
 import importlib
 import sys
+from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import FormatError, OptionError
+from ipi_petsc.errors import OptionError
+from ipi_petsc.formats.vectors import read_vector
+from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.values import Parser, flag, real, word
 from ipi_petsc.solver.settings import PARSERS
-from ipi_petsc.solver.solution import load_solution
 
 
 def function(text: str) -> Any:
@@ -47,16 +47,15 @@ def take_method(arguments: Arguments) -> dict[str, Any]:
             keywords["initial_value"] = float(keywords["initial_value"])
         except ValueError:
             arguments.inputs.append(keywords["initial_value"])
-            keywords["initial_value"] = read_vector(keywords["initial_value"], "value")
+            with damage_reported(keywords["initial_value"], "readable"):  # before a long build
+                Path(keywords["initial_value"]).expanduser().stat()
     return keywords
 
 
-def read_vector(path: str, part: str, as_text: bool = False) -> np.ndarray:
-    """The ``part`` of a saved solution, or a file with one entry a line."""
-    if path.lower().endswith(".npz"):
-        return getattr(load_solution(path), part)
-    with damage_reported(path, "a file with one entry a line"), open(path, encoding="utf-8-sig") as stream:
-        lines = [line.strip() for line in stream if line.strip()]
-        if not lines:
-            raise FormatError(f"{path} is empty")
-        return np.array(lines) if as_text else np.array(list(map(float, lines)))
+def with_start_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
+    """A file of values is read once the model is there to name its states. Collective."""
+    if not isinstance(keywords.get("initial_value"), str):
+        return keywords
+    with mdp.team.failing_together():
+        start = read_vector(keywords["initial_value"], "value", mdp.spec)
+    return keywords | {"initial_value": start}

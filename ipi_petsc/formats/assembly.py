@@ -11,6 +11,7 @@ from ipi_petsc.kernels.rows import order_by_row
 from ipi_petsc.model.payoffs import mean_by_row
 from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.team import Team
 
@@ -25,6 +26,7 @@ class Listing:
     pairs: Pairs
     first_entries: np.ndarray
     place: Callable[[int], str]
+    ends: np.ndarray | None = None  # for each entry, whether the episode ends with it
 
     def __post_init__(self) -> None:
         self.keys = self.pairs.keys(self.spec.n_actions)
@@ -35,10 +37,14 @@ class Listing:
         found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.keys[found] == keys) & (states >= 0) & (actions >= 0), found, -1)
 
-    def admit(self, team: Team, normalize: bool, idle_states: np.ndarray) -> Parts:
+    def admit(self, team: Team, rules: Rules, idle_states: np.ndarray) -> Parts:
         """Validate, with ``idle_states``, which have no rows, made terminal. Collective."""
+        spec = self.spec
+        if self.ends is not None and self.ends.any():
+            self.pairs.columns[self.ends] = spec.n_states
+            spec, idle_states = spec.with_end(), np.append(idle_states, spec.n_states)
         try:
-            return admit_whole(self.spec, team, _with_terminal_states(self.pairs, idle_states), normalize)
+            return admit_whole(spec, team, _with_terminal_states(self.pairs, idle_states), rules)
         except RowError as error:
             pair = self.find(*(np.array([index]) for index in error.pair))[0]
             error.args = (f"{self.place(self.first_entries[pair])}: {error}",)
@@ -46,7 +52,7 @@ class Listing:
 
 
 def list_pairs(spec: Spec, entries: dict[str, np.ndarray], place: Callable[[int], str]) -> Listing:
-    """``entries`` has state, action, next_state, probability and perhaps payoff. It is emptied to save memory."""
+    """``entries`` has state, action, next_state, probability perhaps payoff and terminated. It is emptied."""
     keys = entries.pop("state").astype(np.int64)
     keys *= spec.n_actions
     keys += entries.pop("action")
@@ -69,15 +75,15 @@ def list_pairs(spec: Spec, entries: dict[str, np.ndarray], place: Callable[[int]
     del rows
     columns, probabilities = (entries.pop(role)[order] for role in ("next_state", "probability"))
     states, actions = (part.astype(np.int32) for part in np.divmod(distinct, spec.n_actions))
-    return Listing(
-        spec, Pairs(states, actions, payoffs, row_start, columns, probabilities), order[row_start[:-1]], place
-    )
+    pairs = Pairs(states, actions, payoffs, row_start, columns, probabilities)
+    ends = entries.pop("terminated")[order] if "terminated" in entries else None
+    return Listing(spec, pairs, order[row_start[:-1]], place, ends)
 
 
 def expected_listed(
     rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray, n_rows: int, spec: Spec
 ) -> np.ndarray:
-    means = mean_by_row(rows, probabilities, payoffs, n_rows)
+    means = mean_by_row(rows, probabilities, payoffs, n_rows, spec)
     if len(marked := rows[payoffs == spec.unavailable]):
         is_possible = np.zeros(n_rows, bool)
         is_possible[rows[probabilities > 0]] = True

@@ -1,102 +1,123 @@
 """One door for every model file."""
 
 import os
-from collections.abc import Sequence
 from contextlib import ExitStack
 from typing import Any
 
 from ipi_petsc.errors import FormatError, ModelError, OptionError
+from ipi_petsc.formats.checkers.read import CHECKER_KINDS, read_checked
 from ipi_petsc.formats.matrix_files import read_matrix_files, read_petsc_slices, read_variables
 from ipi_petsc.formats.native import read_native
-from ipi_petsc.formats.prism import read_prism
 from ipi_petsc.formats.request import Request
-from ipi_petsc.formats.sources import Source, open_source
-from ipi_petsc.formats.tables import read_tables
+from ipi_petsc.formats.sources import TABLE_KINDS, Source, is_input, open_source
+from ipi_petsc.formats.tables.models import read_tables
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.archive import HEADER
-from ipi_petsc.runtime.files import FilePath, same_file
 from ipi_petsc.runtime.team import Team, team_of
 
-Paths = FilePath | Sequence[FilePath]
+Input = Any  # a path, an open file, a DataFrame or a list of rows
 
 
 def load(
-    path: FilePath,
-    costs: Paths | None = None,
+    path: Input,
+    costs: Input | None = None,
     discount: float | None = None,
     *,
-    rewards: Paths | None = None,
+    rewards: Input | None = None,
     mode: str | None = None,
     action_axis: int | None = None,
     normalize: bool = False,
+    substochastic: bool = False,
     terminal: bool = False,
+    reward_model: str | int | None = None,
+    labels: Input | None = None,
     outcome: str | int | None = None,
+    sheet: str | None = None,
     ids_are_names: bool = False,
     encoding: str | None = None,
     decimal: str | None = None,
     progress: bool | None = None,
     comm: Any = None,
 ) -> MDP:
-    """Read a model in any of the formats of docs/formats.md, gzipped or not. Collective.
+    """Read a model from a file, compressed or not, an open file, a DataFrame or a list of rows. Collective.
 
-    costs, rewards: a second file, where the first has only transitions; for PRISM, one or two.
+    It may be a table (CSV, Parquet, .xlsx), a model checker's file (UMB, DRN, .tra, .pexp), PETSc binary, Matrix
+    Market, .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
+
+    costs, rewards: a second input, where the first has only transitions; for a .tra, a list of them.
     discount: needed unless the file has one, which it overrides.
     mode: "MINCOST" or "MAXREWARD", whatever the files call their numbers.
+    substochastic: what a row lacks of 1 is the chance that the episode ends.
     terminal: make the states that have no rows absorbing at cost 0, rather than refuse them.
-    outcome: which of a table's models to read, by its idoutcome column.
-    ids_are_names: take a table's numbers for names, so that they may have gaps or be negative.
+    reward_model: which of a model checker's reward structures to use, if there are several.
+    labels: a .lab file, for ``state_sets``; by default the one beside a .tra.
+    outcome, sheet: which of a table's models to read, by its idoutcome column or the sheet of its workbook.
+    ids_are_names: take a table's ids for names, so that they may have gaps or be negative.
     encoding, decimal: for a table that leaves them in doubt.
     """
+    return load_with(**locals())
+
+
+def load_with(
+    path: Input, costs: Any = None, rewards: Any = None, labels: Any = None, comm: Any = None, **rest: Any
+) -> MDP:
+    """``load``, with any field of ``Request`` as a keyword."""
     team = team_of(comm)
     with ExitStack() as cleanup:
         with team.failing_together():
             if costs is not None and rewards is not None:
                 raise OptionError("give either costs or rewards, and not both")
-            request = Request(
-                discount=discount,
-                mode=mode,
-                payoffs_are_rewards=rewards is not None,
-                action_axis=action_axis,
-                normalize=normalize,
-                terminal=terminal,
-                outcome=outcome,
-                ids_are_names=ids_are_names,
-                encoding=encoding,
-                decimal=decimal,
-                progress=progress if team.rank == 0 else False,
-            )
-            paths = [*list_paths(path, split=False), *list_paths(costs if rewards is None else rewards)]
-            source, *payoff_sources = (open_source(item, cleanup) for item in paths)
-            if len(payoff_sources) > (2 if source.kind == "prism" else 1) or (
-                len(paths) == 3 and same_file(*paths[1:])
-            ):
-                raise OptionError("only PRISM takes two files of costs or rewards: one .srew and one .trew")
+            rest["progress"] = rest.get("progress") if team.rank == 0 else False
+            request = Request(payoffs_are_rewards=rewards is not None, **rest)
+            groups = [list_inputs(given) for given in (path, costs if rewards is None else rewards, labels)]
+            if team.size > 1 and any(isinstance(item, str) and item == "-" for group in groups for item in group):
+                raise OptionError("only one rank gets standard input: give the name of a file")
+            sources, others, label_files = ([open_source(item, cleanup) for item in group] for group in groups)
+            if not sources:
+                raise OptionError("load needs a file or a table")
+            label_files += [source for source in others if source.kind == "labels"]
+            others = [source for source in others if source.kind != "labels"]
+            _check_what_applies(sources, others, label_files, request)
         try:
-            return MDP._of(_read(source, payoff_sources, request, team))
+            return MDP._of(_read(sources, others, label_files, request, team))
         except ModelError as error:
-            if not str(error).startswith(source.name):
-                error.args = (f"{' with '.join(map(str, paths))}: {error}",)
+            if not str(error).startswith(sources[0].name):
+                error.args = (f"{' with '.join(source.name for source in sources + others)}: {error}",)
             raise
 
 
-def list_paths(given: Any, split: bool = True) -> list[FilePath]:
-    """A path, a list of paths, or two joined by a comma."""
-    if given is None and split:
-        return []
-    if isinstance(given, str | os.PathLike):
-        return list(given.split(",")) if split and isinstance(given, str) and not os.path.exists(given) else [given]
-    if split and isinstance(given, list | tuple) and all(isinstance(item, str | os.PathLike) for item in given):
+def list_inputs(given: Any) -> list[Input]:
+    """One input, a list of them, or paths joined by commas."""
+    if isinstance(given, str) and not os.path.exists(os.path.expanduser(given)):
+        parts = given.split(",")
+        return list(parts) if os.path.exists(os.path.expanduser(parts[0])) else [given]
+    if isinstance(given, list | tuple) and not is_input(given):
         return list(given)
-    raise OptionError(f"load takes the paths of files, not {type(given).__name__}; for arrays use MDP(P, costs=g, ...)")
+    return [] if given is None else [given]
 
 
-def _read(source: Source, payoff_sources: list[Source], request: Request, team: Team) -> Parts:
-    payoff_source = payoff_sources[0] if payoff_sources else None
-    if source.kind == "table":
-        return read_tables(source, payoff_source, request, team)
-    if source.kind == "prism":
-        return read_prism(source, payoff_sources, request, team)
+def _check_what_applies(sources: list[Source], others: list[Source], labels: list[Source], request: Request) -> None:
+    first = sources[0]
+    if first.kind == "labels":
+        raise FormatError(f"{first.name} holds only labels: give the transitions first")
+    if len(sources) > 1 and any(source.kind not in TABLE_KINDS for source in sources):
+        raise OptionError("the transitions are one file, or else tables that each hold one action's matrix")
+    if len(others) > 1 and first.kind != "explicit":
+        raise OptionError("only a .tra file takes several files of costs or rewards")
+    for name, is_given in (("reward_model", request.reward_model is not None), ("labels", bool(labels))):
+        if is_given and first.kind not in CHECKER_KINDS:
+            raise OptionError(f"{name} is for the files of PRISM and Storm, and {first.name} is none")
+    if request.sheet is not None and all(source.kind != "xlsx" for source in sources + others):
+        raise OptionError(f"sheet is for a workbook, and {first.name} is none")
+
+
+def _read(sources: list[Source], others: list[Source], labels: list[Source], request: Request, team: Team) -> Parts:
+    source, payoff_source = sources[0], others[0] if others else None
+    if source.kind in TABLE_KINDS:
+        return read_tables(sources, payoff_source, request, team)
+    if source.kind in CHECKER_KINDS:
+        return read_checked(source, others, labels, request, team)
     if source.kind == "petsc":
         return read_petsc_slices(source, payoff_source, request, team)
     with team.failing_together():

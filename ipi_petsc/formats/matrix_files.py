@@ -1,5 +1,6 @@
 """Models from files of arrays: PETSc binary, Matrix Market, NumPy, SciPy and MATLAB."""
 
+import math
 from collections.abc import Mapping
 from typing import Any
 
@@ -7,10 +8,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.errors import FormatError, ModelError
+from ipi_petsc.formats.matrix_market import read_matrix_market
 from ipi_petsc.formats.petsc_binary import PetscFile
 from ipi_petsc.formats.request import Request, missing_payoffs
-from ipi_petsc.formats.sources import Source
+from ipi_petsc.formats.sources import TABLE_KINDS, Source
+from ipi_petsc.formats.tables.grids import read_payoff_grid
 from ipi_petsc.model.arrays import count_actions, from_arrays
+from ipi_petsc.model.frames import in_order_of_numbers
 from ipi_petsc.model.matrices import check_compressed
 from ipi_petsc.model.payoffs import payoffs_of_pairs
 from ipi_petsc.model.rows import Pairs
@@ -24,6 +28,7 @@ from ipi_petsc.runtime.team import Team
 # The names of arrays in a .mat or .npz, and whether they say "rewards".
 _TRANSITION_NAMES = ("P", "transitions")
 _PAYOFF_NAMES = {"R": True, "r": True, "rewards": True, "g": False, "C": False, "costs": False}
+_DISCOUNT_NAMES = ("discount", "discount_factor", "gamma", "beta")
 _ONLY = ""  # the name of the array in a file that has just one
 
 
@@ -34,9 +39,7 @@ def read_matrix_files(
         transitions = variables[_one_of(variables, _TRANSITION_NAMES, source)]
         if payoff_source is None and not set(_PAYOFF_NAMES) & set(variables):
             raise missing_payoffs(source.name)
-        payoffs, are_rewards = _payoffs(
-            payoff_source or source, read_variables(payoff_source) if payoff_source else variables
-        )
+        payoffs, are_rewards = read_payoffs(payoff_source, request) if payoff_source else _payoffs(source, variables)
         axis = request.action_axis
         if axis is None and source.kind == "mat":
             # The MDP Toolbox has (S, S, A) or a cell for each action, and P may be one while R is the other.
@@ -44,8 +47,10 @@ def read_matrix_files(
                 np.moveaxis(item, 2, 0) if item.ndim == 3 else item for item in (transitions, payoffs)
             )
             axis = 0
-        facts = request.facts(are_rewards, variables.get("discount"))
-    return from_arrays(transitions, payoffs, facts, team, axis, request.normalize, local=False)
+        facts = request.facts(
+            are_rewards, next((variables[name] for name in _DISCOUNT_NAMES if name in variables), None)
+        )
+    return from_arrays(transitions, payoffs, facts, team, axis, request.rules, local=False)
 
 
 def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, team: Team) -> Parts:
@@ -58,18 +63,19 @@ def read_petsc_slices(source: Source, payoff_source: Source | None, request: Req
             raise FormatError(f"{source.name} holds a vector, not the matrix of transitions")
         n, m = file.shape[1], count_actions(*file.shape)
         owned = share_of(team, n, file.sizes(m))
-        payoffs, are_rewards = _own_payoffs(payoff_source, n, m, owned)
+        payoffs, are_rewards = _own_payoffs(payoff_source, request, n, m, owned)
         spec = Spec(n, m, **request.facts(are_rewards))
         matrix = file.sparse_groups(owned, m)
         per_pair = payoffs_of_pairs(payoffs, matrix, spec, None)
         pairs = Pairs.of_all_actions(owned, m, per_pair, matrix.indptr, matrix.indices, matrix.data)
         del matrix, payoffs
-    return admit(spec, team, owned, pairs, request.normalize)
+    return admit(spec, team, owned, pairs, request.rules)
 
 
-def _own_payoffs(source: Source, n: int, m: int, owned: range) -> tuple[Any, bool | None]:
+def _own_payoffs(source: Source, request: Request, n: int, m: int, owned: range) -> tuple[Any, bool | None]:
     file = PetscFile(source) if source.kind == "petsc" else None
-    whole, are_rewards = _payoffs(source, {_ONLY: file} if file else read_variables(source))
+    whole, are_rewards = (file, None) if file else read_payoffs(source, request)
+    whole = in_order_of_numbers(whole, source.name)
     shape = getattr(whole, "shape", ())
     if shape not in ((n, m), (n,), (n, 1), (n * m,), (n * m, 1), (n * m, n)):
         raise ModelError(
@@ -79,6 +85,13 @@ def _own_payoffs(source: Source, n: int, m: int, owned: range) -> tuple[Any, boo
     if file:
         return file.groups(owned, group), None
     return (whole.tocsr() if sp.issparse(whole) else whole)[owned.start * group : owned.stop * group], are_rewards
+
+
+def read_payoffs(source: Source, request: Request) -> tuple[Any, bool | None]:
+    """An array or a frame, and whether the file calls its numbers rewards."""
+    if source.kind in TABLE_KINDS:
+        return read_payoff_grid(source, request)
+    return _payoffs(source, read_variables(source))
 
 
 def _payoffs(source: Source, variables: Mapping[str, Any]) -> tuple[Any, bool | None]:
@@ -107,13 +120,10 @@ def read_variables(source: Source) -> dict[str, Any]:
         arrays = read_npz(source.path, source.name)
         return {_ONLY: _scipy_matrix(arrays, source)} if {"format", "shape", "data"} <= set(arrays) else arrays
     if source.kind == "mtx":
-        return {_ONLY: _matrix_market(source)}
+        return {_ONLY: read_matrix_market(source)}
     if source.kind == "mat":
         return _matlab(source)
-    raise FormatError(
-        f"{source.name} is text, but with transitions in a matrix the costs must be an array too: "
-        "PETSc binary, Matrix Market, .npy, .npz or .mat"
-    )
+    raise FormatError(f"{source.name} belongs to a model checker, and cannot go with transitions in a matrix")
 
 
 def _scipy_matrix(arrays: dict[str, np.ndarray], source: Source) -> Any:
@@ -130,42 +140,8 @@ def _scipy_matrix(arrays: dict[str, np.ndarray], source: Source) -> Any:
         return matrix
 
 
-def _matrix_market(source: Source) -> Any:
-    from scipy.io import mminfo, mmread
-
-    with damage_reported(source.name, "a Matrix Market file"):
-        _check_numbers_only(source)
-        # By path: given an open file, SciPy's compiled reader can abort the process.
-        rows, columns, entries, form, _, symmetry = mminfo(str(source.path))
-        if form == "array":
-            entries = rows * columns // (1 if symmetry == "general" else 3)
-        if 2 * entries > source.size:
-            raise FormatError(
-                f"{source.name} is truncated: its header claims {entries:,} entries in {source.size:,} bytes"
-            )
-        require_memory(
-            32 * max(rows, columns, entries), f"{source.name}, which claims shape {(rows, columns)},", FormatError
-        )
-        return mmread(str(source.path))
-
-
-def _check_numbers_only(source: Source) -> None:
-    """SciPy's compiled reader stops a number at a stray character, so it would read 1,5 as 1."""
-    with source.path.open("rb") as stream:
-        line, block = 1, stream.readline()
-        while block and (block.lstrip().startswith(b"%") or block.isspace()):
-            line, block = line + 1, stream.readline()
-        while block:
-            if stray := block.translate(None, b"0123456789+-.eE \t\r\ninfatyINFATY"):
-                line += block.count(b"\n", 0, block.index(stray[:1]))
-                raise FormatError(f"{source.name}, line {line}: {stray[:1].decode('latin-1')!r} is no part of a number")
-            line, last, block = line + block.count(b"\n"), block[-1:], stream.read(1 << 20)
-            if not block and last not in b"\n0123456789":  # and on this it crashes
-                raise FormatError(f"{source.name} may be truncated: line {line}, its last, has no line end")
-
-
 def _matlab(source: Source) -> dict[str, Any]:
-    from scipy.io import loadmat
+    from scipy.io import loadmat, whosmat
     from scipy.io.matlab import MatReadError
 
     with damage_reported(source.name, "a MATLAB file"), source.path.open("rb") as stream:
@@ -173,6 +149,10 @@ def _matlab(source: Source) -> dict[str, Any]:
             raise FormatError(f"{source.name} is in MATLAB's HDF5 format: save it with the option -v7")
         stream.seek(0)
         try:
+            # Its variables are compressed. Only the shapes of the dense ones tell their sizes.
+            sizes = [math.prod(shape) for _, shape, kind in whosmat(stream) if kind != "sparse"]
+            require_memory(8 * sum(sizes), f"{source.name}, unpacked,", FormatError)
+            stream.seek(0)
             variables = {name: array for name, array in loadmat(stream).items() if not name.startswith("__")}
         except (MatReadError, MemoryError) as error:
             raise ValueError(error) from error

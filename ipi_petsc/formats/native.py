@@ -18,13 +18,22 @@ _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "colu
 
 
 def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
-    write_archive(path, "model", vars(spec) | stored_labels(spec), vars(pairs))
+    facts = {name: getattr(spec, name) for name in ("n_states", "n_actions", "discount", "maximize", "has_payoffs")}
+    sets = {f"state_set_{number}": states for number, states in enumerate(spec.state_sets.values())}
+    write_archive(
+        path, "model", facts | stored_labels(spec) | {"state_sets": list(spec.state_sets)}, vars(pairs) | sets
+    )
 
 
 def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, team: Team) -> Parts:
     with team.failing_together(), damage_reported(name, "an ipi_petsc model"):
         facts = archive_facts(arrays, "model", name)
         labels = {key: facts[key] for key in ("state_labels", "action_labels")}
+        sets = {key: arrays[f"state_set_{number}"] for number, key in enumerate(facts.get("state_sets", []))}
+        for states in sets.values():
+            if states.ndim != 1 or states.dtype.kind != "i" or ((states < 0) | (states >= facts["n_states"])).any():
+                raise FormatError(f"{name} is damaged: a set of states does not fit the model")
+        labels |= {"state_sets": sets, "has_payoffs": facts.get("has_payoffs", True)}
         spec = Spec(
             facts["n_states"], facts["n_actions"], **request.facts(facts["maximize"], facts["discount"]) | labels
         )
@@ -43,4 +52,4 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, t
             raise FormatError(
                 f"{name} is damaged: its pairs do not fit its {spec.n_states:,} states and {spec.n_actions:,} actions"
             )
-    return admit_whole(spec, team, pairs, request.normalize)
+    return admit_whole(spec, team, pairs, request.rules)

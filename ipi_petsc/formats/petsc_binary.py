@@ -17,6 +17,8 @@ from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.runtime.memory import require_memory
 
 _CHUNK = 1 << 20
+_CLIPPED = 2**31 - 1  # what PETSc writes for a count of nonzeros that is too large for its integers
+_OTHER_SCALARS = {4: "single precision", 16: "complex numbers (or in quadruple precision)"}
 
 
 class PetscFile:
@@ -37,15 +39,21 @@ class PetscFile:
         claim = f"shape {self.shape}" + (f" with {self._nonzeros:,} entries" if self._nonzeros >= 0 else "")
         if min(self.shape) < 1 or self._nonzeros < -1:
             raise FormatError(f"{source.name} is damaged: its header claims {claim}")
-        body = (
-            8 * self._n_rows * self._n_columns
-            if self._nonzeros < 0
-            else width * self._n_rows + (width + 8) * self._nonzeros
-        )
-        if self._start + body != source.size:
-            fault = "is truncated" if self._start + body > source.size else "holds more than one real matrix"
+        if self._nonzeros == _CLIPPED and width == 4 and self._start + 4 * self._n_rows <= source.size:
+            firsts = range(0, self._n_rows, _CHUNK)
+            lengths = (self._read(4 * first, min(_CHUNK, self._n_rows - first), self._index) for first in firsts)
+            self._nonzeros = max(sum(int(part.sum(dtype=np.int64)) for part in lengths), 0)
+        n_values = self._n_rows * self._n_columns if self._nonzeros < 0 else self._nonzeros
+        indices = self._start + (0 if self._nonzeros < 0 else width * (self._n_rows + self._nonzeros))
+        if (needed := indices + 8 * n_values) != source.size:
+            for value_width, what in _OTHER_SCALARS.items():
+                if indices + value_width * n_values == source.size:
+                    raise FormatError(
+                        f"{source.name} has the size of a file in {what}; it must be in real double precision"
+                    )
+            fault = "is truncated" if needed > source.size else "holds more than one real matrix"
             raise FormatError(
-                f"{source.name} {fault}: its header claims {claim}, which takes {self._start + body:,} bytes "
+                f"{source.name} {fault}: its header claims {claim}, which takes {needed:,} bytes "
                 f"in double precision, but it has {source.size:,}"
             )
         if self._n_columns > MOST_STATES:

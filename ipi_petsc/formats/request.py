@@ -4,23 +4,28 @@ from dataclasses import dataclass
 from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
+from ipi_petsc.model.sums import Rules
 
 MODES = {"MINCOST": False, "MAXREWARD": True}
 
 
 @dataclass(frozen=True)
 class Request:
-    discount: float | None
-    mode: str | None
-    payoffs_are_rewards: bool
-    action_axis: int | None
-    normalize: bool
-    terminal: bool
-    outcome: str | int | None
-    ids_are_names: bool
-    encoding: str | None
-    decimal: str | None
-    progress: bool | None
+    discount: float | None = None
+    needs_discount: bool = True
+    mode: str | None = None
+    payoffs_are_rewards: bool = False
+    action_axis: int | None = None
+    normalize: bool = False
+    substochastic: bool = False
+    terminal: bool = False
+    reward_model: str | int | None = None
+    outcome: str | int | None = None
+    sheet: str | None = None
+    ids_are_names: bool = False
+    encoding: str | None = None
+    decimal: str | None = None
+    progress: bool | None = None
 
     def __post_init__(self) -> None:
         if self.mode is not None and str(self.mode).upper() not in MODES:
@@ -45,7 +50,12 @@ class Request:
     def facts(self, file_says: bool | None = None, discount: Any = None) -> dict[str, Any]:
         """The fields of ``Spec`` but the sizes and the labels."""
         chosen = discount if self.discount is None else self.discount
-        return {"discount": chosen, "maximize": self.maximizes(file_says)}
+        facts = {"discount": chosen, "maximize": self.maximizes(file_says), "substochastic": self.substochastic}
+        return facts if chosen is not None or self.needs_discount else facts | {"discount": 0, "has_discount": False}
+
+    @property
+    def rules(self) -> Rules:
+        return Rules(self.normalize)
 
 
 def missing_payoffs(name: str) -> FormatError:

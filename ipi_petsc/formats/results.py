@@ -7,14 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.formats.table_writer import delimiter_of, items_of, write_table
+from ipi_petsc.formats.tables.writer import delimiter_of, items_of, text_file, write_table
 from ipi_petsc.model.spec import Labels, label_of
-from ipi_petsc.runtime.files import FilePath, atomic_write
+from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import Solution
 
 
 def _write_lines(path: FilePath, lines: Iterable[Any]) -> None:
-    with atomic_write(path, text=True) as stream:
+    with text_file(path) as stream:
         stream.writelines(f"{line}\n" for line in lines)
 
 

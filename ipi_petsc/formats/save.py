@@ -5,9 +5,10 @@ from pathlib import Path
 import numpy as np
 
 from ipi_petsc.errors import OutputError
+from ipi_petsc.formats.checkers.umb import write_umb
 from ipi_petsc.formats.native import write_native
 from ipi_petsc.formats.petsc_binary import write_matrix
-from ipi_petsc.formats.table_writer import delimiter_of, items_of, write_table
+from ipi_petsc.formats.tables.writer import delimiter_of, items_of, write_table
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
@@ -19,11 +20,11 @@ def format_to_write(path: FilePath, costs: FilePath | None) -> str:
     kind = (
         "table"
         if delimiter_of(path)
-        else {".npz": "native", ".bin": "petsc", ".petsc": "petsc"}.get(Path(path).suffix.lower())
+        else {".npz": "native", ".umb": "umb", ".bin": "petsc", ".petsc": "petsc"}.get(Path(path).suffix.lower())
     )
     if kind is None:
         raise OutputError(
-            f"cannot tell what to write to {path}: use .npz, .csv, .tsv, .csv.gz, or .bin for PETSc binary"
+            f"cannot tell what to write to {path}: use .npz, .umb, .csv, .tsv, .csv.gz, or .bin for PETSc binary"
         )
     if kind == "petsc" and costs is None:
         raise OutputError(f"PETSc binary takes two files: {path}, and one for the costs (-output_costs, costs=)")
@@ -44,7 +45,7 @@ def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
             check_writable(costs, [path])
             _write_petsc(path, costs, mdp.spec, pairs)
         else:
-            (write_native if kind == "native" else _write_transition_table)(path, mdp.spec, pairs)
+            {"native": write_native, "umb": write_umb, "table": _write_transition_table}[kind](path, mdp.spec, pairs)
 
 
 def _write_transition_table(path: FilePath, spec: Spec, pairs: Pairs) -> None:

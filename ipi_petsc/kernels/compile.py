@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 Kernel = Callable[..., Any]
 u: Any = np.uint64  # the cast that spares an index Numba's test for being negative
+signed: Any = np.int64  # and back, since Numba adds the two kinds as floats
 
 
 @functools.cache

@@ -2,12 +2,14 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, u, vectorised_kernel
+from ipi_petsc.kernels.compile import inlined, kernel, signed, u, vectorised_kernel
 
 EPS = float(np.finfo(np.float64).eps)
 SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 # Negative only through rounding, as 1 - a - b can be: read as 0.
 ROUNDED_ZERO = -4 * EPS
+_RUN = 2048  # entries
+_SHORT_ROW = 16  # too short for SIMD lanes to pay
 
 
 @inlined
@@ -28,19 +30,78 @@ def sort_row(columns: np.ndarray, entries: np.ndarray, start: int, stop: int) ->
 
 
 @vectorised_kernel
-def survey_rows(row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, sums: np.ndarray) -> bool:
-    """Fill in the row sums. Return whether all rows are strictly sorted and hold only positive normal numbers."""
-    flaws = 0
-    for row in range(len(sums)):
-        start, stop = u(row_start[row]), u(row_start[row + 1])
-        total = 0.0
+def survey_rows(
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    n_states: int,
+    sums: np.ndarray,
+    copied_columns: np.ndarray,
+    copied_probabilities: np.ndarray,
+) -> tuple[bool, bool, int]:
+    """Fill in the row sums, and the copies unless they are empty, a run of rows at a time while it is in the cache.
+
+    Return whether all rows are strictly sorted, in range and hold only positive normal numbers; whether all sum to 1
+    as nearly as a sum can tell; and the length of the longest.
+    """
+    flaws = descents = misses = longest = first = 0
+    while first < len(sums):
+        last = first
+        while last < len(sums) and row_start[last] - row_start[first] < _RUN:
+            start, stop = u(row_start[last]), u(row_start[last + 1])
+            total = 0.0
+            if stop - start < u(_SHORT_ROW):
+                k = start
+                while k < stop:
+                    total += probabilities[k]
+                    k += u(1)
+            else:
+                for k in range(start, stop):
+                    total += probabilities[k]
+            # The loop below counts every descent, also those from one row to the next.
+            if u(0) < start < stop:
+                descents -= columns[start] <= columns[start - u(1)]
+            sums[last] = total
+            misses += not abs(total - 1.0) <= (signed(stop - start) + 1) * EPS
+            longest, last = max(longest, signed(stop - start)), last + 1
+        start, stop = u(row_start[first]), u(row_start[last])
         for k in range(start, stop):
-            total += probabilities[k]
-            flaws += not probabilities[k] >= SMALLEST_NORMAL
-        for k in range(start + u(1), stop):
-            flaws += columns[k] <= columns[k - u(1)]
-        sums[row] = total
-    return flaws == 0
+            flaws += (not probabilities[k] >= SMALLEST_NORMAL) | (columns[k] < 0) | (columns[k] >= n_states)
+        for k in range(max(start, u(1)), stop):
+            descents += columns[k] <= columns[k - u(1)]
+        if len(copied_columns):
+            for k in range(start, stop):
+                copied_columns[k] = columns[k]
+            for k in range(start, stop):
+                copied_probabilities[k] = probabilities[k]
+        first = last
+    return flaws + descents == 0, misses == 0, longest
+
+
+@kernel
+def copy_costs(payoffs: np.ndarray, sign: float, limit: float, costs: np.ndarray) -> tuple[int, int]:
+    """Return the first pair whose cost is neither within ``limit`` nor +inf, or -1; and the number at +inf."""
+    faults = unavailable = 0
+    for pair in range(len(costs)):
+        costs[pair] = cost = 0.0 + sign * payoffs[pair]
+        unavailable += cost == np.inf
+        faults += not abs(cost) <= limit
+    for pair in range(len(costs) if faults > unavailable else 0):
+        if not abs(costs[pair]) <= limit and costs[pair] != np.inf:
+            return pair, unavailable
+    return -1, unavailable
+
+
+@kernel
+def count_pairs(states: np.ndarray, first: int, pair_start: np.ndarray) -> int:
+    """Fill ``pair_start``, which holds zeros, from the pairs' sorted states. Return how many states have no pair."""
+    for pair in range(len(states)):
+        pair_start[u(states[pair] - first + 1)] = pair + 1
+    idle = 0
+    for state in range(1, len(pair_start)):
+        idle += pair_start[state] == 0
+        pair_start[state] = max(pair_start[state], pair_start[state - 1])
+    return idle
 
 
 @kernel
@@ -128,3 +189,32 @@ def order_by_row(rows: np.ndarray, row_start: np.ndarray, order: np.ndarray) -> 
     for entry in range(len(rows)):
         order[u(free[u(rows[entry])])] = entry
         free[u(rows[entry])] += 1
+
+
+@kernel
+def compress_rows(dense: np.ndarray, row_start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values of the nonzeros. ``row_start`` is filled in from its first entry on."""
+    for row in range(len(dense)):
+        count = 0
+        for column in range(dense.shape[1]):
+            count += dense[row, column] != 0.0
+        row_start[row + 1] = row_start[row] + count
+    columns, entries = np.empty(row_start[-1] - row_start[0], np.int32), np.empty(row_start[-1] - row_start[0])
+    written = u(0)
+    for row in range(len(dense)):
+        for column in range(dense.shape[1] if row_start[row + 1] > row_start[row] else 0):
+            if dense[row, column] != 0.0:
+                columns[written], entries[written] = column, dense[row, column]
+                written += u(1)
+    return columns, entries
+
+
+@kernel
+def pairs_are_sorted(states: np.ndarray, actions: np.ndarray) -> bool:
+    faults = 0
+    for pair in range(u(1), u(len(states))):
+        before = pair - u(1)
+        faults += (states[pair] < states[before]) | (
+            (states[pair] == states[before]) & (actions[pair] <= actions[before])
+        )
+    return faults == 0

@@ -7,10 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers
-from ipi_petsc.model.payoffs import dense_vector, expected_payoffs, payoffs_of_pairs
+from ipi_petsc.kernels.rows import pairs_are_sorted
+from ipi_petsc.model.frames import pairs_without_frames, without_frames
+from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers, lent_csr
+from ipi_petsc.model.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit, admit_whole
 from ipi_petsc.runtime.team import Team
 
@@ -21,15 +24,17 @@ def from_arrays(
     facts: dict[str, Any],
     team: Team,
     action_axis: int | None,
-    normalize: bool,
+    rules: Rules,
     local: bool,
 ) -> Parts:
     """``facts`` are the fields of ``Spec`` but the sizes."""
     with team.failing_together():
-        stack = Stack.of(transitions, "P")
+        transitions, payoffs, facts = without_frames(transitions, payoffs, facts, action_axis, local)
+        named_axis, lent = action_axis, lent_csr(transitions, "P")
+        stack = None if lent else Stack.of(transitions, "P")
         if stack:
             action_axis = stack.action_axis(action_axis, local)
-        matrix = stack.csr(action_axis) if stack and action_axis is not None else as_csr(transitions, "P")
+        matrix = stack.csr(action_axis) if stack and action_axis is not None else lent or as_csr(transitions, "P")
     n_rows, n = matrix.shape
     all_rows = team.all(n_rows) if local else [n_rows]
     with team.failing_together():
@@ -38,9 +43,11 @@ def from_arrays(
             raise ModelError(f"rank {team.rank} has {n_rows} rows of P, which is not {spec.n_actions} for each state")
         first = sum(all_rows[: team.rank]) // spec.n_actions if local else 0
         states = range(first, first + n_rows // spec.n_actions)
-        per_pair = payoffs_of_pairs(payoffs, matrix, spec, action_axis)
+        per_pair = payoffs_of_pairs(by_state(payoffs, len(states), spec, named_axis), matrix, spec, action_axis)
         pairs = Pairs.of_all_actions(states, spec.n_actions, per_pair, matrix.indptr, matrix.indices, matrix.data)
-    return admit(spec, team, states, pairs, normalize) if local else admit_whole(spec, team, pairs, normalize)
+    if local:
+        return admit(spec, team, states, pairs, rules, bool(lent))
+    return admit_whole(spec, team, pairs, rules, bool(lent))
 
 
 def count_actions(n_rows: int, n: int) -> int:
@@ -54,10 +61,12 @@ def count_actions(n_rows: int, n: int) -> int:
 
 
 def from_pair_list(
-    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], team: Team, normalize: bool
+    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], team: Team, rules: Rules
 ) -> Parts:
     with team.failing_together():
-        matrix = as_csr(transitions, "P")
+        transitions, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
+        lent = lent_csr(transitions, "P")
+        matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape
         states, actions = as_indices(states, "states"), as_indices(actions, "actions")
         labels = facts["action_labels"]
@@ -65,18 +74,19 @@ def from_pair_list(
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):
             if indices.shape != (n_pairs,):
                 raise ModelError(f"{name} has shape {indices.shape}, but P has {n_pairs} rows: one for each is needed")
-            for place in np.flatnonzero((indices < 0) | (indices >= count))[:1]:
+            if n_pairs and not 0 <= indices.min() <= indices.max() < count:
+                place = np.flatnonzero((indices < 0) | (indices >= count))[0]
                 raise ModelError(f"{name}[{place}] is {indices[place]}, out of range (0 to {count - 1})")
         pairs = Pairs(
-            states.astype(np.int32),
+            states.astype(np.int32, copy=not states.flags.carray),
             actions.astype(np.int32),
             _listed_payoffs(payoffs, matrix, states, spec),
             matrix.indptr,
             matrix.indices,
             matrix.data,
         )
-        pairs = _sorted_without_repeats(pairs, spec)
-    return admit_whole(spec, team, pairs, normalize)
+        ordered = _sorted_without_repeats(pairs, spec)
+    return admit_whole(spec, team, ordered, rules, bool(lent) and ordered is pairs)
 
 
 def _listed_payoffs(given: Any, matrix: Any, states: np.ndarray, spec: Spec) -> np.ndarray:
@@ -95,9 +105,9 @@ def _listed_payoffs(given: Any, matrix: Any, states: np.ndarray, spec: Spec) -> 
 
 
 def _sorted_without_repeats(pairs: Pairs, spec: Spec) -> Pairs:
-    keys = pairs.keys(spec.n_actions)
-    if (keys[1:] > keys[:-1]).all():
+    if pairs_are_sorted(pairs.states, pairs.actions):
         return pairs
+    keys = pairs.keys(spec.n_actions)
     order = np.argsort(keys, kind="stable")
     for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
         first, second = order[place : place + 2]

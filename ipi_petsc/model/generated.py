@@ -1,7 +1,7 @@
 """Models made a run of states at a time, each rank making only its own."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,6 +11,7 @@ from ipi_petsc.errors import InputError, ModelError
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.rows import Pairs, all_pairs, join_pairs, starts_of
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import require_memory
@@ -31,7 +32,7 @@ def generate(
     make_block: BlockMaker,
     *,
     even: bool = False,
-    normalize: bool = False,
+    rules: Rules = Rules(),  # noqa: B008
     progress: bool | None = None,
     block_entries: int = _BLOCK_ENTRIES,
 ) -> Parts:
@@ -58,7 +59,7 @@ def generate(
                 slabs.append(join_pairs(blocks))
             report(first - owned.start)
         pairs = join_pairs(slabs)
-    return admit(spec, team, owned, pairs, normalize)
+    return admit(spec, team, owned, pairs, rules)
 
 
 def _sizes(spec: Spec, team: Team, make_block: BlockMaker) -> np.ndarray:
@@ -115,12 +116,12 @@ def scalar_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[
 
 
 def _outcomes(returned: Any) -> tuple[Any, Any]:
-    if isinstance(returned, dict):
+    if isinstance(returned, Mapping):
         return returned.values(), returned.keys()
     try:
-        chances, targets = returned
+        chances, targets = returned if len(returned) else ((), ())
         # A list of two (probability, state) tuples would unpack just as well, and mean something else.
-        transposed = isinstance(returned, list) and isinstance(chances, tuple)
+        transposed = isinstance(returned, list) and isinstance(chances, tuple) and len(chances) > 0
         if len(chances) == len(targets) and not transposed:
             return chances, targets
     except (TypeError, ValueError):

@@ -1,12 +1,15 @@
 """Users' arrays, in any type and arrangement, as numbers with one row for each state-action pair."""
 
+import math
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.kernels.rows import compress_rows
+from ipi_petsc.model.rows import join_arrays
 from ipi_petsc.runtime.memory import require_memory
 
 _ARRANGEMENTS = {0: "(A, S, S)", 1: "(S, A, S)", 2: "(S, S, A)"}
@@ -42,6 +45,23 @@ def _check_real(array: np.ndarray, name: str) -> None:
         raise ModelError(f"{name} has complex entries")
 
 
+class Csr(NamedTuple):
+    """The part of a SciPy matrix that the constructors use, without its costly checks."""
+
+    indptr: np.ndarray
+    indices: np.ndarray
+    data: np.ndarray
+    shape: tuple[int, int]
+
+
+def lent_csr(matrix: Any, name: str) -> Csr | None:
+    """The user's own arrays, if they are CSR. ``admit`` checks the indices."""
+    if not sp.issparse(matrix) or matrix.format != "csr" or len(matrix.shape) != 2 or matrix.data.dtype.kind != "f":
+        return None
+    _check_pointers(matrix.indptr, matrix.indices, matrix.data, matrix.shape[0], "csr", name)
+    return Csr(matrix.indptr, matrix.indices[: matrix.indptr[-1]], matrix.data[: matrix.indptr[-1]], matrix.shape)
+
+
 def as_csr(matrix: Any, name: str) -> Any:
     """A new float64 CSR matrix. Repeated entries stay apart, so that a negative one cannot hide in a sum."""
     if not sp.issparse(matrix):
@@ -65,6 +85,15 @@ def as_csr(matrix: Any, name: str) -> Any:
 def check_compressed(starts: Any, indices: Any, entries: Any, shape: Any, form: str, name: str) -> None:
     """SciPy's routines trust these arrays, and read out of bounds if they lie."""
     (major, minor), line = (shape, "row") if form == "csr" else (shape[::-1], "column")
+    _check_pointers(starts, indices, entries, major, form, name)
+    used = indices[: starts[-1]]
+    if len(used) and not 0 <= used.min() <= used.max() < minor:
+        entry = np.flatnonzero((used < 0) | (used >= minor))[0]
+        place = np.searchsorted(starts, entry, side="right") - 1
+        raise ModelError(f"{name}, {line} {place}: the index {used[entry]} is out of range (0 to {minor - 1})")
+
+
+def _check_pointers(starts: Any, indices: Any, entries: Any, major: int, form: str, name: str) -> None:
     if (
         starts.shape != (major + 1,)
         or not (starts.dtype.kind in "iu" and indices.dtype.kind in "iu" and indices.ndim == 1)
@@ -74,11 +103,6 @@ def check_compressed(starts: Any, indices: Any, entries: Any, shape: Any, form: 
         or (starts[1:] < starts[:-1]).any()
     ):
         raise ModelError(f"{name} is not a valid {form.upper()} matrix: its index pointers do not fit its entries")
-    used = indices[: starts[-1]]
-    if len(used) and not 0 <= used.min() <= used.max() < minor:
-        entry = np.flatnonzero((used < 0) | (used >= minor))[0]
-        place = np.searchsorted(starts, entry, side="right") - 1
-        raise ModelError(f"{name}, {line} {place}: the index {used[entry]} is out of range (0 to {minor - 1})")
 
 
 def _coo_to_csr(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, shape: Any, name: str) -> Any:
@@ -90,21 +114,16 @@ def _coo_to_csr(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, shap
 
 def _dense_to_csr(dense: np.ndarray) -> Any:
     """From (rows, S) or (S, A, S), a chunk at a time, so that no second dense array is made."""
-    n_rows, width = int(np.prod(dense.shape[:-1])), dense.shape[-1]
-    lengths = np.count_nonzero(dense, axis=-1).reshape(n_rows)
-    starts = np.concatenate([[0], np.cumsum(lengths)]).astype(np.int64)
-    columns, entries = np.empty(starts[-1], np.int32), np.empty(starts[-1])
-    step, written = max(1, _DENSE_CHUNK * len(dense) // max(dense.size, 1)), 0
+    n_rows, width = math.prod(dense.shape[:-1]), dense.shape[-1]
+    step = max(1, _DENSE_CHUNK * len(dense) // max(dense.size, 1))
+    starts, parts, done = np.zeros(n_rows + 1, np.int64), [], 0
     for first in range(0, len(dense) if dense.size else 0, step):
-        chunk = dense[first : first + step].reshape(-1, width)
-        present = chunk != 0
-        found = chunk[present]
-        entries[written : written + len(found)] = found
-        columns[written : written + len(found)] = np.broadcast_to(np.arange(width, dtype=np.int32), chunk.shape)[
-            present
-        ]
-        written += len(found)
-    return sp.csr_matrix((entries, columns, starts), shape=(n_rows, width))
+        chunk = np.require(dense[first : first + step], np.float64, ["C", "A", "W"]).reshape(-1, width)
+        parts.append(compress_rows(chunk, starts[done : done + len(chunk) + 1]))
+        done += len(chunk)
+    columns, entries = map(list, zip(*parts, strict=True)) if parts else ([np.zeros(0, np.int32)], [np.zeros(0)])
+    parts.clear()
+    return sp.csr_matrix((join_arrays(entries), join_arrays(columns), starts), shape=(n_rows, width))
 
 
 def _is_matrix(item: Any) -> bool:

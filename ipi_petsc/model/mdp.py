@@ -16,19 +16,49 @@ from ipi_petsc.model.arrays import from_arrays, from_pair_list
 from ipi_petsc.model.episodes import EpisodeTable
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
 from ipi_petsc.model.rows import Pairs, starts_of
-from ipi_petsc.model.spec import Labels, Spec, one_payoff
+from ipi_petsc.model.spec import ENDED, Labels, Spec, checked_discount, one_payoff
+from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.team import Team, team_of
 
+_LOOKS_LIKE_DATA = frozenset(
+    [
+        "P",
+        "Q",
+        "R",
+        "T",
+        "c",
+        "g",
+        "r",
+        "cost",
+        "costs",
+        "reward",
+        "rewards",
+        "payoffs",
+        "transitions",
+        "gamma",
+        "beta",
+        "discount_factor",
+        "mode",
+        "horizon",
+        "target",
+        "terminal",
+        "normalize",
+        "substochastic",
+    ]
+)
+
 
 class MDP:
-    """A validated, unchanging model. It holds copies, never the caller's arrays.
+    """A validated, unchanging model. It holds copies, unless ``copy=False`` lends it a CSR matrix to use as it is.
 
     ``P`` is a dense or sparse (n*m, n) matrix with row ``s*m + a``, a list of m matrices (n, n), or a 3-D array
     whose ``action_axis`` is inferred where the shape leaves one reading. ``costs`` are minimised and ``rewards``
     maximised; they come per pair (n, m), per state (n,), or per transition (shaped like ``P``). A cost of +inf,
     or a reward of -inf, marks an unavailable action. ``normalize`` divides each row by its sum, however far from 1.
+    With ``substochastic``, what a row lacks of 1 is the chance that the episode ends; one more state, the last, then
+    stands for "ended". pandas objects are aligned by their labels, and a dict of matrices names the actions.
 
     Under MPI every constructor and method is collective over ``comm``, by default all ranks. Each rank passes the
     whole model and keeps its share; with ``local=True``, each passes only its own run of states, in rank order.
@@ -48,11 +78,19 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         normalize: bool = False,
+        substochastic: bool = False,
         comm: Any = None,
         local: bool = False,
+        copy: bool = True,
     ) -> None:
-        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels)
-        self.spec, self.layout, self.rows = from_arrays(P, payoffs, facts, team_of(comm), action_axis, normalize, local)
+        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
+        rules = Rules(normalize, copy)
+        self.spec, self.layout, self.rows = from_arrays(P, payoffs, facts, team_of(comm), action_axis, rules, local)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name in _LOOKS_LIKE_DATA:
+            raise AttributeError(f"a model does not change, so {name} cannot be set: make a new one")
+        super().__setattr__(name, value)
 
     @classmethod
     def _of(cls, parts: Parts) -> "MDP":
@@ -73,14 +111,16 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         normalize: bool = False,
+        substochastic: bool = False,
         comm: Any = None,
+        copy: bool = True,
     ) -> "MDP":
         """QuantEcon's state-action form: row i of ``P`` and of the costs belongs to (states[i], actions[i]).
 
         The pairs may come in any order. Those that are not listed are unavailable.
         """
-        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels)
-        return cls._of(from_pair_list(states, actions, P, payoffs, facts, team_of(comm), normalize))
+        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
+        return cls._of(from_pair_list(states, actions, P, payoffs, facts, team_of(comm), Rules(normalize, copy)))
 
     @classmethod
     def from_function(
@@ -96,6 +136,7 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         normalize: bool = False,
+        substochastic: bool = False,
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
@@ -106,30 +147,33 @@ class MDP:
         returns two arrays of shape (pairs, k), padded with probability 0, or a matrix of shape (pairs, n_states).
         Under MPI a rank calls them for its own states, and for a small sample that balances the ranks.
         """
-        payoff, facts = _facts(costs, rewards, discount, state_labels, action_labels)
+        payoff, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
         spec = Spec(n_states, n_actions, **facts)
         if not callable(transitions) or not callable(payoff):
             raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
         blocks = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
         entries = 1 << (19 if vectorized else 15)
         return cls._of(
-            generate(spec, team_of(comm), blocks, normalize=normalize, progress=progress, block_entries=entries)
+            generate(spec, team_of(comm), blocks, rules=Rules(normalize), progress=progress, block_entries=entries)
         )
 
     @classmethod
-    def from_gymnasium(cls, env: Any, discount: float | None = None, *, comm: Any = None) -> "MDP":
-        """A toy-text environment, wrapped or not. Its states keep their numbers, and its rewards are maximised.
+    def from_gymnasium(
+        cls, env: Any, discount: float | None = None, *, substochastic: bool = False, comm: Any = None
+    ) -> "MDP":
+        """A toy-text environment, or its table ``P``. Its states keep their numbers, and its rewards are maximised.
 
-        If episodes can end, one more state, the last, stands for "ended". What wrappers change is not seen.
+        If episodes can end, one more state, the last, stands for "ended". The outermost ``P`` is used, and a wrapper
+        outside it that may change the process draws a warning.
         """
-        table = EpisodeTable(env)
-        return cls.from_function(
-            table.n_states, table.n_actions, table.transitions, rewards=table.reward, discount=discount, comm=comm
-        )
+        table = EpisodeTable(env, substochastic)
+        sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
+        spec = Spec(table.n_states, table.n_actions, discount, True, state_sets=sets, substochastic=substochastic)  # type: ignore[arg-type]
+        return cls._of(generate(spec, team_of(comm), scalar_blocks(spec, table.transitions, table.reward)))
 
     def with_discount(self, discount: float) -> "MDP":
         """The same model with another discount factor. The two share their storage."""
-        return self._of(Parts(dataclasses.replace(self.spec, discount=discount), self.layout, self.rows))
+        return self._of(Parts(self.spec.changed(discount=checked_discount(discount)), self.layout, self.rows))
 
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
         """Write our .npz, a table (.csv, .tsv), or PETSc binary (.bin, with a second file ``costs``)."""
@@ -158,6 +202,11 @@ class MDP:
     @property
     def action_labels(self) -> Labels | None:
         return self.spec.action_labels
+
+    @property
+    def state_sets(self) -> dict[str, np.ndarray]:
+        """The indices of named sets of states: a model checker's labels, and "ended" where an episode can end."""
+        return {name: states.copy() for name, states in self.spec.state_sets.items()}
 
     @property
     def owned_states(self) -> range:
@@ -209,7 +258,7 @@ class MDP:
 
     def with_own_costs(self, costs: np.ndarray) -> "MDP":
         """The same transitions with these costs of the own pairs, unchecked and to be minimised."""
-        spec = dataclasses.replace(self.spec, maximize=False, state_labels=None, action_labels=None)
+        spec = self.spec.changed(maximize=False)
         return self._of(Parts(spec, self.layout, dataclasses.replace(self.rows, costs=costs)))
 
     def fingerprint(self) -> str:
@@ -233,7 +282,12 @@ class MDP:
 
 
 def _facts(
-    costs: Any, rewards: Any, discount: float | None, state_labels: Labels | None, action_labels: Labels | None
+    costs: Any,
+    rewards: Any,
+    discount: float | None,
+    state_labels: Labels | None,
+    action_labels: Labels | None,
+    substochastic: bool,
 ) -> tuple[Any, dict[str, Any]]:
     payoffs, maximize = one_payoff(costs, rewards)
     return payoffs, {
@@ -241,4 +295,5 @@ def _facts(
         "maximize": maximize,
         "state_labels": state_labels,
         "action_labels": action_labels,
+        "substochastic": bool(substochastic),
     }

@@ -10,6 +10,20 @@ from ipi_petsc.model.matrices import Stack, as_csr, as_numbers
 from ipi_petsc.model.spec import Spec
 
 
+def by_state(given: Any, n_own: int, spec: Spec, named_axis: int | None) -> Any:
+    """A list of vectors may have one for each state, or one for each action as in the MDP Toolbox."""
+    if not isinstance(given, list | tuple) or len(given) != spec.n_actions:
+        return given
+    if not all(getattr(item, "shape", None) == (n_own,) for item in given):
+        return given
+    if n_own == spec.n_actions and named_axis is None and not np.array_equal(given, np.transpose(given)):
+        raise ModelError(
+            f"{spec.payoff}s is a list of {n_own} vectors, which is ambiguous with as many states as actions: give "
+            "action_axis=0 if each is for one action, or pass one array with a row for each state"
+        )
+    return given if n_own == spec.n_actions and named_axis else np.column_stack(given)
+
+
 def payoffs_of_pairs(given: Any, transitions: Any, spec: Spec, action_axis: int | None) -> np.ndarray:
     """``transitions`` is CSR with row s * m + a, and ``action_axis`` that of the user's, if they were 3-D."""
     name = spec.payoff + "s"
@@ -46,14 +60,14 @@ def payoffs_of_pairs(given: Any, transitions: Any, spec: Spec, action_axis: int 
 def dense_vector(table: Any, name: str) -> np.ndarray:
     if sp.issparse(table):
         table = as_csr(table if len(table.shape) == 2 else table.reshape((1, -1)), name).toarray()
-    return np.array(table, dtype=np.float64, order="C").reshape(-1)
+    return np.ascontiguousarray(table, dtype=np.float64).reshape(-1)
 
 
 def expected_payoffs(table: Any, transitions: Any, spec: Spec) -> np.ndarray:
     """The mean over next states of ``table``: CSR or dense like ``transitions``, or dense (S, A, S)."""
     n_rows = transitions.shape[0]
     rows = np.repeat(np.arange(n_rows), np.diff(transitions.indptr))
-    columns = transitions.indices
+    columns = np.clip(transitions.indices, 0, transitions.shape[1] - 1)  # a bad one is left to ``admit``
     if sp.issparse(table):
         table.sum_duplicates()
         met = np.asarray(table[rows, columns]).reshape(-1) if len(rows) else np.zeros(0)
@@ -61,12 +75,14 @@ def expected_payoffs(table: Any, transitions: Any, spec: Spec) -> np.ndarray:
     else:
         met = table[rows, columns] if table.ndim == 2 else table[(*np.divmod(rows, table.shape[1]), columns)]
         marked = (table == spec.unavailable).any(axis=-1).reshape(-1)
-    means = mean_by_row(rows, transitions.data, met, n_rows)
+    means = mean_by_row(rows, transitions.data, met, n_rows, spec)
     means[marked & (np.bincount(rows, transitions.data, n_rows) == 0)] = spec.unavailable
     return means
 
 
-def mean_by_row(rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray, n_rows: int) -> np.ndarray:
+def mean_by_row(
+    rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray, n_rows: int, spec: Spec
+) -> np.ndarray:
     """An impossible transition counts for nothing, whatever its payoff. Bad probabilities are left to ``admit``."""
     totals, sums = np.zeros(n_rows), np.zeros(n_rows)
     chunk = max(n_rows, 1 << 20)  # bounds the temporaries
@@ -76,4 +92,6 @@ def mean_by_row(rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray
             counts = (probabilities[part] > 0) & (probabilities[part] < np.inf)
             totals += np.bincount(rows[part], np.where(counts, probabilities[part] * payoffs[part], 0), n_rows)
             sums += np.bincount(rows[part], np.where(counts, probabilities[part], 0), n_rows)
+        if spec.substochastic:  # the end pays nothing
+            return totals / np.maximum(sums, 1)
         return np.where(sums > 0, totals / sums, 0.0)

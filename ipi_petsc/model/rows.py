@@ -96,6 +96,8 @@ def starts_of(lengths: Any) -> np.ndarray:
 
 def join_arrays(parts: list[np.ndarray]) -> np.ndarray:
     """Concatenate and empty the list, freeing each part once it is copied, so that memory never doubles."""
+    if len(parts) == 1:
+        return parts.pop()
     whole = releasable_array(sum(map(len, parts)), np.result_type(*{part.dtype for part in parts}))
     stop = len(whole)
     while parts:

@@ -1,9 +1,11 @@
 """What is known of a model apart from its rows."""
 
+import copy
+import itertools
 import numbers
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,6 +13,7 @@ import numpy as np
 from ipi_petsc.errors import ModelError, RowError
 
 Labels = Sequence[str | int]
+ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1
 
 
@@ -24,12 +27,16 @@ class Spec:
     maximize: bool = False
     state_labels: Labels | None = None
     action_labels: Labels | None = None
+    state_sets: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False)  # sorted indices, by name
+    substochastic: bool = field(default=False, compare=False)  # rows may lack the chance that the episode ends
+    has_discount: bool = field(default=True, compare=False)  # False where any will do, as for a conversion
+    has_payoffs: bool = field(default=True, compare=False)  # False for a model checker's file without rewards
 
     def __post_init__(self) -> None:
         for name, checked in (
             ("n_states", checked_count(self.n_states, "states")),
             ("n_actions", checked_count(self.n_actions, "actions")),
-            ("discount", _checked_discount(self.discount)),
+            ("discount", checked_discount(self.discount)),
             ("state_labels", _checked_labels(self.state_labels, self.n_states, "state")),
             ("action_labels", _checked_labels(self.action_labels, self.n_actions, "action")),
         ):
@@ -43,6 +50,27 @@ class Spec:
     def unavailable(self) -> float:
         """The cost or reward that marks an action as unavailable."""
         return -np.inf if self.maximize else np.inf
+
+    @property
+    def can_end(self) -> bool:
+        """Whether the last state stands for "the episode has ended"."""
+        return ENDED in self.state_sets and self.state_sets[ENDED].tolist() == [self.n_states - 1]
+
+    def changed(self, **checked: Any) -> "Spec":
+        """``dataclasses.replace`` without checking every label again."""
+        twin = copy.copy(self)
+        vars(twin).update(checked)
+        return twin
+
+    def with_end(self) -> "Spec":
+        labels = self.state_labels
+        if isinstance(labels, range):
+            labels = range(labels.start, labels.stop + labels.step, labels.step)
+        elif labels is not None:
+            taken = set(labels)
+            labels = (*labels, next(name for i in itertools.count() if (name := ENDED + "_" * i) not in taken))
+        sets = {**self.state_sets, ENDED: np.array([self.n_states])}
+        return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets)
 
     def state_name(self, state: int) -> str:
         return f"state {label_of(self.state_labels, state)!r}"
@@ -77,11 +105,16 @@ def checked_count(count: Any, what: str) -> int:
     return int(count)
 
 
-def _checked_discount(discount: Any) -> float:
+def checked_discount(discount: Any) -> float:
     if discount is None:
         raise ModelError("the discount factor is missing: give discount= in Python or -discount_factor in a command")
-    if isinstance(discount, np.ndarray) and discount.size == 1:
-        discount = discount.item()
+    if hasattr(discount, "__array__") or isinstance(discount, list | tuple):
+        if np.size(entries := np.asarray(discount, dtype=object)) != 1:
+            raise ModelError(
+                f"the discount factor must be one number, not {entries.size:,}. For one that depends on the state or "
+                "the action, take the largest, scale each row by its own over that, and give substochastic=True"
+            )
+        discount = entries.item()
     if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
         hint = "; undiscounted and average-cost problems are not supported" if discount == 1 else ""
         raise ModelError(f"the discount factor must be a number in [0, 1), not {discount!r}{hint}")

@@ -1,13 +1,14 @@
 """The door: every model passes through ``admit`` once, whatever it was made from."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
-from ipi_petsc.model.rows import Pairs, Rows, starts_of
+from ipi_petsc.model.rows import Pairs, Rows
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
 from ipi_petsc.runtime.layout import Layout, share_of
 from ipi_petsc.runtime.petsc import largest_index
 from ipi_petsc.runtime.team import Team
@@ -24,118 +25,144 @@ class Parts(NamedTuple):
     rows: Rows
 
 
-def sum_tolerance(lengths: np.ndarray) -> np.ndarray:
-    """How far from 1 a row of this many entries may sum: what float32 or six printed decimals can do to it."""
-    return np.minimum(1e-5 + 5e-7 * lengths, 1e-3)
-
-
-def admit_whole(spec: Spec, team: Team, pairs: Pairs, normalize: bool) -> Parts:
+def admit_whole(spec: Spec, team: Team, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
     """``admit`` for a model that every rank has in full: each keeps a share, balanced by nonzeros."""
     owned = range(spec.n_states)
     if team.size > 1:
         sizes = np.where(pairs.payoffs == spec.unavailable, 0, np.diff(pairs.row_start))
         owned = share_of(team, spec.n_states, np.bincount(pairs.states, sizes, spec.n_states))
-        pairs = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop])))
-    return admit(spec, team, owned, pairs, normalize)
+        pairs, is_lent = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop]))), False
+    return admit(spec, team, owned, pairs, rules, is_lent)
 
 
-def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, normalize: bool) -> Parts:
-    """Check the pairs of this rank's states, ordered by state and action, and take over their arrays. Collective."""
-    if len(set(team.all((spec.n_states, spec.n_actions, spec.discount, spec.maximize)))) > 1:
+def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
+    """Check the pairs of this rank's states, ordered by state and action. Collective.
+
+    It takes over their arrays. Entries that are *lent* are the user's: they are copied, or at least never written.
+    """
+    if len(set(team.all((spec.n_states, spec.n_actions, spec.discount, spec.maximize, spec.substochastic)))) > 1:
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
+    if rules.normalize and spec.substochastic:
+        raise ModelError("give either normalize or substochastic: both say what a sum below 1 means")
     with team.failing_together():
-        pairs = _available(spec, pairs)
-        pair_start = _pair_start(spec, owned, pairs)
-        sums = _tidy_entries(spec, pairs)
-    _check_sums(spec, team, pairs, sums, normalize)
-    kernels.normalise_rows(pairs.row_start, pairs.probabilities, sums)
+        costs, n_unavailable = checked_costs(spec, pairs.payoffs, pairs.states, pairs.actions)
+        if n_unavailable:
+            available = np.flatnonzero(costs < np.inf)
+            pairs, costs, is_lent = pairs.take(available), costs[available], False
+        pair_start = checked_pair_start(spec, owned, pairs.states)
+        entries = _Entries(spec, pairs, is_lent, rules.copy or team.size > 1)
+    if team.max(not entries.sum_to_one)[0]:
+        check_sums(spec, team, pairs, entries.sums, rules)
+        lacks = lacks_of(pairs, entries.sums) if spec.substochastic else np.zeros(0)
+        if team.max(lacks.any())[0]:
+            adds_end = not spec.can_end and team.rank == team.size - 1
+            spec, owned = spec if spec.can_end else spec.with_end(), range(owned.start, owned.stop + adds_end)
+            pairs = with_end(pairs, lacks, spec.n_states - 1, adds_end)
+            return admit(spec.changed(substochastic=False), team, owned, pairs, Rules())
+        entries.normalise()
 
-    lengths = np.diff(pairs.row_start)
-    _check_index_width(len(owned), lengths, pair_start, team)
+    if len(owned) + len(pairs.columns) > largest_index() or team.size > 1:
+        _check_index_width(len(owned), np.diff(pairs.row_start), pair_start, team)
     columns = pairs.columns.view(np.uint32)
     layout = _localise(team, spec.n_states, owned, columns)
-    costs = np.ascontiguousarray(0.0 - pairs.payoffs if spec.maximize else pairs.payoffs + 0.0, np.float64)
     actions = pairs.actions.astype(np.int32, copy=False)
-    longest = int(team.max(lengths.max(initial=0))[0])
+    longest = int(team.max(entries.longest)[0])
     return Parts(spec, layout, Rows(pair_start, actions, costs, pairs.row_start, columns, pairs.probabilities, longest))
 
 
-def _available(spec: Spec, pairs: Pairs) -> Pairs:
-    payoffs = pairs.payoffs
-    unavailable = payoffs == spec.unavailable
-    for pair in np.flatnonzero(~unavailable & ~(np.abs(payoffs) <= _LARGEST_VALUE * (1 - spec.discount)))[:1]:
-        if np.isnan(payoffs[pair]):
-            complaint = "NaN"
-        elif np.isinf(payoffs[pair]):
-            complaint = f"{payoffs[pair]:+}"
-        else:
-            complaint = f"{payoffs[pair]:g}, so large that the values could overflow"
-        raise spec.row_error(
-            pairs.states[pair],
-            pairs.actions[pair],
-            f"the {spec.payoff} is {complaint}; an unavailable action is marked by {spec.unavailable:+}",
-        )
-    return pairs.take(np.flatnonzero(~unavailable)) if unavailable.any() else pairs
+def checked_costs(spec: Spec, payoffs: np.ndarray, states: Any, actions: Any) -> tuple[np.ndarray, int]:
+    """A copy of the payoffs as costs, and how many of them mark an unavailable action."""
+    costs, limit = np.empty(len(payoffs)), _LARGEST_VALUE * (1 - spec.discount)
+    pair, n_unavailable = kernels.copy_costs(writable_floats(payoffs), -1.0 if spec.maximize else 1.0, limit, costs)
+    if pair < 0:
+        return costs, n_unavailable
+    if np.isnan(payoffs[pair]):
+        complaint = "NaN"
+    elif np.isinf(payoffs[pair]):
+        complaint = f"{payoffs[pair]:+}"
+    else:
+        complaint = f"{payoffs[pair]:g}, so large that the values could overflow"
+    complaint = f"the {spec.payoff} is {complaint}; an unavailable action is marked by {spec.unavailable:+}"
+    raise spec.row_error(states[pair], actions[pair], complaint)
 
 
-def _pair_start(spec: Spec, owned: range, pairs: Pairs) -> np.ndarray:
-    counts = np.bincount(pairs.states - owned.start, minlength=len(owned))
-    if len(idle := np.flatnonzero(counts == 0)):
+def writable_floats(array: np.ndarray) -> np.ndarray:
+    """Numba would compile a kernel again for any other kind of array."""
+    return _as_stored(array, np.float64)
+
+
+def _as_stored(array: np.ndarray, dtype: Any) -> np.ndarray:
+    return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype, order="C")
+
+
+def checked_pair_start(spec: Spec, owned: range, states: np.ndarray) -> np.ndarray:
+    pair_start = np.zeros(len(owned) + 1, np.int64)
+    if n_idle := kernels.count_pairs(_as_stored(states, np.int32), owned.start, pair_start):
+        idle = owned.start + np.flatnonzero(np.diff(pair_start) == 0)[0]
         raise ModelError(
-            f"{spec.state_name(owned.start + idle[0])} has no available action ({len(idle):,} such in all); "
+            f"{spec.state_name(idle)} has no available action ({n_idle:,} such in all); "
             f"for a terminal state, give it an action that stays there at {spec.payoff} 0"
         )
-    return starts_of(counts)
+    return pair_start
 
 
-def _tidy_entries(spec: Spec, pairs: Pairs) -> np.ndarray:
-    """Bring the entries to their stored types and order, and return the row sums."""
+class _Entries:
+    """Brings the entries of ``pairs`` to their stored types and order, in one pass unless they are untidy."""
 
-    def complain(faulty: np.ndarray, complaint: str) -> None:
+    def __init__(self, spec: Spec, pairs: Pairs, is_lent: bool, wants_copy: bool) -> None:
+        self._spec, self._pairs, self._is_lent = spec, pairs, is_lent
+        self._is_matrix = is_lent
+        if pairs.columns.dtype != np.int32:
+            self._check_range()
+        given = pairs.row_start, pairs.columns, pairs.probabilities
+        pairs.row_start = np.array(given[0], np.int64) if is_lent else _as_stored(given[0], np.int64)
+        pairs.columns, pairs.probabilities = _as_stored(given[1], np.int32), _as_stored(given[2], np.float64)
+        self.sums = np.empty(len(pairs.row_start) - 1)
+        if not self._survey(is_lent and wants_copy):
+            self._check_range()
+            self._complain(np.isnan(pairs.probabilities), "the probability of moving to {state} is NaN")
+            negative = "the probability of moving to {state} is negative ({p:g}){rates}"
+            self._complain(pairs.probabilities < kernels.ROUNDED_ZERO, negative)
+            self._make_own()
+            kernels.tidy_rows(pairs.row_start, pairs.columns, pairs.probabilities)
+            kept = pairs.row_start[-1]
+            pairs.columns, pairs.probabilities = pairs.columns[:kept], pairs.probabilities[:kept]
+            self._survey(False)
+
+    def normalise(self) -> None:
+        self._make_own()
+        kernels.normalise_rows(self._pairs.row_start, self._pairs.probabilities, self.sums)
+
+    def _make_own(self) -> None:
+        if self._is_lent:
+            self._survey(True)
+
+    def _survey(self, copies: bool) -> bool:
+        pairs = self._pairs
+        given = pairs.columns, pairs.probabilities
+        copy = [np.empty(len(array) if copies else 0, array.dtype) for array in given]
+        found = kernels.survey_rows(pairs.row_start, *given, self._spec.n_states, self.sums, *copy)
+        is_tidy, self.sum_to_one, self.longest = found
+        if copies:
+            pairs.columns, pairs.probabilities = copy
+            self._is_lent = False
+        return is_tidy
+
+    def _check_range(self) -> None:
+        columns, n = self._pairs.columns, self._spec.n_states
+        if len(columns) and not 0 <= columns.min() <= columns.max() < n:
+            what = "in P, row {row}: the index" if self._is_matrix else "the next state"
+            self._complain((columns < 0) | (columns >= n), f"{what} {{column}} is out of range (0 to {n - 1})")
+
+    def _complain(self, faulty: np.ndarray, complaint: str) -> None:
+        spec, pairs = self._spec, self._pairs
         for entry in np.flatnonzero(faulty)[:1]:
-            pair = np.searchsorted(pairs.row_start, entry, side="right") - 1
-            column = int(pairs.columns[entry])
-            text = complaint.format(column=column, state=spec.state_name(column), p=pairs.probabilities[entry])
+            pair, column = np.searchsorted(pairs.row_start, entry, side="right") - 1, int(pairs.columns[entry])
+            row, p = pairs.probabilities[pairs.row_start[pair] : pairs.row_start[pair + 1]], pairs.probabilities[entry]
+            is_generator = column == pairs.states[pair] and p < 0 and abs(row.sum()) < -1e-6 * p
+            rates = "; the row sums to 0, so these seem to be rates: uniformise them first" if is_generator else ""
+            text = complaint.format(row=pair, column=column, state=spec.state_name(column), p=p, rates=rates)
             raise spec.row_error(pairs.states[pair], pairs.actions[pair], text)
-
-    if len(pairs.columns) and not 0 <= pairs.columns.min() <= pairs.columns.max() < spec.n_states:
-        outside = (pairs.columns < 0) | (pairs.columns >= spec.n_states)
-        complain(outside, f"the next state {{column}} is out of range (0 to {spec.n_states - 1})")
-    pairs.row_start = np.ascontiguousarray(pairs.row_start, np.int64)
-    pairs.columns = np.ascontiguousarray(pairs.columns, np.int32)
-    pairs.probabilities = np.ascontiguousarray(pairs.probabilities, np.float64)
-    sums = np.empty(len(pairs.states))
-    if not kernels.survey_rows(pairs.row_start, pairs.columns, pairs.probabilities, sums):
-        complain(np.isnan(pairs.probabilities), "the probability of moving to {state} is NaN")
-        complain(pairs.probabilities < kernels.ROUNDED_ZERO, "the probability of moving to {state} is negative ({p:g})")
-        kernels.tidy_rows(pairs.row_start, pairs.columns, pairs.probabilities)
-        kept = pairs.row_start[-1]
-        pairs.columns, pairs.probabilities = pairs.columns[:kept], pairs.probabilities[:kept]
-        kernels.survey_rows(pairs.row_start, pairs.columns, pairs.probabilities, sums)
-    return sums
-
-
-def _check_sums(spec: Spec, team: Team, pairs: Pairs, sums: np.ndarray, normalize: bool) -> None:
-    faulty = np.flatnonzero(np.abs(sums - 1) > 1e-5)
-    if normalize:
-        faulty = faulty[(sums[faulty] == 0) | np.isinf(sums[faulty])]
-    else:
-        lengths = pairs.row_start[faulty + 1] - pairs.row_start[faulty]
-        faulty = faulty[np.abs(sums[faulty] - 1) > sum_tolerance(lengths)]
-    n_faulty, n_rows = map(int, team.sum(len(faulty), len(sums)))
-    with team.failing_together():
-        for pair in faulty[:1]:
-            remedy = (
-                f"To mark an action as unavailable, set its {spec.payoff} to {spec.unavailable:+} or leave the pair out"
-                if sums[pair] == 0
-                else "To divide each row by its sum, give normalize=True in Python or -normalize in a command"
-            )
-            raise spec.row_error(
-                pairs.states[pair],
-                pairs.actions[pair],
-                f"the probabilities sum to {sums[pair]:.9g}, not 1 ({n_faulty:,} of {n_rows:,} rows affected). "
-                + remedy,
-            )
 
 
 def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, team: Team) -> None:

@@ -1,7 +1,10 @@
 """NumPy's .npy and .npz files, read without pickle or trust, and the versioned .npz that our formats share."""
 
 import json
+import lzma
 import math
+import os
+import tarfile
 import tokenize
 import zipfile
 import zlib
@@ -16,13 +19,13 @@ from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.memory import require_memory
 
 # The newest version of each format. A reader must go on accepting every older one.
-VERSIONS = {"model": 1, "solution": 1, "checkpoint": 1}
+VERSIONS = {"model": 2, "solution": 1, "checkpoint": 1}
 HEADER = "ipi_petsc"
 
 # What NumPy's, SciPy's and the standard library's readers raise on damaged bytes.
 _DAMAGE = (
     ValueError, TypeError, LookupError, EOFError, OSError, OverflowError, SyntaxError, RuntimeError,
-    zipfile.BadZipFile, zlib.error, tokenize.TokenError,
+    zipfile.BadZipFile, zlib.error, tokenize.TokenError, lzma.LZMAError, tarfile.TarError,
 )  # fmt: skip
 
 
@@ -38,10 +41,15 @@ def damage_reported(name: FilePath, kind: str) -> Iterator[None]:
         raise FormatError(f"{name} is truncated, damaged or not {kind} ({type(error).__name__}: {error})") from error
 
 
-def read_npy(stream: IO[bytes], n_bytes: int, name: str) -> np.ndarray:
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], np.dtype]:
     npy = np.lib.format
     read_header = npy.read_array_header_1_0 if npy.read_magic(stream) == (1, 0) else npy.read_array_header_2_0
     shape, _, dtype = read_header(stream)
+    return shape, dtype
+
+
+def read_npy(stream: IO[bytes], n_bytes: int, name: str) -> np.ndarray:
+    shape, dtype = npy_header(stream)
     if dtype.hasobject:
         raise FormatError(f"{name} holds pickled Python objects, which are never loaded: save plain numeric arrays")
     claimed = math.prod(shape) * dtype.itemsize
@@ -49,15 +57,18 @@ def read_npy(stream: IO[bytes], n_bytes: int, name: str) -> np.ndarray:
         raise FormatError(f"{name} is truncated: its header claims shape {shape}, but it has only {n_bytes:,} bytes")
     require_memory(claimed, f"{name}, of shape {shape},", FormatError)
     stream.seek(0)
-    return npy.read_array(stream, allow_pickle=False)
+    return np.lib.format.read_array(stream, allow_pickle=False)
 
 
 def read_npz(path: FilePath, name: FilePath) -> dict[str, np.ndarray]:
     arrays = {}
-    with damage_reported(name, "an .npz file"), zipfile.ZipFile(path) as archive:
+    with damage_reported(name, "an .npz file"), zipfile.ZipFile(os.path.expanduser(path)) as archive:
+        require_memory(sum(member.file_size for member in archive.infolist()), f"{name}, unpacked,", FormatError)
         for member in archive.infolist():
             if not member.filename.endswith(".npy"):
-                raise FormatError(f"{name} is a zip file but not an .npz; if it is a spreadsheet, save it as CSV")
+                raise FormatError(
+                    f"{name} is a zip file but not an .npz or .xlsx: unzip it, or save a spreadsheet as CSV"
+                )
             with archive.open(member) as stream:
                 arrays[member.filename[:-4]] = read_npy(stream, member.file_size, f"{member.filename} in {name}")
     return arrays

@@ -14,6 +14,7 @@ FilePath = str | os.PathLike[str]
 
 
 def same_file(first: FilePath, second: FilePath) -> bool:
+    first, second = os.path.expanduser(first), os.path.expanduser(second)
     try:
         return os.path.samefile(first, second)
     except OSError:
@@ -36,7 +37,7 @@ def check_writable(path: FilePath, inputs: Iterable[FilePath] = ()) -> None:
     for source in inputs:
         if same_file(path, source):
             raise OutputError(f"cannot write {path}: it would replace the input {source}")
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     try:
         if is_stream(path):
             return
@@ -58,7 +59,7 @@ def atomic_write(path: FilePath, text: bool = False) -> Iterator[IO[Any]]:
     """A file that takes the place of ``path`` only once it is whole and on the disk."""
     mode: str = "" if text else "b"
     how: dict[str, Any] = {"encoding": "utf-8", "newline": ""} if text else {}
-    target = Path(os.path.realpath(path))
+    target = Path(os.path.realpath(os.path.expanduser(path)))
     temporary = _temporary_beside(target)
     try:
         if is_stream(path):

@@ -4,6 +4,7 @@ import contextlib
 import functools
 import mmap
 import os
+import resource
 from pathlib import Path
 from typing import Any
 
@@ -11,23 +12,50 @@ import numpy as np
 
 from ipi_petsc.errors import InputError, ModelError
 
+_NEVER_TOO_MUCH = 1 << 20
+
 
 @functools.cache
+def _machine_limit() -> tuple[int, str]:
+    limits = [(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
+    groups = ["0::/"]
+    with contextlib.suppress(OSError):
+        groups += Path("/proc/self/cgroup").read_text().splitlines()
+    for _, controllers, group in (line.split(":", 2) for line in groups):
+        if controllers == "" or "memory" in controllers.split(","):
+            name = "memory.limit_in_bytes" if controllers else "memory.max"
+            for folder in (Path(group), *Path(group).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    text = Path(f"/sys/fs/cgroup/{controllers}{folder}", name).read_text()
+                    limits.append((int(text), "this process's cgroup allows"))
+    return min(limits)
+
+
+def _limit() -> tuple[int, str]:
+    limits = [_machine_limit()]
+    for kind, what in ((resource.RLIMIT_AS, "address-space limit (ulimit -v)"), (resource.RLIMIT_DATA, "data limit")):
+        if (soft := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limits.append((soft, f"this process's {what} is"))
+    return min(limits)
+
+
 def memory_bytes() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
-    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    try:
-        return min(physical, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
-        return physical
+    """The most that this process may have."""
+    return _limit()[0]
+
+
+def size_text(n_bytes: float) -> str:
+    return f"{n_bytes / 2**30:,.1f} GiB" if n_bytes >= 2**30 else f"{n_bytes / 2**20:,.1f} MiB"
+
+
+def limit_text() -> str:
+    limit, what = _limit()
+    return f"{what} {size_text(limit)}"
 
 
 def require_memory(n_bytes: float, what: str, error: type[InputError] = ModelError) -> None:
-    if n_bytes > memory_bytes():
-        raise error(
-            f"{what} would need {n_bytes / 2**30:,.1f} GiB of memory, "
-            f"and this machine has {memory_bytes() / 2**30:,.1f} GiB"
-        )
+    if n_bytes > _NEVER_TOO_MUCH and n_bytes > memory_bytes():
+        raise error(f"{what} would need {size_text(n_bytes)} of memory, and {limit_text()}")
 
 
 def releasable_array(length: int, dtype: Any) -> np.ndarray:
@@ -38,7 +66,7 @@ def releasable_array(length: int, dtype: Any) -> np.ndarray:
     try:
         pages = mmap.mmap(-1, n_bytes, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError as error:
-        raise MemoryError(f"cannot allocate {n_bytes / 2**30:.1f} GiB") from error
+        raise MemoryError(f"cannot allocate {size_text(n_bytes)} more") from error
     with contextlib.suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)  # as NumPy does
     return np.frombuffer(pages, dtype)

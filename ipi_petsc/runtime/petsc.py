@@ -19,6 +19,9 @@ PETSc cannot be imported ({cause}). Get petsc4py in one of these ways:
   conda install -c conda-forge petsc4py mpi4py
   pip install petsc petsc4py                     builds PETSc; see docs/install.md for what that needs
 With Debian's python3-petsc4py-real, set PETSC_DIR to the real build under /usr/lib/petscdir/."""
+_OTHER_NUMPY = """\
+This petsc4py was compiled for another NumPy than {version} ({cause}).
+Debian's needs NumPy 1: pip install "numpy<2". Or use scripts/setup, which keeps the two together."""
 
 
 def _extension() -> Any:
@@ -27,7 +30,9 @@ def _extension() -> Any:
         import petsc4py.lib
 
         return sys.modules.get("petsc4py.PETSc") or petsc4py.lib.ImportPETSc()
-    except ImportError as error:
+    except (ImportError, ValueError) as error:
+        if "numpy" in str(error).lower():
+            raise SetupError(_OTHER_NUMPY.format(version=np.__version__, cause=str(error).split(".  ")[0])) from error
         raise SetupError(_HOW_TO_GET_PETSC.format(cause=error)) from error
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from ipi_petsc.model.frames import in_order_of_states
 from ipi_petsc.model.matrices import as_indices
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
@@ -66,7 +67,7 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
 def pairs_of(mdp: MDP, policy: Any) -> np.ndarray:
     rows = mdp.rows
     with mdp.team.failing_together():
-        actions = own_part(mdp, as_indices(policy, "policy"), "policy")
+        actions = own_part(mdp, as_indices(in_order_of_states(policy, mdp.state_labels, "policy"), "policy"), "policy")
         pairs = np.flatnonzero(rows.actions == np.repeat(actions, np.diff(rows.pair_start)))
         if len(pairs) < len(actions):
             state = np.flatnonzero(np.diff(np.searchsorted(pairs, rows.pair_start)) == 0)[0]

@@ -87,6 +87,8 @@ def solve(
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
+    if not mdp.spec.has_payoffs and mdp.team.rank == 0:
+        warnings.warn("the model's file has no rewards, so every value is 0", InputWarning, stacklevel=3)
     solution = run(mdp, settings, inherited, started)
     if not solution.converged and mdp.team.rank == 0:
         warnings.warn(f"not converged: {solution.reason}", ConvergenceWarning, stacklevel=3)

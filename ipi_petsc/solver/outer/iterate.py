@@ -9,6 +9,7 @@ import numpy as np
 from ipi_petsc.errors import OptionError
 from ipi_petsc.kernels import bellman, scales
 from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.frames import in_order_of_states
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.runtime.petsc import log_event
@@ -57,7 +58,7 @@ class Iterate:
         """Set V from a user's number or vector: one entry for each state, or for each own state."""
         with self.team.failing_together():
             try:
-                numbers = np.asarray(given, dtype=np.float64)
+                numbers = np.asarray(in_order_of_states(given, self.mdp.state_labels, name), dtype=np.float64)
             except (TypeError, ValueError) as error:
                 raise OptionError(f"{name} must be a number or a vector of numbers ({error})") from error
             if not np.isfinite(numbers).all():
@@ -185,6 +186,8 @@ class _LowerBounds:
 
 def own_part(mdp: MDP, vector: np.ndarray, name: str) -> np.ndarray:
     owned = mdp.owned_states
+    if mdp.spec.can_end and vector.shape == (mdp.n_states - 1,):
+        vector = np.append(vector, vector.dtype.type(0))
     if vector.shape == (mdp.n_states,):
         return vector[owned.start : owned.stop]
     if vector.shape == (len(owned),):

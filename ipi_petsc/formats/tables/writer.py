@@ -5,13 +5,13 @@ import gzip
 import io
 import re
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
-from ipi_petsc.formats.table_reader import FORMULA_STARTS
+from ipi_petsc.formats.tables.reader import FORMULA_STARTS
 from ipi_petsc.model.spec import Labels
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
@@ -25,8 +25,11 @@ def delimiter_of(path: FilePath) -> str | None:
 
 
 def as_cell(label: str | int) -> str | int:
-    """An apostrophe keeps a spreadsheet from running a label as a formula. Our reader takes it off again."""
-    is_formula = isinstance(label, str) and label.lstrip("' ").startswith(FORMULA_STARTS)
+    """An apostrophe keeps a spreadsheet from running a label as a formula, and us from taking * for a wildcard.
+
+    Our reader takes it off again.
+    """
+    is_formula = isinstance(label, str) and (label.lstrip("' ").startswith(FORMULA_STARTS) or label.lstrip("'") == "*")
     return f"'{label}" if is_formula and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", str(label)) else label
 
 
@@ -38,7 +41,9 @@ def items_of(array: np.ndarray, labels: Labels | None = None) -> Iterator[Any]:
         yield from map(cells.__getitem__, items) if cells else items
 
 
-def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+@contextmanager
+def text_file(path: FilePath) -> Iterator[IO[str]]:
+    """Gzipped if its name says so."""
     with atomic_write(path) as stream, ExitStack() as layers:
         packed: Any = (
             layers.enter_context(gzip.GzipFile("", "wb", fileobj=stream))
@@ -47,6 +52,11 @@ def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[A
         )
         text = io.TextIOWrapper(packed, encoding="utf-8", newline="")
         layers.callback(text.detach)
+        yield text
+
+
+def write_table(path: FilePath, header: Sequence[str], rows: Iterable[Iterable[Any]]) -> None:
+    with text_file(path) as text:
         writer = csv.writer(text, delimiter=delimiter_of(path) or ",", lineterminator="\n")
         writer.writerow(header)
         writer.writerows(rows)

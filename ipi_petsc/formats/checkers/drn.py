@@ -1,0 +1,126 @@
+"""Storm's DRN: a header of @-fields, then lines for states, their actions and their branches."""
+
+import functools
+import re
+
+import numpy as np
+
+from ipi_petsc.errors import FormatError
+from ipi_petsc.formats.checkers.choices import Choices, Rewards, check_type, numbers_within, sets_of, unsupported
+from ipi_petsc.formats.request import Request
+from ipi_petsc.formats.sources import Source
+from ipi_petsc.formats.words import Words, runs, utf8_of
+
+_NO_NAME = "__NOLABEL__"
+
+
+def read_drn(source: Source, request: Request) -> Choices:
+    content = utf8_of(source, request.encoding)
+    if b'"' in content:  # a quoted label may hold blanks and marks
+        content = bytearray(re.sub(rb'"([^"\r\n]*)"', lambda quoted: _hidden(quoted[1]), content))
+    words = Words(source.name, content, "/", "[],:")
+    header, first_line = _header(words)
+    n, names = int(header["nr_states"]), header.get("reward_models", "").split()
+
+    firsts, widths = words.line_start[first_line:-1], np.diff(words.line_start[first_line:])
+    initials = words.first_bytes(firsts)
+    is_state, is_action = initials == ord("s"), initials == ord("a")
+    is_branch = ~is_state & ~is_action
+    for lines, keyword in ((is_state, "state"), (is_action, "action")):
+        codes, found = words.names(firsts[lines])
+        words.refuse(firsts[lines], (np.array(found) != keyword)[codes] | (widths[lines] < 2), _unexpected)
+    may_follow = np.concatenate([[False], ~is_state[:-1]])[: len(firsts)]
+    states = np.cumsum(is_state) - 1
+    words.refuse(firsts, (is_branch & (~may_follow | (widths < 3))) | (states < 0), _unexpected)
+    branches = firsts[is_branch]
+    if (words.first_bytes(branches + 2) == ord("[")).any():
+        raise unsupported(source.name, "interval")
+    words.refuse(branches, (widths[is_branch] != 3) | (words.first_bytes(branches + 1) != ord(":")), _unexpected)
+    out_of_turn = words.wholes(firsts[is_state] + 1) != states[is_state]
+    words.refuse(firsts[is_state], out_of_turn, "the states must come in order, from 0")
+    for what, count in (("states", is_state.sum()), ("choices", is_action.sum())):
+        if int(header.get(f"nr_{what}", count)) != count:
+            claim = f"its header claims {int(header[f'nr_{what}']):,} {what}, but it has {count:,}"
+            raise FormatError(f"{source.name} is truncated or damaged: {claim}")
+
+    of_states, of_actions = (_Lines(words, firsts[lines], widths[lines], names) for lines in (is_state, is_action))
+    words.refuse(of_actions.firsts, of_actions.n_labels > 0, _unexpected)
+    codes, actions = words.names(of_actions.firsts + 1)
+    is_numbered = all(name.isdecimal() for name in actions)
+    label_codes, labels = words.names(runs(of_states.label_firsts, of_states.n_labels))
+
+    def rewards(index: int) -> Rewards:
+        return Rewards(of_states.rewards(index), of_actions.rewards(index))
+
+    names = names or [str(number + 1) for number in range(max(of_states.n_rewards, of_actions.n_rewards))]
+    return Choices(
+        source.name,
+        n,
+        states[is_action],
+        numbers_within(states[is_action]),
+        np.append(np.cumsum(is_branch)[is_action], len(branches)),
+        words.wholes(branches),
+        words.numbers(branches + 2),
+        lambda branch: words.place(branches[branch]),
+        None if is_numbered else codes,
+        ["" if name == _NO_NAME else _shown(name) for name in actions],
+        rewards={_shown(name): functools.partial(rewards, index) for index, name in enumerate(names)},
+        state_sets=sets_of(np.repeat(np.arange(n), of_states.n_labels), label_codes, list(map(_shown, labels))),
+    )
+
+
+class _Lines:
+    """Those of the states or of the actions: a keyword, a name, perhaps [a reward for each structure], and labels."""
+
+    def __init__(self, words: Words, firsts: np.ndarray, widths: np.ndarray, names: list[str]) -> None:
+        self._words, self.firsts = words, firsts
+        self._has_rewards = widths > 2
+        self._has_rewards[widths > 2] = words.first_bytes(firsts[widths > 2] + 2) == ord("[")
+        rewarded = firsts[self._has_rewards]
+        self.n_rewards = len(names) or int(len(rewarded) > 0)
+        length, complaint = 2 * self.n_rewards + 1, f"expected {self.n_rewards} rewards in brackets"
+        words.refuse(rewarded, widths[self._has_rewards] < 2 + length, complaint)
+        if (words.first_bytes(rewarded + 3) == ord("[")).any():
+            raise unsupported(words.name, "interval")
+        words.refuse(rewarded, words.first_bytes(rewarded + 1 + length) != ord("]"), complaint)
+        self.label_firsts = firsts + 2 + length * self._has_rewards
+        self.n_labels = firsts + widths - self.label_firsts
+
+    def rewards(self, index: int) -> np.ndarray:
+        rewards = np.zeros(len(self.firsts))
+        rewards[self._has_rewards] = self._words.numbers(self.firsts[self._has_rewards] + 3 + 2 * index)
+        return rewards
+
+
+def _header(words: Words) -> tuple[dict[str, str], int]:
+    header, key = dict[str, str](), ""
+    for line in range(words.n_lines):
+        text = words.line(line).partition("//")[0].strip()
+        if text == "@model":
+            break
+        if text.startswith("@"):
+            key, _, text = text[1:].partition(":")
+        header[key] = f"{header.get(key, '')} {text}".strip()
+    else:
+        raise FormatError(f"{words.name} is truncated or not a DRN file: it has no line @model")
+    check_type(words.name, header.get("type", ""))
+    if header.get("parameters") or header.get("placeholders") or header.get("value_type") == "parametric":
+        raise unsupported(words.name, "parametric")
+    if "interval" in header.get("value_type", ""):
+        raise unsupported(words.name, "interval")
+    for key in ("nr_states", *header.keys() & {"nr_choices"}):
+        if not re.fullmatch("[0-9]{1,18}", header.get(key, "")):
+            raise FormatError(f"{words.name}: @{key} must be followed by a whole number")
+    return header, line + 1
+
+
+def _unexpected(line: str) -> str:
+    return f"expected a state, an action of it, or 'target : probability' of that, not {line!r:.60}"
+
+
+def _hidden(text: bytes) -> bytes:
+    return b"\x01" + text.hex().encode()
+
+
+def _shown(word: str) -> str:
+    return bytes.fromhex(word[1:]).decode(errors="replace") if re.fullmatch("\x01([0-9a-f]{2})*", word) else word

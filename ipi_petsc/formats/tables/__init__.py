@@ -1,0 +1,1 @@
+"""Tables, from text, workbooks, Parquet files and DataFrames. All share one set of column rules."""

@@ -1,0 +1,86 @@
+"""From a table's ids to the indices of states and actions."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipi_petsc.errors import FormatError
+from ipi_petsc.formats.request import Request
+from ipi_petsc.formats.tables.columns import PAYOFF_ROLES
+from ipi_petsc.formats.tables.reader import GROUPS, NAMES_HINT, Table, natural_key
+from ipi_petsc.model.spec import Labels
+
+# An action id is kept as it is, so gaps cost nothing; but far beyond the number of rows it is not a position.
+_SPARE_ACTION_IDS = 100_000
+
+
+@dataclass(frozen=True)
+class Numbering:
+    """How a file's ids of one group become indices."""
+
+    count: int
+    first: int = 0
+    names: list[str] | None = None
+
+    @property
+    def labels(self) -> Labels | None:
+        return self.names or (range(self.first, self.first + self.count) if self.first else None)
+
+    def indices(self, table: Table, role: str) -> np.ndarray:
+        """-1 where an id is unknown."""
+        ids, names = table.columns[role], table.names.get(GROUPS[role])
+        if names is not None:
+            known = {str(label): index for index, label in enumerate(self.labels or range(self.count))}
+            return np.array([known.get(name, -1) for name in names], np.int32)[ids]
+        ids -= self.first
+        ids[ids >= self.count] = -1
+        return ids
+
+
+def select_outcome(table: Table, request: Request, is_optional: bool = False) -> Table:
+    name, outcomes = table.layout.name, table.names.get("outcome", [])
+    listed = ", ".join(outcomes[:10])
+    if request.outcome is None and len(outcomes) > 1:
+        raise FormatError(
+            f"{name} holds {len(outcomes)} models, one for each outcome in its idoutcome column ({listed}): "
+            "select one with -outcome (outcome=)"
+        )
+    if request.outcome is not None and (outcomes or not is_optional):
+        if str(request.outcome) not in outcomes:
+            raise FormatError(
+                f"{name} has no outcome {request.outcome}; its idoutcome column has: {listed or 'nothing'}"
+            )
+        table.keep_rows(table.columns["outcome"] == outcomes.index(str(request.outcome)))
+    table.columns.pop("outcome", None)
+    return table
+
+
+def number_ids(table: Table, group: str) -> Numbering:
+    """Names are sorted, so that the order of the rows does not matter. States count from 0 or 1; actions stay."""
+    columns = {role: ids for role, ids in table.columns.items() if GROUPS.get(role) == group}
+    if group in table.names:
+        is_used = np.zeros(len(table.names[group]), bool)
+        for ids in columns.values():
+            is_used[ids] = True
+        names = sorted((table.names[group][code] for code in np.flatnonzero(is_used)), key=natural_key)
+        return Numbering(len(names), names=names)
+    for role, ids in columns.items():
+        if ids.max() > 2 * len(ids) + (_SPARE_ACTION_IDS if group == "action" else 1000):
+            raise FormatError(
+                f"{table.place(int(ids.argmax()))}: the {role} id {ids.max()} is out of range for a table of "
+                f"{len(ids):,} rows; {NAMES_HINT}"
+            )
+    first = int(group == "state" and min(ids.min() for ids in columns.values()) >= 1)
+    return Numbering(int(max(ids.max() for ids in columns.values())) + 1 - first, first)
+
+
+def indexed(table: Table, states: Numbering, actions: Numbering) -> dict[str, np.ndarray]:
+    """Move the columns out of the table, with indices for ids."""
+    entries = {}
+    for role in list(table.columns):
+        if role in GROUPS:
+            entries[role] = (actions if role == "action" else states).indices(table, role)
+        else:
+            entries["payoff" if role in PAYOFF_ROLES else role] = table.columns[role]
+        del table.columns[role]
+    return entries
