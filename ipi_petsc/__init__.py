@@ -1,4 +1,4 @@
-"""Exact solution of large discounted Markov decision processes, by inexact policy iteration on PETSc.
+"""Exact solution of large Markov decision processes, by inexact policy iteration on PETSc.
 
 Importing the package does not start PETSc; making the first model does.
 """
@@ -24,10 +24,9 @@ from ipi_petsc.solver.blocks import (
     policy_chain,
     q_values,
 )
-from ipi_petsc.solver.bounds import error_bounds
 from ipi_petsc.solver.evaluation import Evaluation, evaluate_policy
 from ipi_petsc.solver.solution import Progress, Solution, StepRecord, load_solution
-from ipi_petsc.solver.solve import solve
+from ipi_petsc.solver.solve import error_bounds, solve
 from ipi_petsc.version import __version__
 
 __all__ = [

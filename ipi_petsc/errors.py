@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class ModelError(InputError):
-    """The arrays, functions or numbers do not describe a discounted MDP."""
+    """The arrays, functions or numbers do not describe an MDP, or the criterion has no answer for it."""
 
 
 class RowError(ModelError):

@@ -109,7 +109,7 @@ def test_every_keyword_has_an_option(command):
         ("comprae -model sis", "nearest is compare"),
         (f"{SIS} stray", "'stray' is neither"),
         (f"{SIS} -discount_factr 0.5", "nearest known name is -discount_factor"),
-        (f"{SIS} -discount_factor 1", "[0, 1)"),
+        (f"{SIS} -discount_factor 1", "no state has a finite total"),
         (f"{SIS} -discount_factor", "-discount_factor needs a number"),
         (f"{SIS} -window 2.5", "-window needs a whole number, not '2.5'"),
         (f"{SIS} -side 3", "-side does not apply to the model sis"),
@@ -149,7 +149,7 @@ def test_missing_petsc_says_how_to_get_it():
 
 def test_help_and_version(command):
     text = command("-help").stdout
-    assert len(text.splitlines()) < 60
+    assert len(text.splitlines()) < 90
     assert all(word in text for word in (*gallery.MODELS, "-population", "-branching", "gmres_sor", "Examples"))
     assert "0.25,0.125,0.08" in command("-help -model sis").stdout
     assert "-file_winner" in command("compare -h").stdout

@@ -15,6 +15,7 @@ LAYERS = [
     ("errors", "version"),
     ("runtime", "kernels"),
     ("model",),
+    ("graph",),
     ("solver",),
     ("gallery", "formats"),
     ("analysis",),

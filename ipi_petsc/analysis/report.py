@@ -104,6 +104,8 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
     Up to ``dense_limit`` states the whole spectrum is computed, in O(n³) time; the interval of ν needs it.
     """
     mdp.team.require_one_process("analyze")
+    if mdp.discount == 1:
+        raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")
     chain, _ = policy_chain(mdp, solve(mdp, "auto").policy if policy is None else policy)

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ipi_petsc.graph.components import components
 from ipi_petsc.kernels.graph import find_avoidable_state
 from ipi_petsc.model.mdp import MDP
 
@@ -32,9 +33,10 @@ class ChainStructure(NamedTuple):
 
 def _class_periods(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     """The period of each communicating class (0 without a cycle), and whether it is closed."""
-    from scipy.sparse.csgraph import connected_components, dijkstra
+    from scipy.sparse.csgraph import dijkstra
 
-    count, labels = connected_components(graph, connection="strong")
+    found = components(graph.indptr, graph.indices)
+    count, labels = len(found.sizes), found.labels()
     edges = graph.tocoo()
     inside = labels[edges.row] == labels[edges.col]
     is_closed = np.ones(count, bool)

@@ -29,6 +29,9 @@ _OTHER_TOOLS_NAMES = {
     **dict.fromkeys(("sense", "objective", "direction"), "-mode"),
     **dict.fromkeys(("tol", "tolerance", "eps", "epsilon", "precision"), "-rtol or -atol_pi"),
     **dict.fromkeys(("reward_structure", "reward_name", "rewstruct"), "-reward_model"),
+    **dict.fromkeys(("average", "undiscounted", "reach", "property", "prop"), "-criterion"),
+    **dict.fromkeys(("goal", "until"), "-target"),
+    **dict.fromkeys(("stages", "periods", "steps", "finite_horizon"), "-horizon"),
     **dict.fromkeys(("terminal_states", "absorbing"), "-terminal"),
 }
 # PETSc's options start with the name of one of its classes, or are among these few.

@@ -14,8 +14,9 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_table
 from ipi_petsc.cli.model_options import MODEL_OPTIONS, ModelChoice, describe
 from ipi_petsc.cli.outputs import OUTPUT_OPTIONS, Outputs
+from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question, with_target_read
 from ipi_petsc.cli.session import Session
-from ipi_petsc.cli.solver_options import take_method, with_start_read
+from ipi_petsc.cli.solver_options import take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, write_table
@@ -26,7 +27,7 @@ from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD
 
 FILES = ("output", "plot", "file_winner")
 OPTIONS = (*FILES, "repeats", "time_limit", "quiet")
-_NOT_VARIED = {*MODEL_OPTIONS, *OUTPUT_OPTIONS, *OPTIONS}
+_NOT_VARIED = {*MODEL_OPTIONS, *OUTPUT_OPTIONS, *QUESTION_OPTIONS, *OPTIONS}
 _COLUMNS = ("seconds", "outer_iterations", "inner_iterations", "residual", "error_bound", "outcome", "message")
 
 Pairs = list[tuple[str, str]]
@@ -37,6 +38,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
     arguments = Arguments(grid[0])
     choice, outputs = ModelChoice(arguments), Outputs(arguments, FILES)
     repeats, time_limit = arguments.take("repeats", whole, 3), arguments.take("time_limit", real, 60.0)
+    question = with_numbers_read(take_question(arguments, choice), arguments)
     quiet = arguments.take("quiet", flag, False)
     points = list(map(Arguments, grid))  # while the environment still has its options
     take_method(arguments)
@@ -57,7 +59,9 @@ def compare_command(pairs: Pairs, session: Session) -> int:
     outputs.check(session.team)
 
     mdp = choice.build(progress=not quiet)
-    settings = {name: with_start_read(keywords, mdp) for name, keywords in settings.items()}
+    settings = {
+        name: with_target_read(with_files_read(keywords | question, mdp), mdp) for name, keywords in settings.items()
+    }
     trials = compare(mdp, settings, repeats=repeats, time_limit=time_limit, on_trial=None if quiet else _announce)
     context = {
         "model": describe(choice.title, mdp),

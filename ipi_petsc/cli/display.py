@@ -4,7 +4,10 @@ import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
-from ipi_petsc.model.spec import label_of
+import numpy as np
+
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.terminal import wrapped
 from ipi_petsc.solver.outer.referee import inner_remark
 from ipi_petsc.solver.solution import Solution, StepRecord
 
@@ -49,36 +52,41 @@ def print_summary(
     ranks: int,
     written: Sequence[str],
     relative_error: float | None,
+    spec: Spec,
 ) -> None:
-    value, solvers = solution.value, dict.fromkeys(record.solver for record in solution.history)
-    missed = "" if solution.method == "auto" else inner_remark(solution.history)
+    solvers = dict.fromkeys(record.solver for record in solution.history)
     solvers.pop(solution.method, None)
-    print_table(
-        [
-            ("model", model),
-            (
-                "method",
-                solution.method
-                + (f" ({', '.join(solvers)})" if solvers else "")
-                + (f" on {ranks} ranks" if ranks > 1 else ""),
-            ),
-            ("outcome", "converged" if solution.converged else f"NOT converged ({solution.status})"),
-            ("iterations", f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner{missed}"),
-            ("residual", f"{solution.residual:.2e}, so the error is at most {solution.error_bound:.2e}"),
-            *(
-                []
-                if relative_error is None
-                else [("small values", f"each is right to {relative_error:.1e} of its own scale")]
-            ),
-            ("value", f"min {value.min():.10g}, mean {value.mean():.10g}, max {value.max():.10g}"),
-            ("time", f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model"),
-            *([("written", ", ".join(written))] if written else []),
-        ]
-    )
-    if len(value) <= _SMALL_MODEL:
+    missed = "" if solution.method == "auto" else inner_remark(solution.history)
+    name, numbers = ("value", solution.value) if solution.gain is None else ("gain", solution.gain)
+    with np.errstate(invalid="ignore"):
+        spread = f"min {numbers.min():.10g}, mean {numbers.mean():.10g}, max {numbers.max():.10g}"
+    starts = spec.state_sets.get("init", np.zeros(0, int))[:_SMALL_MODEL]
+    facts = {
+        "model": model,
+        "criterion": None if solution.criterion == "total" else solution.criterion,
+        "horizon": solution.horizon,
+        "method": solution.method + f" ({', '.join(solvers)})" * bool(solvers) + f" on {ranks} ranks" * (ranks > 1),
+        "outcome": "converged" if solution.converged else f"NOT converged ({solution.status})",
+        "iterations": f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner{missed}",
+        "residual": f"{solution.residual:.2e}, so the error is at most {solution.error_bound:.2e}",
+        "small values": relative_error and f"each is right to {relative_error:.1e} of its own scale",
+        name: spread,
+        "initial state": ", ".join(f"{numbers[state]:.12g}" for state in starts) or None,
+        "time": f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model",
+        "written": ", ".join(written) or None,
+    }
+    print_facts([(title, str(text)) for title, text in facts.items() if text is not None])
+    if len(numbers) <= _SMALL_MODEL:
         print()
-        rows = [
-            (label_of(solution.state_labels, s), label_of(solution.action_labels, a), f"{value[s]:.10g}")
-            for s, a in enumerate(solution.policy)
-        ]
-        print_table([("state", "action", "value"), *rows])
+        columns = {
+            title: [f"{x:.10g}" if isinstance(x, float) else x for x in cells]
+            for title, cells in solution.columns().items()
+        }
+        print_table([list(columns), *zip(*columns.values(), strict=True)])
+
+
+def print_facts(facts: Sequence[tuple[str, str]]) -> None:
+    """Titles in a column, and their texts wrapped at words on a terminal."""
+    width = max(len(title) for title, _ in facts) + 2
+    for title, text in facts:
+        print(wrapped(text, title.ljust(width), " " * width, sys.stdout))

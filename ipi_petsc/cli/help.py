@@ -9,7 +9,7 @@ from ipi_petsc.runtime.presets import preset_files
 
 _MAIN = """\
 usage: python -m ipi_petsc [solve | compare | analyze | convert] OPTIONS     (each has its own -help)
-Solves a discounted Markov decision process exactly, by inexact policy iteration on PETSc.
+Solves a Markov decision process exactly, by inexact policy iteration on PETSc.
 
 Examples
   python -m ipi_petsc -model sis -population 10000 -plot sis.png
@@ -21,11 +21,15 @@ Model
   -transitions FILE     table (CSV, Parquet, .xlsx), .umb, .drn, .tra, .pexp, PETSc binary, Matrix Market,
                         .npy, .npz or .mat; - is standard input
   -costs FILE           or -rewards FILE, where the first file has none
-  -discount_factor G    in [0, 1)           -mode MINCOST|MAXREWARD
+  -discount_factor G    in [0, 1]           -mode MINCOST|MAXREWARD
   -normalize  -substochastic  -terminal  -reward_model NAME  -labels FILE  -action_axis 0|1|2
   -sheet NAME  -outcome ID  -ids_are_names  -encoding NAME  -decimal .|,
   -model NAME           with its parameters (-help -model NAME explains them):
 {models}
+
+What is optimised
+  -criterion total|average|max_reach|min_reach   -target NAME|STATE,...
+  -horizon T  -terminal_value NUMBER|FILE  -keep_stages true|false
 
 Method
   -method auto|ipi|pi|vi|opi   auto, unless an option of another method is given
@@ -37,13 +41,13 @@ Method
   -rtol TOL             holds each state to the size of its own terms (1e-10)
   -atol_pi TOL          a bound on the Bellman residual instead; with both, either will do
   -max_iter_pi N  -max_iter_ksp N  -time_limit SECONDS  -initial_value NUMBER|FILE
-  -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE
+  -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE  -callback MODULE:FUNCTION  -gather true|false
   -options_file FILE    or -preset NAME:
 {presets}
   Any other option goes to PETSc: -ksp_monitor, -ksp_view, -log_view, ...
 
 Results (.csv or .tsv gives a table with labels, any other name one entry a line)
-  -file_cost FILE  -file_policy FILE  -file_stats FILE.json  -file_solution FILE.npz  -plot FILE
+  -file_cost FILE  -file_gain FILE  -file_policy FILE  -file_stats FILE.json  -file_solution FILE.npz  -plot FILE
   -export_optimal_transition_probabilities FILE  -export_optimal_stage_costs FILE
   -filename_prefix TEXT  -overwrite true|false  -verbose  -quiet  -version
 

@@ -17,11 +17,13 @@ from ipi_petsc.cli.outputs import OUTPUT_OPTIONS
 from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import METHOD_OPTIONS
 from ipi_petsc.errors import InputError, OptionError, SetupError
+from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import launched, prefer_lone_start
 from ipi_petsc.runtime.memory import limit_text
 from ipi_petsc.runtime.option_sources import split_options
 from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.threads import ONE_THREAD
+from ipi_petsc.runtime.values import is_switched_on
 
 _COMMANDS = ("compare", "analyze", "convert")
 _OPTIONS = {
@@ -82,6 +84,8 @@ def _dispatch(words: list[str], session: Session) -> int:
         if launched()[1] == 0:
             print(text, file=sys.stdout if pairs else sys.stderr)
         return 0 if pairs else _BAD_INPUT
+    if is_switched_on(given.get("quiet")):
+        compile_quietly()
     if command == "compare":
         return compare_command.compare_command(pairs, session)
     commands = {"analyze": model_commands.analyze_command, "convert": model_commands.convert_command}

@@ -87,7 +87,12 @@ class ModelChoice:
             return None
         return len(self._keywords.get("hygiene_risk", parameters_of(MODELS["sis"])["hygiene_risk"].default))
 
+    @property
+    def has_discount(self) -> bool:
+        return "discount" in self._keywords
+
     def needs_no_discount(self) -> None:
+        """It is then 1, unless the model has its own."""
         if self._path is not None:
             self._keywords["needs_discount"] = False
 

@@ -17,7 +17,13 @@ from ipi_petsc.runtime.values import flag
 
 OUTPUT_OPTIONS = ("filename_prefix", "overwrite")
 _STANDARD_OUTPUT = "/dev/stdout"
-_TEXT_RESULTS = ("file_cost", "file_policy", "export_optimal_stage_costs", "export_optimal_transition_probabilities")
+_TEXT_RESULTS = (
+    "file_cost",
+    "file_gain",
+    "file_policy",
+    "export_optimal_stage_costs",
+    "export_optimal_transition_probabilities",
+)
 _OTHER_FORMATS = (".npy", ".npz", ".json", ".xlsx", ".xls", ".parquet", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip")
 
 

@@ -2,20 +2,23 @@
 
 import signal
 import sys
-import time
 from contextlib import ExitStack
 from typing import Any
+
+import numpy as np
 
 from ipi_petsc.analysis.plots import plot_solution
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
+from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question, with_target_read
 from ipi_petsc.cli.session import Session
-from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_start_read
-from ipi_petsc.errors import OutputError
+from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
+from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
 from ipi_petsc.runtime.values import flag
 from ipi_petsc.solver.blocks import policy_chain
@@ -26,43 +29,51 @@ from ipi_petsc.solver.solve import solve
 
 _CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optimal_stage_costs"
 _SAYS_NOTHING = 1e-3  # an error bound above this share of the smallest state's scale
-FILES = ("file_cost", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
-OPTIONS = (*FILES, *RUN_OPTIONS, "quiet")
+FILES = ("file_cost", "file_gain", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
+OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "quiet")
 
 
 def solve_command(arguments: Arguments, session: Session) -> int:
     choice, outputs = ModelChoice(arguments), Outputs(arguments, FILES)
     keywords = take_method(arguments) | arguments.take_all(RUN_OPTIONS)
+    keywords |= with_numbers_read(take_question(arguments, choice), arguments)
+    if "horizon" in keywords:  # only the solution's file has room for the stages
+        keywords.setdefault("keep_stages", "file_solution" in outputs.paths)
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
     team = session.team
     Settings.of(keywords, {})  # a bad value should not wait for a long build
     if not outputs.paths.get("file_solution", ".npz").lower().endswith(".npz"):
         raise OutputError("-file_solution writes an .npz file; for a table use -file_policy with .csv")
+    if "file_gain" in outputs.paths and keywords.get("criterion") != "average":
+        raise OptionError("-file_gain needs -criterion average")
     checkpoint, resume = keywords.get("checkpoint"), keywords.get("resume")
     if resume and not (checkpoint and same_file(checkpoint, resume)):
         arguments.inputs.append(resume)
     outputs.check(team, [("checkpoint", checkpoint)] if checkpoint else [])
 
-    began = time.perf_counter()
+    began = now()
     mdp = choice.build(progress=not quiet)
-    build_seconds, model = time.perf_counter() - began, describe(choice.title, mdp)
+    build_seconds, model = now() - began, describe(choice.title, mdp, keywords.get("criterion", "total") == "total")
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: None)
     solution = _solve_showing_progress(
-        mdp, with_start_read(keywords, mdp), quiet or keywords.get("verbose", False)
+        mdp, with_target_read(with_files_read(keywords, mdp), mdp), quiet or keywords.get("verbose", False)
     ).gathered()
 
+    is_plain = mdp.discount < 1 and not keywords.keys() & QUESTION_OPTIONS.keys()
     # An interrupted user should not wait for a proof.
-    relative_error = relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged else None
+    relative_error = (
+        relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged and is_plain else None
+    )
     wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
     chain = policy_chain(mdp, solution.policy) if wants_chain else (None, None)
     with team.failing_together():
         if team.rank == 0:
             written, failures = _write_results(outputs.paths, solution, chain, choice.hygiene_levels)
             with outputs.aside():
-                print_summary(model, solution, build_seconds, team.size, written, relative_error)
+                print_summary(model, solution, build_seconds, team.size, written, relative_error, mdp.spec)
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1
@@ -93,6 +104,7 @@ def _write_results(
     labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
     writers = {
         "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
+        "file_gain": lambda path: results.write_vector(path, np.asarray(solution.gain), "gain", labels),
         "file_policy": lambda path: results.write_policy(path, solution),
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,

@@ -37,25 +37,30 @@ RUN_OPTIONS: dict[str, Parser] = {
     "checkpoint_every": real,
     "resume": word,
 }
+_VECTORS = {"initial_value", "terminal_value"}
 _KEYWORDS = {option: keyword for keyword, option in _MADUPITE_NAMES.items()}
 
 
 def take_method(arguments: Arguments) -> dict[str, Any]:
     keywords = {_KEYWORDS.get(name, name): value for name, value in arguments.take_all(METHOD_OPTIONS).items()}
-    if "initial_value" in keywords:
+    return with_numbers_read(keywords, arguments)
+
+
+def with_numbers_read(keywords: dict[str, Any], arguments: Arguments) -> dict[str, Any]:
+    """A vector is a number, or else stays the name of its file."""
+    for name in _VECTORS & keywords.keys():
         try:
-            keywords["initial_value"] = float(keywords["initial_value"])
+            keywords[name] = float(keywords[name])
         except ValueError:
-            arguments.inputs.append(keywords["initial_value"])
-            with damage_reported(keywords["initial_value"], "readable"):  # before a long build
-                Path(keywords["initial_value"]).expanduser().stat()
+            arguments.inputs.append(keywords[name])
+            with damage_reported(keywords[name], "readable"):  # before a long build
+                Path(keywords[name]).expanduser().stat()
     return keywords
 
 
-def with_start_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
+def with_files_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
     """A file of values is read once the model is there to name its states. Collective."""
-    if not isinstance(keywords.get("initial_value"), str):
-        return keywords
+    files = {name: keywords[name] for name in _VECTORS if isinstance(keywords.get(name), str)}
     with mdp.team.failing_together():
-        start = read_vector(keywords["initial_value"], "value", mdp.spec)
-    return keywords | {"initial_value": start}
+        vectors = {name: read_vector(path, "value", mdp.spec) for name, path in files.items()}
+    return keywords | vectors

@@ -19,9 +19,13 @@ _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "colu
 
 def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
     facts = {name: getattr(spec, name) for name in ("n_states", "n_actions", "discount", "maximize", "has_payoffs")}
+    shared = {"row_of": pairs.row_of} if len(pairs.row_of) else {}
     sets = {f"state_set_{number}": states for number, states in enumerate(spec.state_sets.values())}
     write_archive(
-        path, "model", facts | stored_labels(spec) | {"state_sets": list(spec.state_sets)}, vars(pairs) | sets
+        path,
+        "model",
+        facts | stored_labels(spec) | {"state_sets": list(spec.state_sets)},
+        {key: getattr(pairs, key) for key in _KINDS} | shared | sets,
     )
 
 

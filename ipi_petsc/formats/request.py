@@ -51,7 +51,7 @@ class Request:
         """The fields of ``Spec`` but the sizes and the labels."""
         chosen = discount if self.discount is None else self.discount
         facts = {"discount": chosen, "maximize": self.maximizes(file_says), "substochastic": self.substochastic}
-        return facts if chosen is not None or self.needs_discount else facts | {"discount": 0, "has_discount": False}
+        return facts if chosen is not None or self.needs_discount else facts | {"discount": 1, "has_discount": False}
 
     @property
     def rules(self) -> Rules:

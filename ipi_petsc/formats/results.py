@@ -22,8 +22,14 @@ def write_policy(path: FilePath, solution: Solution) -> None:
     """As a table it has the columns state, action and value. Not collective."""
     if delimiter_of(path):
         states = items_of(np.arange(solution.states.start, solution.states.stop), solution.state_labels)
-        columns = states, items_of(solution.policy, solution.action_labels), items_of(solution.value)
-        write_table(path, ("state", "action", "value"), zip(*columns, strict=True))
+        columns = {
+            "state": states,
+            "action": items_of(solution.policy, solution.action_labels),
+            "value": items_of(solution.value),
+        }
+        if solution.gain is not None:
+            columns["gain"] = items_of(solution.gain)
+        write_table(path, list(columns), zip(*columns.values(), strict=True))
     else:
         _write_lines(
             path, (" ".join(str(label_of(solution.action_labels, a)).splitlines()) for a in items_of(solution.policy))

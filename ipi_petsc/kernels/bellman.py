@@ -7,6 +7,7 @@ own state s is column ``offset + s``. A policy holds the index of each state's c
 import numpy as np
 
 from ipi_petsc.kernels.compile import inlined, kernel, prefetch, u, vectorised_kernel
+from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 LONG_ROW = 16
 BLOCK = 256  # states
@@ -69,18 +70,39 @@ def cheapest_pairs(pair_start: np.ndarray, costs: np.ndarray, policy: np.ndarray
 
 
 @kernel
-def q_values(
-    pair_start: np.ndarray,
-    costs: np.ndarray,
+def row_values(
     row_start: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
     discount: float,
     value: np.ndarray,
-    q: np.ndarray,
+    rows: np.ndarray | None,
+    ahead: np.ndarray,
 ) -> None:
-    for pair in range(len(costs)):
-        q[pair] = costs[pair] + discount * _expected(row_start, columns, probabilities, value, pair)
+    """γPV for these rows, or for all."""
+    for i in range(len(ahead)):
+        ahead[i] = discount * _expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
+
+
+@kernel
+def greedy_shared(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_of: np.ndarray,
+    ahead: np.ndarray,
+    policy: np.ndarray,
+    best_q: np.ndarray,
+) -> None:
+    """``greedy`` for pairs that share rows, whose γPV is ``ahead``."""
+    for state in range(len(policy)):
+        best = u(policy[state])
+        least = costs[best] + ahead[u(row_of[best])]
+        for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
+            q = costs[pair] + ahead[u(row_of[pair])]
+            if q < least:  # seldom, so a branch beats a chain of minima
+                best, least = pair, q
+                prefetch(costs, pair + u(64))
+        policy[state], best_q[state] = best, least
 
 
 @kernel
@@ -110,27 +132,10 @@ def greedy(
 
 
 @kernel
-def apply_policy(
-    pair_start: np.ndarray,
-    costs: np.ndarray,
-    row_start: np.ndarray,
-    columns: np.ndarray,
-    probabilities: np.ndarray,
-    discount: float,
-    value: np.ndarray,
-    policy: np.ndarray,
-    q: np.ndarray,
-) -> None:
-    for state in range(len(policy)):
-        pair = u(policy[state])
-        q[state] = costs[pair] + discount * _expected(row_start, columns, probabilities, value, pair)
-
-
-@kernel
 def take_stock(
     value: np.ndarray, best_q: np.ndarray, gap: np.ndarray, policy: np.ndarray, previous_policy: np.ndarray
 ) -> tuple[float, float, float, int]:
-    """Fill in ``gap``. Return its ∞-norm (infinite for NaN), how far V reaches above and below 0, and the changes."""
+    """Return the ∞-norm of the new ``gap`` (infinite for NaN), how far V is above and below 0, and the changes."""
     residual = above = below = 0.0
     changes = broken = 0
     for state in range(len(gap)):
@@ -139,6 +144,7 @@ def take_stock(
         broken += difference != difference
         above, below = _larger(value[state], above), _larger(-value[state], below)
         changes += policy[state] != previous_policy[state]
+        previous_policy[state] = policy[state]
     return np.inf if broken else residual, above, below, changes
 
 
@@ -273,6 +279,6 @@ def gauss_seidel(
                 else:
                     total += probabilities[k] * value[columns[k]]
                 k += u(1)
-            q = (costs[pair] + discount * total) / (1.0 - discount * stay)
+            q = (costs[pair] + discount * total) / max(1.0 - discount * stay, SMALLEST_NORMAL)
             least = q if q < least else least
         value[own] = least

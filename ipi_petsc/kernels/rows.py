@@ -8,7 +8,6 @@ EPS = float(np.finfo(np.float64).eps)
 SMALLEST_NORMAL = float(np.finfo(np.float64).tiny)
 # Negative only through rounding, as 1 - a - b can be: read as 0.
 ROUNDED_ZERO = -4 * EPS
-_RUN = 2048  # entries
 _SHORT_ROW = 16  # too short for SIMD lanes to pay
 
 
@@ -39,43 +38,43 @@ def survey_rows(
     copied_columns: np.ndarray,
     copied_probabilities: np.ndarray,
 ) -> tuple[bool, bool, int]:
-    """Fill in the row sums, and the copies unless they are empty, a run of rows at a time while it is in the cache.
+    """Fill in the row sums, and the copies unless they are empty, in one pass.
 
     Return whether all rows are strictly sorted, in range and hold only positive normal numbers; whether all sum to 1
     as nearly as a sum can tell; and the length of the longest.
     """
-    flaws = descents = misses = longest = first = 0
-    while first < len(sums):
-        last = first
-        while last < len(sums) and row_start[last] - row_start[first] < _RUN:
-            start, stop = u(row_start[last]), u(row_start[last + 1])
-            total = 0.0
-            if stop - start < u(_SHORT_ROW):
-                k = start
-                while k < stop:
-                    total += probabilities[k]
-                    k += u(1)
+    flaws = misses = longest = 0
+    copies = len(copied_columns) > 0
+    for row in range(len(sums)):
+        start, stop = u(row_start[row]), u(row_start[row + 1])
+        total = 0.0
+        if stop - start < u(_SHORT_ROW):
+            k, previous = start, -1
+            while k < stop:
+                total += probabilities[k]
+                flaws += (not probabilities[k] >= SMALLEST_NORMAL) | (columns[k] <= previous)
+                if copies:
+                    copied_columns[k], copied_probabilities[k] = columns[k], probabilities[k]
+                previous, k = columns[k], k + u(1)
+            flaws += previous >= n_states
+        else:
+            total = probabilities[start]
+            flaws += (not total >= SMALLEST_NORMAL) | (columns[start] < 0) | (columns[stop - u(1)] >= n_states)
+            if copies:
+                copied_columns[start], copied_probabilities[start] = columns[start], total
+                for k in range(start + u(1), stop):
+                    column, chance = columns[k], probabilities[k]
+                    total += chance
+                    flaws += (not chance >= SMALLEST_NORMAL) | (column <= columns[k - u(1)])
+                    copied_columns[k], copied_probabilities[k] = column, chance
             else:
-                for k in range(start, stop):
+                for k in range(start + u(1), stop):
                     total += probabilities[k]
-            # The loop below counts every descent, also those from one row to the next.
-            if u(0) < start < stop:
-                descents -= columns[start] <= columns[start - u(1)]
-            sums[last] = total
-            misses += not abs(total - 1.0) <= (signed(stop - start) + 1) * EPS
-            longest, last = max(longest, signed(stop - start)), last + 1
-        start, stop = u(row_start[first]), u(row_start[last])
-        for k in range(start, stop):
-            flaws += (not probabilities[k] >= SMALLEST_NORMAL) | (columns[k] < 0) | (columns[k] >= n_states)
-        for k in range(max(start, u(1)), stop):
-            descents += columns[k] <= columns[k - u(1)]
-        if len(copied_columns):
-            for k in range(start, stop):
-                copied_columns[k] = columns[k]
-            for k in range(start, stop):
-                copied_probabilities[k] = probabilities[k]
-        first = last
-    return flaws + descents == 0, misses == 0, longest
+                    flaws += (not probabilities[k] >= SMALLEST_NORMAL) | (columns[k] <= columns[k - u(1)])
+        sums[row] = total
+        misses += not abs(total - 1.0) <= (signed(stop - start) + 1) * EPS
+        longest = max(longest, signed(stop - start))
+    return flaws == 0, misses == 0, longest
 
 
 @kernel

@@ -5,8 +5,6 @@ import numpy as np
 from ipi_petsc.kernels.compile import exact_kernel, fused_multiply_add, inlined, kernel, u
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 
-_UNDERFLOW = 5e-324
-
 
 @kernel
 def term_sizes(
@@ -15,6 +13,7 @@ def term_sizes(
     row_start: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
+    row_of: np.ndarray,
     discount: float,
     value: np.ndarray,
     offset: int,
@@ -36,7 +35,8 @@ def term_sizes(
             reads = 0.0 < abs(best_q[state] - own) < worth_reading
             ahead = 0.0 if reads else abs(best_q[state] - costs[pair])
         if reads:
-            for k in range(u(row_start[pair]), u(row_start[pair + u(1)])):
+            row = u(row_of[pair]) if len(row_of) else pair
+            for k in range(u(row_start[row]), u(row_start[row + u(1)])):
                 ahead += discount * probabilities[k] * abs(value[columns[k]])
         sizes[state] = size = abs(costs[pair]) + ahead + abs(own)
         least = size if 0.0 < size < least else least
@@ -123,6 +123,22 @@ def _two_sum(first: float, second: float) -> tuple[float, float]:
     return total, (first - (total - part)) + (second - part)
 
 
+@inlined
+def _row_exactly(
+    row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, discount: float, value: np.ndarray, row: int
+) -> tuple[float, float, float]:
+    """γPV as a sum of two numbers, and γP|V|."""
+    high = low = size = 0.0
+    k, stop = u(row_start[row]), u(row_start[u(row) + u(1)])
+    while k < stop:
+        product = probabilities[k] * value[columns[k]]
+        high, lost = _two_sum(high, product)
+        low += lost + fused_multiply_add(probabilities[k], value[columns[k]], -product)
+        size, k = size + abs(product), k + u(1)
+    product = discount * high
+    return product, discount * low + fused_multiply_add(discount, high, -product), discount * size
+
+
 @exact_kernel
 def advantages(
     pair_start: np.ndarray,
@@ -130,31 +146,38 @@ def advantages(
     row_start: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
+    row_of: np.ndarray,
     discount: float,
     value: np.ndarray,
     offset: int,
+    longest_row: int,
+    doubt: float,
     advantage: np.ndarray,
-    error: np.ndarray | None,
+    error: np.ndarray,
 ) -> None:
-    """g + γPV - V for each pair as if in twice the precision (Ogita, Rump and Oishi), and a bound on its error."""
+    """g + γPV - V for each pair as if in twice the precision (Ogita, Rump and Oishi).
+
+    Unless it is empty, ``error`` gets a bound on what is lost, and a share ``doubt`` of the terms.
+    """
+    shared = np.empty((len(row_start) - 1 if len(row_of) else 0, 3))
+    for row in range(len(shared)):
+        shared[row, 0], shared[row, 1], shared[row, 2] = _row_exactly(
+            row_start, columns, probabilities, discount, value, row
+        )
+    steps = longest_row + 4.0
     for state in range(len(pair_start) - 1):
         own = value[offset + state]
         for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
-            high = low = size = 0.0
-            for k in range(u(row_start[pair]), u(row_start[pair + u(1)])):
-                product = probabilities[k] * value[columns[k]]
-                high, lost = _two_sum(high, product)
-                low += lost + fused_multiply_add(probabilities[k], value[columns[k]], -product)
-                size += abs(value[columns[k]])
-            product = discount * high
-            low = discount * low + fused_multiply_add(discount, high, -product)
-            total, lost = _two_sum(product, -own)
+            if len(row_of):
+                high, low, size = shared[u(row_of[pair]), 0], shared[u(row_of[pair]), 1], shared[u(row_of[pair]), 2]
+            else:
+                high, low, size = _row_exactly(row_start, columns, probabilities, discount, value, pair)
+            total, lost = _two_sum(high, -own)
             total, lost_again = _two_sum(total, costs[pair])
             advantage[pair] = total + (low + lost + lost_again)
-            if error is not None:
-                steps = row_start[pair + u(1)] - row_start[pair] + 4.0
-                terms = abs(costs[pair]) + abs(own)
-                for k in range(u(row_start[pair]), u(row_start[pair + u(1)])):
-                    terms += discount * probabilities[k] * abs(value[columns[k]])
-                underflow = steps * _UNDERFLOW if size else 0.0
-                error[pair] = EPS * abs(advantage[pair]) + (steps * EPS) ** 2 * terms + underflow
+            if len(error):
+                terms = abs(costs[pair]) + abs(own) + size
+                # What underflows is far less than the least normal number, and arithmetic on less is slow.
+                error[pair] = (
+                    EPS * abs(advantage[pair]) + ((steps * EPS) ** 2 + doubt) * terms + SMALLEST_NORMAL * (terms > 0)
+                )

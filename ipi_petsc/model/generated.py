@@ -12,7 +12,7 @@ from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.rows import Pairs, all_pairs, join_pairs, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit
+from ipi_petsc.model.validation import Parts, admit, work_of_pairs
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.progress import progress_bar
@@ -38,7 +38,7 @@ def generate(
 ) -> Parts:
     """Call ``make_block`` on consecutive runs of this rank's states.
 
-    Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks by nonzeros.
+    Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks.
     """
     require_memory(8 * spec.n_states * max(1, spec.n_actions // team.size), f"a model of {spec.n_states:,} states")
     owned = share_of(team, spec.n_states, None if even or team.size == 1 else _sizes(spec, team, make_block))
@@ -63,11 +63,12 @@ def generate(
 
 
 def _sizes(spec: Spec, team: Team, make_block: BlockMaker) -> np.ndarray:
-    """Nonzeros of each state, interpolated from a sample that is jittered so as not to lock onto a period."""
+    """The work of each state, interpolated from a sample that is jittered so as not to lock onto a period."""
     edges = np.unique(np.linspace(0, spec.n_states, _SAMPLES_PER_RANK * team.size + 1).astype(np.int64))
     sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
     with team.failing_together():
-        own = [len(make_block(range(s, s + 1)).columns) for s in np.array_split(sample, team.size)[team.rank].tolist()]
+        blocks = (make_block(range(s, s + 1)) for s in np.array_split(sample, team.size)[team.rank].tolist())
+        own = [work_of_pairs(0 * block.states, block.lengths(), 1)[0] for block in blocks]
     return np.interp(np.arange(spec.n_states), sample, team.concatenate(np.array(own, np.float64)))
 
 

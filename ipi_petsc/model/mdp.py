@@ -1,4 +1,4 @@
-"""A discounted Markov decision process.
+"""A Markov decision process.
 
 Notation: n states, m actions, transition probabilities P, stage costs g, discount factor γ. The Bellman operator is
 (TV)(s) = min over a of g(s, a) + γ Σ P(s, a, s') V(s'), and the optimal value V* is its fixed point.
@@ -15,10 +15,10 @@ from ipi_petsc.kernels.rows import hash_rows
 from ipi_petsc.model.arrays import from_arrays, from_pair_list
 from ipi_petsc.model.episodes import EpisodeTable
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
-from ipi_petsc.model.rows import Pairs, starts_of
+from ipi_petsc.model.rows import Pairs, Rows, starts_of
 from ipi_petsc.model.spec import ENDED, Labels, Spec, checked_discount, one_payoff
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts
+from ipi_petsc.model.validation import Parts, share_of_rows
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.team import Team, team_of
 
@@ -173,7 +173,9 @@ class MDP:
 
     def with_discount(self, discount: float) -> "MDP":
         """The same model with another discount factor. The two share their storage."""
-        return self._of(Parts(self.spec.changed(discount=checked_discount(discount)), self.layout, self.rows))
+        return self._of(
+            Parts(self.spec.changed(discount=checked_discount(discount), has_discount=True), self.layout, self.rows)
+        )
 
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
         """Write our .npz, a table (.csv, .tsv), or PETSc binary (.bin, with a second file ``costs``)."""
@@ -236,9 +238,10 @@ class MDP:
         rows, owned = self.rows, self.layout.owned
         states = np.repeat(np.arange(owned.start, owned.stop, dtype=np.int32), np.diff(rows.pair_start))
         columns = rows.columns.view(np.int32)
-        pairs = Pairs(states, rows.actions, self.signed(rows.costs), rows.row_start, columns, rows.probabilities)
+        pairs = Pairs(states, rows.actions, rows.costs, rows.row_start, columns, rows.probabilities, rows.row_of)
         if chosen is not None:
             pairs = pairs.take(chosen)
+        pairs.payoffs = self.signed(pairs.payoffs)
         if self.team.size > 1:
             pairs.columns = self.layout.states_of_columns()[pairs.columns]
         return pairs
@@ -249,8 +252,26 @@ class MDP:
         if self.team.size == 1:
             return own
         parts = vars(own) | {"row_start": np.diff(own.row_start)}
+        if self.team.max(len(own.row_of))[0]:
+            parts["row_of"] = own.row_of + np.int32(sum(self.team.all(len(own.row_start) - 1)[: self.team.rank]))
         whole = {name: self.team.concatenate(part, only_at_root) for name, part in parts.items()}
         return Pairs(**whole | {"row_start": starts_of(whole["row_start"])})
+
+    def whole_rows(self) -> Rows:
+        """Those of all ranks, on every rank."""
+        if self.team.size == 1:
+            return self.rows
+        pairs = self.all_pairs()
+        pair_start, columns = np.searchsorted(pairs.states, np.arange(self.n_states + 1)), pairs.columns.view(np.uint32)
+        csr = pairs.row_start, columns, pairs.probabilities
+        return Rows(pair_start, pairs.actions, self.signed(pairs.payoffs), *csr, self.rows.longest_row, pairs.row_of)
+
+    @classmethod
+    def of_whole_rows(cls, rows: Rows, like: "MDP", discount: float | None = None) -> "MDP":
+        """A model of costs, derived from ``like``. Every rank has all its rows, and keeps a share."""
+        n, team = len(rows.pair_start) - 1, like.team
+        spec = Spec(n, 1, 0.0).changed(discount=like.discount if discount is None else discount)
+        return cls._of(Parts(spec, *share_of_rows(team, rows)))
 
     def restricted_to(self, chosen: np.ndarray) -> "MDP":
         """The model with only these own pairs, one for each state."""

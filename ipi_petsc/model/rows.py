@@ -1,28 +1,36 @@
 """The storage form of a model (``Rows``), and the unchecked form in which constructors hand it in (``Pairs``)."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.kernels.rows import take_rows
-from ipi_petsc.runtime.memory import releasable_array
+from ipi_petsc.kernels.rows import mark_columns, take_rows
+from ipi_petsc.runtime.memory import releasable_array, require_memory
+
+IN_TURN = np.zeros(0, np.int32)  # as ``row_of``: pair i has row i, which need not be stored
 
 
 @dataclass(frozen=True)
 class Rows:
-    """CSR over the available state-action pairs of one rank's states, ordered by state and then by action.
+    """The available state-action pairs of one rank's states, ordered by state and then by action, and their CSR rows.
 
-    Each row is sorted, positive and sums to 1. Columns are those of the rank's ``Layout``.
+    A pair names its row, so that pairs can share one. Each row is sorted, positive and sums to 1, and its columns are
+    those of the rank's ``Layout``. Only where a criterion has reduced a model is a row empty: the process ends there.
     """
 
     pair_start: np.ndarray  # int64, for each own state and one more
     actions: np.ndarray  # int32, for each pair
     costs: np.ndarray  # float64, for each pair: always to be minimised
-    row_start: np.ndarray  # int64, for each pair and one more
+    row_start: np.ndarray  # int64, for each row and one more
     columns: np.ndarray  # uint32
     probabilities: np.ndarray  # float64
     longest_row: int  # on any rank
+    row_of: np.ndarray = field(default_factory=lambda: IN_TURN)  # int32, for each pair
+
+    @property
+    def are_shared(self) -> bool:
+        return len(self.row_of) > 0
 
     @property
     def arrays(self) -> tuple[np.ndarray, ...]:
@@ -30,11 +38,18 @@ class Rows:
         return self.pair_start, self.costs, self.row_start, self.columns, self.probabilities
 
     @property
-    def csr(self) -> tuple[np.ndarray, ...]:
+    def csr(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         return self.row_start, self.columns, self.probabilities
 
+    def of(self, pairs: np.ndarray) -> np.ndarray:
+        """The rows of these pairs."""
+        return self.row_of[pairs].astype(np.int64) if self.are_shared else pairs
+
+    def states_of_pairs(self) -> np.ndarray:
+        return np.repeat(np.arange(len(self.pair_start) - 1, dtype=np.int32), np.diff(self.pair_start))
+
     def take_one_each(self, chosen: np.ndarray) -> "Rows":
-        csr = take_csr(self.row_start, self.columns, self.probabilities, chosen)
+        csr = take_csr(*self.csr, self.of(chosen))
         return Rows(np.arange(len(chosen) + 1), self.actions[chosen], self.costs[chosen], *csr, self.longest_row)
 
 
@@ -48,15 +63,40 @@ class Pairs:
     row_start: np.ndarray
     columns: np.ndarray
     probabilities: np.ndarray
+    row_of: np.ndarray = field(default_factory=lambda: IN_TURN)
 
     @classmethod
     def of_all_actions(cls, states: range, n_actions: int, payoffs: np.ndarray, *csr: np.ndarray) -> "Pairs":
         return cls(*all_pairs(states, n_actions), payoffs.reshape(-1), *csr)
 
     def take(self, chosen: np.ndarray) -> "Pairs":
-        """A copy of the pairs with these indices."""
-        csr = take_csr(self.row_start, self.columns, self.probabilities, chosen)
-        return Pairs(self.states[chosen], self.actions[chosen], self.payoffs[chosen], *csr)
+        """A copy of the pairs with these indices, and of the rows that they name."""
+        rows, row_of = chosen, IN_TURN
+        if len(self.row_of):
+            rows, row_of = rows_in_use(self.row_of[chosen], len(self.row_start) - 1)
+        csr = take_csr(self.row_start, self.columns, self.probabilities, rows)
+        return Pairs(self.states[chosen], self.actions[chosen], self.payoffs[chosen], *csr, row_of)
+
+    def expanded(self) -> "Pairs":
+        """With a row of its own for each pair."""
+        if not len(self.row_of):
+            return self
+        entries = np.diff(self.row_start) @ np.bincount(self.row_of, minlength=len(self.row_start) - 1)
+        require_memory(12 * entries, f"a row for each pair, with {entries:,} entries in all,")
+        return Pairs(self.states, self.actions, self.payoffs, *take_csr(*self.csr, self.row_of))
+
+    @property
+    def csr(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.row_start, self.columns, self.probabilities
+
+    def lengths(self) -> np.ndarray:
+        """Of each pair's row."""
+        return np.diff(self.row_start)[self.row_of if len(self.row_of) else slice(None)]
+
+    def first_user(self, row: int) -> tuple[int, int]:
+        """The state and action of the first pair that has this row."""
+        pair = (self.row_of == row).argmax() if len(self.row_of) else row
+        return self.states[pair], self.actions[pair]
 
     def keys(self, n_actions: int) -> np.ndarray:
         """Each pair's row number s * m + a."""
@@ -69,7 +109,9 @@ class Pairs:
         """The rows as a SciPy CSR matrix."""
         import scipy.sparse as sp
 
-        return sp.csr_matrix((self.probabilities, self.columns, self.row_start), shape=(len(self.states), n_states))
+        return sp.csr_matrix(
+            (self.probabilities, self.columns, self.row_start), shape=(len(self.row_start) - 1, n_states)
+        )
 
 
 def take_csr(
@@ -81,6 +123,13 @@ def take_csr(
     for source, target in zip((columns, probabilities), taken, strict=True):
         take_rows(row_start, source, chosen, target)
     return starts, *taken
+
+
+def rows_in_use(row_of: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Those rows, and ``row_of`` as indices among them."""
+    is_used = np.zeros(n_rows, np.bool_)
+    mark_columns(row_of.view(np.uint32), is_used)
+    return np.flatnonzero(is_used), row_of if is_used.all() else (np.cumsum(is_used, dtype=np.int32) - 1)[row_of]
 
 
 def all_pairs(states: range, n_actions: int) -> tuple[np.ndarray, np.ndarray]:

@@ -115,9 +115,8 @@ def checked_discount(discount: Any) -> float:
                 "the action, take the largest, scale each row by its own over that, and give substochastic=True"
             )
         discount = entries.item()
-    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) < 1:
-        hint = "; undiscounted and average-cost problems are not supported" if discount == 1 else ""
-        raise ModelError(f"the discount factor must be a number in [0, 1), not {discount!r}{hint}")
+    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) <= 1:
+        raise ModelError(f"the discount factor must be a number in [0, 1], not {discount!r}")
     return float(discount)
 
 

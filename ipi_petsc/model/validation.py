@@ -6,10 +6,10 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
-from ipi_petsc.model.rows import Pairs, Rows
+from ipi_petsc.model.rows import Pairs, Rows, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
-from ipi_petsc.runtime.layout import Layout, share_of
+from ipi_petsc.runtime.layout import Layout, share_of, work_of_states
 from ipi_petsc.runtime.petsc import largest_index
 from ipi_petsc.runtime.team import Team
 
@@ -26,13 +26,20 @@ class Parts(NamedTuple):
 
 
 def admit_whole(spec: Spec, team: Team, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
-    """``admit`` for a model that every rank has in full: each keeps a share, balanced by nonzeros."""
+    """``admit`` for a model that every rank has in full: each keeps a share, balanced by work."""
     owned = range(spec.n_states)
     if team.size > 1:
-        sizes = np.where(pairs.payoffs == spec.unavailable, 0, np.diff(pairs.row_start))
-        owned = share_of(team, spec.n_states, np.bincount(pairs.states, sizes, spec.n_states))
+        sizes = np.where(pairs.payoffs == spec.unavailable, 0, pairs.lengths())
+        owned = share_of(team, spec.n_states, work_of_pairs(pairs.states, sizes, spec.n_states))
         pairs, is_lent = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop]))), False
     return admit(spec, team, owned, pairs, rules, is_lent)
+
+
+def work_of_pairs(states: np.ndarray, lengths: np.ndarray, n_states: int) -> np.ndarray:
+    """For each state, from its pairs, which are sorted by state."""
+    counts, longest = np.bincount(states, minlength=n_states), np.zeros(n_states)
+    longest[counts > 0] = np.maximum.reduceat(lengths, starts_of(counts)[:-1][counts > 0]) if len(states) else 0
+    return work_of_states(counts, np.bincount(states, lengths, n_states), longest)
 
 
 def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
@@ -72,7 +79,7 @@ def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_l
 
 def checked_costs(spec: Spec, payoffs: np.ndarray, states: Any, actions: Any) -> tuple[np.ndarray, int]:
     """A copy of the payoffs as costs, and how many of them mark an unavailable action."""
-    costs, limit = np.empty(len(payoffs)), _LARGEST_VALUE * (1 - spec.discount)
+    costs, limit = np.empty(len(payoffs)), _LARGEST_VALUE * max(1 - spec.discount, kernels.EPS)
     pair, n_unavailable = kernels.copy_costs(writable_floats(payoffs), -1.0 if spec.maximize else 1.0, limit, costs)
     if pair < 0:
         return costs, n_unavailable
@@ -174,6 +181,18 @@ def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray
                     f"a policy's matrix can have {most:,} entries on one rank, more than PETSc's index type holds "
                     f"({largest_index():,}): use more ranks, or a PETSc built with --with-64-bit-indices"
                 )
+
+
+def share_of_rows(team: Team, rows: Rows) -> tuple[Layout, Rows]:
+    """From the valid rows of a whole model."""
+    n = len(rows.pair_start) - 1
+    if team.size == 1:
+        return _localise(team, n, range(n), rows.columns), rows
+    owned = share_of(team, n, np.diff(rows.pair_start if rows.are_shared else rows.row_start[rows.pair_start]))
+    starts = rows.pair_start[owned.start : owned.stop + 1]
+    own = Pairs(rows.actions, rows.actions, rows.costs, *rows.csr, rows.row_of).take(np.arange(starts[0], starts[-1]))
+    layout = _localise(team, n, owned, own.columns)
+    return layout, Rows(starts - starts[0], own.actions, own.payoffs, *own.csr, rows.longest_row, own.row_of)
 
 
 def _localise(team: Team, n_states: int, owned: range, columns: np.ndarray) -> Layout:

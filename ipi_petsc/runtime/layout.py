@@ -1,5 +1,6 @@
 """Which rank owns which states, and how a rank reads the values of the others' states."""
 
+import functools
 import math
 from dataclasses import dataclass
 
@@ -21,10 +22,10 @@ class Layout:
     owned: range
     ghosts: np.ndarray
 
-    @property
+    @functools.cached_property
     def offset(self) -> int:
         """The column of the first own state."""
-        return int(np.searchsorted(self.ghosts, self.owned.start))
+        return int(np.searchsorted(self.ghosts, self.owned.start)) if len(self.ghosts) else 0
 
     @property
     def n_columns(self) -> int:
@@ -37,6 +38,11 @@ class Layout:
     def states_of_columns(self) -> np.ndarray:
         own = np.arange(self.owned.start, self.owned.stop, dtype=self.ghosts.dtype)
         return np.concatenate([self.ghosts[: self.offset], own, self.ghosts[self.offset :]])
+
+
+def work_of_states(pair_counts: np.ndarray, entries: np.ndarray, longest_rows: np.ndarray) -> np.ndarray:
+    """For balancing. A step reads some of a state's rows once, and its policy's row in each of some ten products."""
+    return 10.0 * longest_rows + entries / 2 + 2 * pair_counts + 50
 
 
 def share_of(team: Team, n_states: int, weights: np.ndarray | None = None) -> range:

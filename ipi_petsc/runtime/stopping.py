@@ -3,10 +3,10 @@
 import math
 import signal
 import threading
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.team import Team
 
 _TIME_LIMIT = 1  # no signal that we catch has this number
@@ -17,14 +17,14 @@ class StopRequest:
 
     def __init__(self, team: Team, time_limit: float | None = None) -> None:
         self._team = team
-        self._deadline = time.perf_counter() + (math.inf if time_limit is None else time_limit)
+        self._deadline = now() + (math.inf if time_limit is None else time_limit)
         self._caught = 0
         self._agreed = 0
 
     def poll(self) -> bool:
         """Collective."""
         if not self._agreed:
-            own = self._caught or (_TIME_LIMIT if time.perf_counter() > self._deadline else 0)
+            own = self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
             self._agreed = int(self._team.max(own)[0])
         return bool(self._agreed)
 

@@ -1,7 +1,7 @@
 """The ranks that hold one model. With one rank nothing here touches MPI, so PETSc may lack it."""
 
 import pickle
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any, TypeVar
 
@@ -20,7 +20,7 @@ class Team:
     """A communicator. Every method is collective."""
 
     def __init__(self, comm: Any = None) -> None:
-        self.comm = comm if comm is not None and comm.Get_size() > 1 else None
+        self.comm: Any = comm if comm is not None and comm.Get_size() > 1 else None
         self.size: int = self.comm.Get_size() if self.comm else 1
         self.rank: int = self.comm.Get_rank() if self.comm else 0
 
@@ -37,14 +37,20 @@ class Team:
         return self.comm.allgather(item) if self.comm else [item]
 
     def sum(self, *numbers: Any) -> list[float]:
-        return self._reduce(numbers, "SUM")
+        return self._reduce(numbers, "SUM") if self.comm else list(map(float, numbers))
 
     def max(self, *numbers: Any) -> list[float]:
-        return self._reduce(numbers, "MAX")
+        return self._reduce(numbers, "MAX") if self.comm else list(map(float, numbers))
+
+    def max_and_sum(self, largest: Sequence[Any], added: Sequence[Any]) -> tuple[list[float], list[float]]:
+        """Both in one message."""
+        if not self.comm:
+            return list(largest), list(added)
+        table = np.empty((self.size, len(largest) + len(added)))
+        self.comm.Allgather(np.array([*largest, *added], np.float64), table)
+        return table[:, : len(largest)].max(axis=0).tolist(), table[:, len(largest) :].sum(axis=0).tolist()
 
     def _reduce(self, numbers: tuple[Any, ...], operation: str) -> list[float]:
-        if not self.comm:
-            return [float(number) for number in numbers]
         from mpi4py import MPI
 
         result = np.array(numbers, dtype=np.float64)

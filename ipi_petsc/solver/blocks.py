@@ -60,7 +60,7 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
     """Pπ and gπ."""
     chosen = pairs_of(mdp, policy)
-    chain = mdp.all_pairs(chosen)
+    chain = mdp.all_pairs(chosen).expanded()
     return chain.matrix(mdp.n_states), chain.payoffs
 
 

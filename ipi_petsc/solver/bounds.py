@@ -5,7 +5,7 @@ where r is minus the pair's advantage, and for the greedy pair its modulus. The 
 model with the rewards r. So the solver finds a candidate, and only the check of that inequality has to be trusted.
 """
 
-import time
+import math
 from typing import Any
 
 import numpy as np
@@ -16,22 +16,22 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.solver.blocks import iterate_at
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import scales_of_all, working_sizes
-from ipi_petsc.solver.outer.tolerance import noise_of
-from ipi_petsc.solver.run import run
-from ipi_petsc.solver.settings import Settings
+from ipi_petsc.solver.outer.tolerance import Tolerance, leak_of, noise_of
+from ipi_petsc.solver.run import Run
 
 _CANDIDATE_RTOL = 1e-4
 _MOST_CANDIDATES = 6
+_FIRST_MARGIN = 0.1  # of the greedy pair's reward
 _MARGIN = 4  # times the gap that a candidate may have
 _NEGLIGIBLE = EPS  # of a state's size: a smaller bound would only cost digits
 _LONG_HORIZON = 1e-7
 
 
-def error_bounds(mdp: MDP, value: Any) -> np.ndarray:
-    """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
+def discounted_bounds(mdp: MDP, value: Any) -> np.ndarray:
+    """For this rank's states, given a user's V. Collective."""
     with iterate_at(mdp, value) as iterate:
         iterate.improve_policy()
-        return mdp.team.concatenate(_own_bounds(iterate))
+        return proven_bounds(iterate)
 
 
 def relative_error_bound(mdp: MDP, value: Any, unless_below: float) -> float | None:
@@ -44,48 +44,54 @@ def relative_error_bound(mdp: MDP, value: Any, unless_below: float) -> float | N
         sizes = scales_of_all(iterate, working_sizes(iterate))[0]
         if iterate.error_bound() <= unless_below * sizes.least / 2:
             return None
-        return mdp.team.max(np.max(2 * _own_bounds(iterate) / sizes.of_states, initial=0.0))[0]
+        return mdp.team.max(np.max(2 * proven_bounds(iterate) / sizes.of_states, initial=0.0))[0]
 
 
-def _own_bounds(iterate: Iterate) -> np.ndarray:
+def proven_bounds(iterate: Iterate, run: Run | None = None) -> np.ndarray:
+    """For this rank's states, after a greedy step. Undiscounted, the iterate's policy must be one that ends.
+
+    There the model is a reduced one, whose numbers are themselves rounded sums, and the bounds allow for that.
+    """
     mdp, uniform = iterate.mdp, np.full(len(iterate.value), iterate.error_bound())
-    if not mdp.team.max(uniform.max(initial=0.0))[0] < 1e290:
+    if not iterate.magnitude + iterate.residual < 1e280 or (mdp.discount < 1 and not iterate.error_bound() < 1e290):
         return np.where(np.isnan(uniform), np.inf, uniform)
-    sizes = scales_of_all(iterate, working_sizes(iterate))[0].of_states
-    rounding = np.empty(len(mdp.rows.costs))
-    costs, correction = iterate.advantages(rounding), np.zeros_like(uniform)
-    if 1 - mdp.discount < _LONG_HORIZON:
+    run = run or Run.unseen(mdp)
+    rounding, correction = np.empty(len(mdp.rows.costs)), np.zeros_like(uniform)
+    costs = iterate.advantages(rounding, doubt=(mdp.rows.longest_row + 2) * EPS * (mdp.discount == 1))
+    if 0 < 1 - mdp.discount < _LONG_HORIZON:
         # The gaps that rounding V leaves would add up to much more than its error. So find that error first.
-        correction = _solved(mdp.with_own_costs(costs), None, None)
+        correction = run.helper().stage(mdp.with_own_costs(costs), Tolerance(None, None), None).value
         with iterate_at(mdp.with_own_costs(costs), correction) as finer:
             earlier_rounding = rounding.copy()
             costs = finer.advantages(rounding)
             rounding += earlier_rounding
-    greedy = np.empty_like(iterate.policy)
-    bellman.cheapest_pairs(mdp.rows.pair_start, costs, greedy)
+    greedy, least = iterate.policy.copy(), 0.0
+    if mdp.discount < 1:
+        bellman.cheapest_pairs(mdp.rows.pair_start, costs, greedy)
+        least = _NEGLIGIBLE * (1 - mdp.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
     # The solver minimises, so these are -r, and its answer is -e.
-    costs[greedy] = -np.maximum(np.abs(costs[greedy]), _NEGLIGIBLE * (1 - mdp.discount) * sizes)
-    costs -= 2 * rounding + 2 * EPS * np.abs(costs)
-    floor = proven_floor(mdp.with_own_costs(costs))
-    return uniform if floor is None else np.minimum(uniform, (np.abs(correction) - floor) * (1 + 2 * EPS))
+    costs[greedy] = -np.maximum(np.abs(costs[greedy]), least)
+    costs -= rounding * (1 + 8 * EPS) + 2 * EPS * np.abs(costs)
+    floor = _proven_floor(mdp.with_own_costs(costs), greedy, iterate.proper_policy is not None, run)
+    return uniform if floor is None else np.fmin(uniform, (np.abs(correction) - floor) * (1 + 2 * EPS))
 
 
-def _solved(mdp: MDP, rtol: float | None, start: np.ndarray | None) -> np.ndarray:
-    keywords = {"method": "auto", "rtol": rtol, "initial_value": start, "gather": False}
-    return run(mdp, Settings.of(keywords, {}), {}, time.perf_counter()).value
-
-
-def proven_floor(mdp: MDP) -> np.ndarray | None:
+def _proven_floor(mdp: MDP, greedy: np.ndarray, may_circle: bool, run: Run) -> np.ndarray | None:
     """This rank's part of a vector L ≤ TL, checked with rounding allowed for, so that L ≤ V*; or None."""
-    lowered, candidate = mdp.rows.costs.copy(), None
-    rounding = np.empty(len(lowered))
+    counts, rounding, candidate = np.diff(mdp.rows.pair_start), np.empty(len(mdp.rows.costs)), None
+    lowered = mdp.rows.costs + np.repeat(_FIRST_MARGIN * mdp.rows.costs[greedy], counts)
+    tolerance = Tolerance(None, _CANDIDATE_RTOL)
     for _ in range(_MOST_CANDIDATES):
-        candidate = _solved(mdp.with_own_costs(lowered), _CANDIDATE_RTOL, candidate)
+        proper = greedy if may_circle else None
+        outcome = run.helper().stage(mdp.with_own_costs(lowered), tolerance, candidate, proper=proper)
+        candidate = outcome.value
+        if not outcome.converged and (mdp.discount == 1 or not math.isfinite(outcome.residual)):
+            return None
         with iterate_at(mdp, candidate) as iterate:
             if not mdp.team.max(not (iterate.advantages(rounding) >= rounding).all())[0]:
                 return candidate
             iterate.improve_policy()
-            share = max(_CANDIDATE_RTOL * (1 - mdp.discount), noise_of(iterate))
-            margin = _MARGIN * np.maximum(share * working_sizes(iterate).of_states, SMALLEST_NORMAL)
-            lowered -= np.repeat(margin, np.diff(mdp.rows.pair_start))
+            share = max(_CANDIDATE_RTOL * leak_of(mdp), noise_of(iterate))
+            sizes = working_sizes(iterate).of_states
+            lowered -= np.repeat(_MARGIN * np.maximum(share * sizes, SMALLEST_NORMAL * (sizes > 0)), counts)
     return None

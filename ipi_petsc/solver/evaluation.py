@@ -1,8 +1,7 @@
 """The value of one policy, by one KSP."""
 
-import time
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
 from typing import Any
@@ -13,12 +12,14 @@ from numpy.typing import ArrayLike
 from ipi_petsc.errors import ConvergenceWarning
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
 from ipi_petsc.runtime.layout import largest
 from ipi_petsc.runtime.option_sources import environment_options
+from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.runtime.threads import one_blas_thread
 from ipi_petsc.solver.blocks import iterate_at, pairs_of
+from ipi_petsc.solver.criteria.choice import answer
 from ipi_petsc.solver.linear.inner import InnerSolver, Workspace
 from ipi_petsc.solver.linear.user_options import workspace_for
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -29,6 +30,7 @@ from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
 _DEFAULT_MAX_ITER = 10_000
+_EVALUATION_ALPHA = 1e-6
 
 
 @dataclass(frozen=True)
@@ -50,6 +52,7 @@ class Evaluation:
     residual: float
     iterations: int
     history: list[InnerRecord] = field(repr=False)
+    gain: np.ndarray | None = field(default=None, repr=False)  # for the average; ``value`` is then a bias
 
 
 @refusing_unknown_keywords
@@ -58,6 +61,10 @@ def evaluate_policy(
     policy: Any,
     *,
     keep_iterates: bool = False,
+    criterion: str | None = None,
+    target: ArrayLike | Iterable[Any] | None = None,
+    horizon: int | None = None,
+    terminal_value: ArrayLike | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_inner_iter: int | None = None,
@@ -77,15 +84,16 @@ def evaluate_policy(
     ``ksp_type="preonly", pc_type="lu"`` is a direct solve.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
-    started, team = time.perf_counter(), mdp.team
+    started, team = now(), mdp.team
     with team.failing_together():
         inherited = environment_options()
-        settings = Settings.of({"method": "ipi", **keywords}, inherited)
+        settings = Settings.of({"method": "ipi" if horizon is None else None, **keywords}, inherited)
     chain, stop = mdp.restricted_to(pairs_of(mdp, policy)), StopRequest(team, settings.time_limit)
+    if mdp.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
+        return _under_criterion(chain, settings, inherited, stop, started)
     tolerance = Tolerance(settings.atol, settings.rtol)
     with (
         stop.deferring_signals(),
-        one_blas_thread(),
         iterate_at(chain, 0 if initial_value is None else initial_value) as iterate,
         workspace_for(chain, settings, inherited, stop) as workspace,
         closing(_Rounds(iterate, settings, workspace, keep_iterates, started)) as rounds,
@@ -102,6 +110,27 @@ def evaluate_policy(
             message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
             warnings.warn(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type", ConvergenceWarning, 3)
     return Evaluation(value, status == "converged", status, residual, rounds.iterations, rounds.history)
+
+
+def _under_criterion(
+    chain: MDP, settings: Settings, inherited: Options, stop: StopRequest, started: float
+) -> Evaluation:
+    """A model with one action a state is solved like any other. Its history has an entry for each outer step."""
+    settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
+    settings.max_inner_iter = settings.max_inner_iter or _DEFAULT_MAX_ITER
+    with stop.deferring_signals():
+        found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True)
+    team, converged = chain.team, found.ending.status == "converged"
+    if not converged and team.rank == 0:
+        warnings.warn(f"not converged: {found.ending.reason}", ConvergenceWarning, 4)
+    done = np.cumsum([0, *(step.inner_iterations for step in run.history)]).tolist()
+    history = [
+        InnerRecord(count, step.residual, np.nan, step.elapsed) for count, step in zip(done, run.history, strict=False)
+    ]
+    gain = team.concatenate(found.more["gain"]) if "gain" in found.more else None
+    return Evaluation(
+        team.concatenate(found.value), converged, found.ending.status, found.residual, done[-1], history, gain
+    )
 
 
 class _Rounds:
@@ -157,4 +186,4 @@ class _Rounds:
         with np.errstate(over="ignore"):
             norms = team.max(largest(residual))[0], team.sum(residual @ residual)[0] ** 0.5
         del self.history[iteration:]  # some KSPs show one iteration more than once
-        self.history.append(InnerRecord(iteration, *norms, time.perf_counter() - self._started, value))
+        self.history.append(InnerRecord(iteration, *norms, now() - self._started, value))

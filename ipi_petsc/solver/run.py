@@ -1,70 +1,150 @@
-"""One run of the outer loop, from checked settings to a solution."""
+"""Running the outer loop, on a model or on those that a criterion derives from it."""
 
 import dataclasses
 import sys
-import time
+from collections.abc import Callable
 from contextlib import ExitStack, closing
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.runtime.threads import one_blas_thread
 from ipi_petsc.solver.linear.inner import Workspace
-from ipi_petsc.solver.linear.user_options import workspace_for
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
-from ipi_petsc.solver.outer.checkpoint import Checkpoints, resume
-from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
+from ipi_petsc.solver.outer.iterate import Iterate, own_values
 from ipi_petsc.solver.outer.loop import Step, outer_loop
-from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.referee import Ending, Referee
+from ipi_petsc.solver.outer.scales import make_proper
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import Progress, Solution, StepRecord
+from ipi_petsc.solver.solution import Progress, StepRecord
+
+# From a derived model's own value and pairs to the user's model's own value, in the user's sign, and actions.
+Lift = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+_HELPING = Settings(method="auto", max_iter=1000)
 
 
-def run(mdp: MDP, settings: Settings, inherited: Options, started: float) -> Solution:
-    """Collective."""
-    stop = StopRequest(mdp.team, settings.time_limit)
-    with (
-        stop.deferring_signals(),
-        one_blas_thread(),
-        workspace_for(mdp, settings, inherited, stop) as workspace,
-        closing(Iterate(mdp, settings.skipping)) as iterate,
-        ExitStack() as cleanup,
-    ):
-        return _run(iterate, settings, workspace, cleanup, started)
+@dataclass
+class Outcome:
+    """The arrays are this rank's part, in costs and pairs."""
+
+    value: np.ndarray
+    policy: np.ndarray
+    best_q: np.ndarray
+    ending: Ending
+    residual: float
+    error_bound: float
+    atol: float
+
+    @property
+    def converged(self) -> bool:
+        return self.ending.status == "converged"
 
 
-def _run(iterate: Iterate, settings: Settings, workspace: Workspace, cleanup: ExitStack, started: float) -> Solution:
-    mdp = iterate.mdp
-    tolerance = Tolerance(settings.atol, settings.rtol)
-    step = _step_for(settings, workspace, iterate, tolerance, cleanup)
-    if settings.resume is not None:
-        resume(iterate, settings.resume)
-    elif settings.initial_value is not None:
-        iterate.assign(settings.initial_value, "initial_value")
-    elif isinstance(step, AutoStep):
-        step.start_from_above()
-    tolerance.settle_if_all_is_free(iterate)
-    checkpoints = (
-        None if settings.checkpoint is None else Checkpoints(iterate, settings.checkpoint, settings.checkpoint_every)
-    )
-    referee = Referee(iterate, workspace.stop, settings, tolerance)
+class Run:
+    """What the stages of one solve share: limits, history, callback and checkpoints. All methods are collective."""
 
-    def after_step(record: StepRecord) -> None:
-        if settings.verbose and mdp.team.rank == 0:
+    def __init__(self, mdp: MDP, settings: Settings, workspace: Workspace, started: float, question: str = "") -> None:
+        self.mdp, self.settings, self.stop, self.started = mdp, settings, workspace.stop, started
+        self._workspace, self._question = workspace, question
+        self.history: list[StepRecord] = []
+        self.checkpoints = None
+        if settings.checkpoint is not None:
+            self.checkpoints = Checkpoints(mdp, question, settings.checkpoint, settings.checkpoint_every)
+
+    @classmethod
+    def unseen(cls, mdp: MDP) -> "Run":
+        """For solves that the user does not see."""
+        return cls(mdp, _HELPING, Workspace(mdp, StopRequest(mdp.team), {}, set()), now())
+
+    def helper(self) -> "Run":
+        """As ``unseen``, within this run's limits."""
+        workspace = self._workspace.for_model(self.mdp)
+        workspace.options = {}
+        return Run(self.mdp, _HELPING, workspace, now())
+
+    def start(self) -> np.ndarray | None:
+        """The user's start for this rank's states, in the user's sign. An earlier answer's infinities count as 0."""
+        given, name = self.settings.initial_value, "initial_value"
+        if self.settings.resume is not None:
+            given, name = (
+                read_checkpoint(self.mdp, self._question, self.settings.resume),
+                f"the value in {self.settings.resume}",
+            )
+        if given is None:
+            return None
+        may_be_infinite = self.mdp.discount == 1
+        start = own_values(self.mdp, given, name, may_be_infinite)
+        return np.where(np.isinf(start), 0.0, start) if may_be_infinite else start
+
+    def stage(
+        self,
+        model: MDP,
+        tolerance: Tolerance,
+        start: np.ndarray | None,
+        lift: Lift | None = None,
+        proper: np.ndarray | None = None,
+    ) -> Outcome:
+        """Solve ``model`` from ``start``, in costs. ``proper`` is a policy that ends, if there are some that do not."""
+        settings = self.settings
+        with ExitStack() as cleanup:
+            workspace = cleanup.enter_context(closing(self._workspace.for_model(model)))
+            iterate = cleanup.enter_context(closing(Iterate(model, settings.skipping)))
+            iterate.proper_policy = None if proper is None else proper.copy()
+            step = _step_for(settings, workspace, iterate, tolerance, cleanup)
+            if start is not None:
+                iterate.value[:] = start
+            elif isinstance(step, AutoStep):
+                step.start_from_above()
+            tolerance.settle_if_all_is_free(iterate)
+            referee = Referee(iterate, self.stop, settings, tolerance, steps_before=len(self.history))
+
+            def shown() -> tuple[np.ndarray, np.ndarray]:
+                value = iterate.whole_value()
+                return lift(value, iterate.policy) if lift else (model.signed(value), iterate.actions())
+
+            def save() -> None:
+                # Otherwise the last one is worth more.
+                if self.checkpoints and not model.team.max(not np.isfinite(iterate.value).all())[0]:
+                    self.checkpoints.write(shown()[0])
+
+            def after_step(record: StepRecord) -> None:
+                if self.checkpoints and self.checkpoints.is_due():
+                    save()
+                if self.add_step(record, shown):
+                    referee.stop_for_callback()
+
+            ending, state, _ = outer_loop(iterate, step, tolerance, referee, after_step, self.started)
+            if ending.status != "diverged":
+                save()
+            _finish(iterate, ending, referee)
+            atol = max(state.loosest, iterate.residual) if ending.status == "converged" else state.loosest
+            arrays = iterate.value, iterate.policy, iterate.best_q
+            return Outcome(*arrays, ending, iterate.residual, iterate.error_bound(), float(atol))
+
+    def add_step(self, record: StepRecord, shown: Callable[[], tuple[np.ndarray, np.ndarray]]) -> bool:
+        """Return whether the callback asks to stop."""
+        record.iteration, team = len(self.history), self.mdp.team
+        self.history.append(record)
+        if self.settings.verbose and team.rank == 0:
             print(record.describe(), file=sys.stderr)
-        if checkpoints:
-            checkpoints.write_if_due()
-        if settings.callback and _callback_stops(settings.callback, iterate, record):
-            referee.stop_for_callback()
+        if not self.settings.callback:
+            return False
+        value, policy = shown()
+        facts: dict[str, Any] = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
+        with team.failing_together():
+            answer = self.settings.callback(Progress(**facts, value=value, policy=policy))
+        # Only True itself: a callback that ends in a call such as file.write returns a number by accident.
+        return bool(team.max(answer is True or answer is np.True_)[0])
 
-    ending, state, history = outer_loop(iterate, step, tolerance, referee, after_step, started)
-    if checkpoints and ending.status != "diverged":
-        checkpoints.write()
+
+def _finish(iterate: Iterate, ending: Ending, referee: Referee) -> None:
     if ending.status not in ("converged", "max_iter", "callback"):
         iterate.restart(referee.best_value)
         iterate.improve_policy()
@@ -73,35 +153,20 @@ def _run(iterate: Iterate, settings: Settings, workspace: Workspace, cleanup: Ex
         iterate.restart(iterate.whole_value())
         iterate.improve_policy()
         iterate.policy[:] = finer_policy
-
-    converged = ending.status == "converged"
-    value, policy = mdp.signed(iterate.value), iterate.actions()
-    return Solution(
-        mdp.team.concatenate(value) if settings.gather else value,
-        mdp.team.concatenate(policy) if settings.gather else policy,
-        converged=converged,
-        status=ending.status,
-        reason=ending.reason,
-        residual=iterate.residual,
-        error_bound=iterate.error_bound(),
-        atol=float(max(state.loosest, iterate.residual) if converged else state.loosest),
-        history=history,
-        method=str(settings.method),
-        seconds=time.perf_counter() - started,
-        discount=mdp.discount,
-        maximize=mdp.maximize,
-        states=range(mdp.n_states) if settings.gather else mdp.owned_states,
-        state_labels=mdp.state_labels,
-        action_labels=mdp.action_labels,
-        checkpoint_error=checkpoints.failure if checkpoints else None,
-        _team=mdp.team,
-        _is_whole=settings.gather,
-    )
+    # A policy that is its own last proper one needs no search.
+    if iterate.proper_policy is not None and iterate.team.max((iterate.policy != iterate.proper_policy).any())[0]:
+        residual = iterate.residual
+        make_proper(iterate)
+        iterate.residual = residual
 
 
 def _step_for(
     settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance, cleanup: ExitStack
 ) -> Step:
+    if iterate.mdp.discount == 1:
+        for name, value in (("shift", True), ("pc_type", "shift"), ("alpha", "guaranteed")):
+            if getattr(settings, name) == value:
+                raise OptionError(f"{name}={value!r} rests on 1/(1 - γ), so it needs a discount factor below 1")
     if settings.method == "auto":
         return cleanup.enter_context(closing(AutoStep(settings, workspace, iterate, tolerance)))
     step: Step
@@ -112,13 +177,3 @@ def _step_for(
     else:
         step = InexactStep(settings, workspace, cleanup)
     return Accelerated(step, settings) if settings.shift or settings.sweeps else step
-
-
-def _callback_stops(callback: Any, iterate: Iterate, record: StepRecord) -> bool:
-    progress = Progress(
-        **dataclasses.asdict(record), value=iterate.mdp.signed(iterate.whole_value()), policy=iterate.actions()
-    )
-    with iterate.team.failing_together():
-        answer = callback(progress)
-    # Only True itself: a callback that ends in a call such as file.write returns a number by accident.
-    return bool(iterate.team.max(answer is True or answer is np.True_)[0])

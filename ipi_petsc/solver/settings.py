@@ -15,6 +15,7 @@ from ipi_petsc.runtime.presets import preset_file
 from ipi_petsc.runtime.values import Parser, flag, parsed, real, whole, word
 
 SEQUENCES = ("decreasing", "adaptive", "guaranteed")
+CRITERIA = ("total", "average", "max_reach", "min_reach")
 METHODS = ("auto", "ipi", "pi", "vi", "opi")
 
 # The keywords that only some methods take. The first method named is the one that the keyword selects.
@@ -37,6 +38,7 @@ TYPES_OF_KEYWORD = {
     "omega": ("pc_type", ("gs", "sor")),
     "batch_size": ("pc_type", ("minibatch",)),
 }
+_NOT_FOR_A_HORIZON = ("initial_value", "checkpoint", "resume", "shift", "sweeps")
 
 
 def _forcing(text: str) -> float | str:
@@ -76,6 +78,11 @@ class Settings:
     """See ``solve``. None leaves a choice to the method."""
 
     method: str | None = None
+    criterion: str = "total"
+    target: Any = None
+    horizon: int | None = None
+    terminal_value: Any = None
+    keep_stages: bool | None = None
     atol: float | None = None
     rtol: float | None = None
     max_iter: int = 100_000
@@ -115,8 +122,9 @@ class Settings:
         if (preset := given.pop("preset", None)) is not None:
             given = _under_preset(preset, given)
         settings = cls(**given)
-        settings._take_petsc_options(inherited)
+        settings._take_petsc_options({} if settings.horizon is not None else inherited)
         settings._check_values()
+        settings._check_criterion()
         settings._choose_method()
         return settings
 
@@ -132,31 +140,9 @@ class Settings:
             self.max_inner_iter = int(cap)
 
     def _check_values(self) -> None:
-        def require(names: str, is_valid: Callable[[Any], bool], what: str) -> None:
-            for name in names.split():
-                if (value := getattr(self, name)) is not None and not is_valid(value):
-                    raise OptionError(f"{name} must be {what}, not {value!r}")
-
-        require("method", lambda v: v in METHODS, f"one of {', '.join(METHODS)}")
-        require("atol time_limit checkpoint_every", lambda v: _is_real(v) and v >= 0, "a number of at least 0")
-        require("rtol", lambda v: _is_real(v) and 0 <= v < 1, "a number in [0, 1)")
-        require("nu vi_alpha", lambda v: _is_real(v) and 0 < v < math.inf, "a positive number")
-        require("omega", lambda v: _is_real(v) and 0 < v < 2, "a number in (0, 2)")
-        require("max_iter sweeps", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0")
-        require(
-            "max_inner_iter opi_steps batch_size restart",
-            lambda v: _is_whole(v) and v >= 1,
-            "a whole number of at least 1",
-        )
-        require("verbose gather skipping shift reorder reuse_pc", lambda v: v in (True, False), "True or False")
-        require("ksp_type pc_type", lambda v: isinstance(v, str) and v != "", "the name of a type")
-        require("callback", callable, "a function")
-        require("checkpoint resume", lambda v: isinstance(v, str | os.PathLike), "a path")
-        require(
-            "alpha",
-            lambda v: callable(v) or (isinstance(v, str) and v in SEQUENCES) or (_is_real(v) and 0 < v < 1),
-            f"a number in (0, 1), one of {', '.join(SEQUENCES)}, or a function",
-        )
+        for name, value in vars(self).items():
+            if value is not None and name in _RULES and not _RULES[name][0](value):
+                raise OptionError(f"{name} must be {_RULES[name][1]}, not {value!r}")
         if self.rtol == 0 and self.atol is not None:
             self.rtol = None
         if self.checkpoint_every is not None and self.checkpoint is None:
@@ -166,6 +152,25 @@ class Settings:
         for name in ("max_iter", "max_inner_iter", "sweeps", "opi_steps", "batch_size", "restart"):
             if getattr(self, name) is not None:
                 setattr(self, name, int(min(getattr(self, name), 2**31 - 2)))
+
+    def _check_criterion(self) -> None:
+        if self.criterion.endswith("reach") and self.target is None:
+            raise OptionError(f"{self.criterion} needs target, the states to reach")
+        if self.criterion == "average" and (self.target is not None or self.horizon is not None):
+            raise OptionError("average is over an endless run, and takes neither target nor horizon")
+        if self.criterion.endswith("reach") and self.terminal_value is not None:
+            raise OptionError(f"{self.criterion} takes no terminal_value")
+        if self.horizon is None:
+            for name in ("terminal_value", "keep_stages"):
+                if getattr(self, name) is not None:
+                    raise OptionError(f"{name} needs horizon, the number of stages")
+            return
+        self.horizon = int(self.horizon)
+        for name in (*METHODS_OF_KEYWORD, *_NOT_FOR_A_HORIZON):
+            if getattr(self, name) is not None:
+                raise OptionError(f"{name} does not apply to a finite horizon, which is solved by backward induction")
+        if self.method not in (None, "auto", "vi"):
+            raise OptionError(f"a finite horizon is solved by backward induction, not by method {self.method}")
 
     def _choose_method(self) -> None:
         given = [name for name in METHODS_OF_KEYWORD if getattr(self, name) is not None]
@@ -198,3 +203,32 @@ def _is_real(value: Any) -> bool:
 
 def _is_whole(value: Any) -> bool:
     return _is_real(value) and math.isfinite(value) and value == int(value)
+
+
+_RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
+    name: (is_valid, what)
+    for names, is_valid, what in (
+        ("criterion", lambda v: v in CRITERIA, f"one of {', '.join(CRITERIA)}"),
+        ("method", lambda v: v in METHODS, f"one of {', '.join(METHODS)}"),
+        ("atol time_limit checkpoint_every", lambda v: _is_real(v) and v >= 0, "a number of at least 0"),
+        ("rtol", lambda v: _is_real(v) and 0 <= v < 1, "a number in [0, 1)"),
+        ("nu vi_alpha", lambda v: _is_real(v) and 0 < v < math.inf, "a positive number"),
+        ("omega", lambda v: _is_real(v) and 0 < v < 2, "a number in (0, 2)"),
+        ("max_iter sweeps horizon", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0"),
+        (
+            "max_inner_iter opi_steps batch_size restart",
+            lambda v: _is_whole(v) and v >= 1,
+            "a whole number of at least 1",
+        ),
+        ("keep_stages verbose gather skipping shift reorder reuse_pc", lambda v: v in (True, False), "True or False"),
+        ("ksp_type pc_type", lambda v: isinstance(v, str) and v != "", "the name of a type"),
+        ("callback", callable, "a function"),
+        ("checkpoint resume", lambda v: isinstance(v, str | os.PathLike), "a path"),
+        (
+            "alpha",
+            lambda v: callable(v) or (isinstance(v, str) and v in SEQUENCES) or (_is_real(v) and 0 < v < 1),
+            f"a number in (0, 1), one of {', '.join(SEQUENCES)}, or a function",
+        ),
+    )
+    for name in names.split()
+}

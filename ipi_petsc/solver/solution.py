@@ -66,7 +66,7 @@ class Solution:
     status: str  # converged, max_iter, time_limit, interrupted, callback, precision, stalled or diverged
     reason: str
     residual: float  # ‖value - T value‖∞
-    error_bound: float  # at least ‖value - V*‖∞
+    error_bound: float  # at least ‖value - V*‖∞; for the average, the error of the gain
     atol: float
     history: list[StepRecord]
     method: str
@@ -79,6 +79,12 @@ class Solution:
     checkpoint_error: str | None = None  # on rank 0, if the last checkpoint could not be written
     _team: Team = field(default_factory=Team)
     _is_whole: bool = True
+    criterion: str = "total"
+    horizon: int | None = None
+    gain: np.ndarray | None = None  # for the average, of each state; ``value`` is then a bias
+    gain_bounds: np.ndarray | None = None  # (2, states): below and above
+    stage_values: np.ndarray | None = None  # (horizon + 1, states)
+    stage_policies: np.ndarray | None = None  # (horizon, states)
 
     @property
     def iterations(self) -> int:
@@ -93,17 +99,33 @@ class Solution:
         pairs = zip(self.states, self.policy.tolist(), strict=True)
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
+    def columns(self) -> dict[str, list[Any]]:
+        """The result table: state, action, value and, for the average, gain."""
+        columns: dict[str, list[Any]] = {
+            "state": [label_of(self.state_labels, state) for state in self.states],
+            "action": [label_of(self.action_labels, action) for action in self.policy.tolist()],
+            "value": self.value.tolist(),
+        }
+        return columns if self.gain is None else columns | {"gain": self.gain.tolist()}
+
     def stats(self) -> dict[str, Any]:
-        """Everything but the two arrays and the labels, as plain data."""
+        """Everything but the arrays and the labels, as plain data."""
         scalars = {name: getattr(self, name) for name in (*_SCALARS, "iterations", "inner_iterations")}
         return scalars | {"history": [dataclasses.asdict(record) for record in self.history]}
 
     def gathered(self) -> "Solution":
         """A solution over all states that belongs to this rank alone. Collective."""
-        value, policy = (part if self._is_whole else self._team.concatenate(part) for part in (self.value, self.policy))
-        return dataclasses.replace(
-            self, value=value, policy=policy, states=range(len(value)), _team=Team(), _is_whole=True
-        )
+        arrays: dict[str, Any] = self._arrays()
+        if not self._is_whole:
+            n = int(self._team.sum(len(self.value))[0])
+            arrays = {
+                name: self._team.concatenate(part.T.ravel()).reshape(n, *part.shape[:-1]).T
+                for name, part in arrays.items()
+            }
+        return dataclasses.replace(self, **arrays, states=range(len(arrays["value"])), _team=Team(), _is_whole=True)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
 
     def save(self, path: FilePath) -> None:
         """Write a versioned .npz, with all states, for ``load_solution``. Collective."""
@@ -113,7 +135,7 @@ class Solution:
                 raise OutputError(f"cannot write {path}: a solution is saved as .npz; for a table use write_policy")
             if self._team.rank == 0:
                 labels = stored_labels(self)
-                write_archive(path, "solution", self.stats() | labels, {"value": whole.value, "policy": whole.policy})
+                write_archive(path, "solution", self.stats() | labels, whole._arrays())
 
     def __repr__(self) -> str:
         return (
@@ -133,7 +155,11 @@ _SCALARS = (
     "seconds",
     "discount",
     "maximize",
+    "criterion",
+    "horizon",
 )
+# Each has the states along its last axis.
+_ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies")
 
 
 def load_solution(path: FilePath) -> Solution:
@@ -143,6 +169,7 @@ def load_solution(path: FilePath) -> Solution:
     with damage_reported(path, "an ipi_petsc solution"):
         if arrays["value"].shape != arrays["policy"].shape:
             raise FormatError(f"{path} is damaged: its value and policy differ in length")
+        others: dict[str, Any] = {name: arrays[name] for name in _ARRAYS[2:] if name in arrays}
         return Solution(
             arrays["value"],
             arrays["policy"],
@@ -150,5 +177,5 @@ def load_solution(path: FilePath) -> Solution:
             states=range(len(arrays["value"])),
             state_labels=facts["state_labels"] and tuple(facts["state_labels"]),
             action_labels=facts["action_labels"] and tuple(facts["action_labels"]),
-            **{name: facts[name] for name in _SCALARS},
+            **{name: facts[name] for name in _SCALARS if name in facts} | others,
         )

@@ -1,18 +1,26 @@
 """The entry point."""
 
-import time
+import dataclasses
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 
 from ipi_petsc.errors import ConvergenceWarning, InputWarning, ModelError
+from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
 from ipi_petsc.runtime.option_sources import environment_options
-from ipi_petsc.solver.run import run
+from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.solver.bounds import discounted_bounds
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.choice import answer
+from ipi_petsc.solver.outer.iterate import own_values
+from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, Solution
 
@@ -22,6 +30,11 @@ def solve(
     mdp: MDP,
     method: str | None = None,
     *,
+    criterion: str | None = None,
+    target: ArrayLike | Iterable[Any] | None = None,
+    horizon: int | None = None,
+    terminal_value: ArrayLike | None = None,
+    keep_stages: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     preset: str | None = None,
@@ -55,6 +68,13 @@ def solve(
 
     method: "auto", "ipi", "pi", "vi" or "opi". With none named, a keyword of one method selects it, else "auto".
 
+    What is optimised
+        criterion: "total", the expected sum of the discounted payoffs; "average", the payoff a step in the long run;
+            or "max_reach" or "min_reach", the probability of getting to the target.
+        target: states at which the process ends: their numbers, a mask, or a name in ``mdp.state_sets``.
+        horizon, terminal_value: a number of stages, and what each state is worth after them.
+        keep_stages: False keeps only the value and the policy of stage 0.
+
     For every method
         rtol: holds each state to the size of its own terms; 1e-10 unless atol is given.
         atol: a bound on ‖V - TV‖∞. With both, either will do.
@@ -80,18 +100,61 @@ def solve(
     its last. A bad option raises ``OptionError``.
     """
     keywords = {name: value for name, value in locals().items() if name != "mdp"}
-    started = time.perf_counter()
+    started = now()
     if not isinstance(mdp, MDP):
         raise ModelError(f"solve takes an MDP, as made by MDP(P, costs=g, discount=...), not {type(mdp).__name__}")
     with mdp.team.failing_together():
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
-    if not mdp.spec.has_payoffs and mdp.team.rank == 0:
-        warnings.warn("the model's file has no rewards, so every value is 0", InputWarning, stacklevel=3)
-    solution = run(mdp, settings, inherited, started)
+    stop = StopRequest(mdp.team, settings.time_limit)
+    with stop.deferring_signals():
+        solution = _solution_of(*answer(mdp, settings, inherited, stop, started))
     if not solution.converged and mdp.team.rank == 0:
         warnings.warn(f"not converged: {solution.reason}", ConvergenceWarning, stacklevel=3)
     if solution.checkpoint_error:
         warnings.warn(f"the checkpoint is out of date: {solution.checkpoint_error}", InputWarning, stacklevel=3)
     return solution
+
+
+def _solution_of(found: Answer, run: Run) -> Solution:
+    mdp, settings = run.mdp, run.settings
+    solution = Solution(
+        found.value,
+        found.policy,
+        converged=found.ending.status == "converged",
+        status=found.ending.status,
+        reason=found.ending.reason,
+        residual=found.residual,
+        error_bound=found.error_bound,
+        atol=found.atol,
+        history=run.history,
+        method=str(settings.method),
+        seconds=0.0,
+        discount=mdp.discount,
+        maximize=settings.criterion == "max_reach" if settings.criterion.endswith("reach") else mdp.maximize,
+        states=mdp.owned_states,
+        state_labels=mdp.state_labels,
+        action_labels=mdp.action_labels,
+        checkpoint_error=run.checkpoints.failure if run.checkpoints else None,
+        _team=mdp.team,
+        _is_whole=mdp.team.size == 1,
+        criterion=settings.criterion,
+        horizon=settings.horizon,
+        **found.more,  # type: ignore[arg-type]
+    )
+    if settings.gather and mdp.team.size > 1:
+        solution = dataclasses.replace(solution.gathered(), _team=mdp.team)
+    solution.seconds = now() - run.started
+    return solution
+
+
+def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
+    """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
+    if mdp.discount < 1:
+        return mdp.team.concatenate(discounted_bounds(mdp, value))
+    given, stop = own_values(mdp, value, "value", allows_infinity=True), StopRequest(mdp.team)
+    found = answer(mdp, Settings(method="auto"), {}, stop, now())[0]
+    with np.errstate(invalid="ignore"):
+        distance = np.where(given == found.value, 0.0, np.abs(given - found.value))
+    return mdp.team.concatenate((distance + found.bounds) * (1 + 2 * EPS))

@@ -10,6 +10,8 @@ from ipi_petsc.solver.linear.system import PolicySystem
 # PETSc's converged reasons by number, since their names differ between versions.
 _ITERATING, _CONVERGED_RTOL, _DIVERGED_ITS, _DIVERGED_DTOL, _DIVERGED_BREAKDOWN, _DIVERGED_NAN = 0, 2, -3, -4, -5, -9
 _BLOW_UP = 1e12
+_FEWEST_FOR_A_RATE = 5
+_BENEFIT_OF_DOUBT = 3
 
 
 class ForcingTest:
@@ -27,6 +29,7 @@ class ForcingTest:
         self.holds_solution = False  # the KSP's own vector is the iterate, and building one would spoil it
         self._least_ratio = self._ratio = (1 - 1e-6) / math.sqrt(system.mdp.n_states)
         self._ratio_at_success = 1.0
+        self.deadline: int | None = None  # the iteration by which the rate so far must promise success
         self.observer: Any = None  # called with the iteration, once its residual is built
 
     def close(self) -> None:
@@ -41,6 +44,7 @@ class ForcingTest:
         self.verdict: str | None = None
         self.norm, self._target = rhs_norm, target
         self._first_carried: float | None = None
+        self._least_carried: list[float] = []  # so far, after each iteration
 
     def measure(self) -> float:
         """Build the true residual of ``iterate``, and return its ∞-norm."""
@@ -80,9 +84,21 @@ class ForcingTest:
             return self._end("breakdown", _DIVERGED_BREAKDOWN)
         if (norm := carried if self.carries_two_norm else self.norm) < self._least_norm:
             self.best_call, self._least_norm = self._calls, norm
+        if self._is_hopeless(iteration, carried):
+            return self._end("max_iter", _DIVERGED_ITS)
         if carried > _BLOW_UP * self._first_carried:
             return self._end("diverged", _DIVERGED_DTOL)
         return self._end("stopped", _DIVERGED_ITS) if self._stop.poll() else _ITERATING
+
+    def _is_hopeless(self, iteration: int, carried: float) -> bool:
+        """By the rate over the later half of the iterations."""
+        least = self._least_carried
+        least.append(min([carried, *least[-1:]]))
+        if self.deadline is None or len(least) < _FEWEST_FOR_A_RATE or not least[-1]:
+            return False
+        window = len(least) // 2
+        rate = (least[-1] / least[-1 - window]) ** (1 / window)
+        return least[-1] * rate ** (self.deadline - iteration) * self._ratio > _BENEFIT_OF_DOUBT * self._target
 
     def _learn_ratio(self, carried: float, most: float = 1.0) -> None:
         if self._lazy and carried > 0:

@@ -1,16 +1,19 @@
 """A KSP on the policy system, stopped by the forcing rule."""
 
+import functools
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
+from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.threads import one_blas_thread
 from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.forcing import ForcingTest
 from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
@@ -55,14 +58,28 @@ class InnerResult(NamedTuple):
     status: str
 
 
-@dataclass
 class Workspace:
-    """What the inner solvers of one solve share."""
+    """What the inner solvers on one model share. Nothing is set up until one is needed."""
 
-    system: PolicySystem
-    stop: StopRequest
-    options: Options  # the user's, which win over a solver's own
-    used: set[str]  # those of them that PETSc has read
+    def __init__(self, mdp: MDP, stop: StopRequest, options: Options, used: set[str]) -> None:
+        self.mdp, self.stop = mdp, stop
+        self.options = options  # the user's, which win over a solver's own
+        self.used = used  # those of them that PETSc has read
+        self.findings: list[tuple[np.ndarray, Any]] = []  # about graphs, each after its array of columns
+        self._cleanup = ExitStack()
+
+    @functools.cached_property
+    def system(self) -> PolicySystem:
+        self._cleanup.enter_context(one_blas_thread())
+        return self._cleanup.enter_context(closing(PolicySystem(self.mdp)))
+
+    def for_model(self, mdp: MDP) -> "Workspace":
+        other = Workspace(mdp, self.stop, self.options, self.used)
+        other.findings = self.findings
+        return other
+
+    def close(self) -> None:
+        self._cleanup.close()
 
 
 class InnerSolver:
@@ -158,10 +175,12 @@ class InnerSolver:
         max_iter: int,
         keep_pc: bool = False,
         observer: Callable[[int, np.ndarray, np.ndarray], Any] | None = None,
+        gives_up: bool = False,
     ) -> InnerResult:
         """Iterate until ‖rhs - (I - γPπ)δ‖∞ ≤ target.
 
         ``keep_pc`` keeps the preconditioner of an earlier policy. ``observer`` sees each iteration, δ and residual.
+        With ``gives_up`` it ends as soon as its rate shows that ``max_iter`` will not do.
         """
         test, system = self.test, self._system
         # Squares must neither overflow nor meet PETSc's absolute thresholds. A power of two changes no digit.
@@ -172,6 +191,7 @@ class InnerSolver:
             arrays = [system.to_state_order(vector.array_r) for vector in (test.iterate, test.residual)]
             return arrays if scale == 1 else [array * scale for array in arrays]
 
+        test.deadline = max_iter if gives_up else None
         test.observer = None if observer is None else lambda iteration: observer(iteration, *unscaled())
         status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc)
         if not math.isfinite(test.norm) and test.best_call:

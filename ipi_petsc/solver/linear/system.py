@@ -4,11 +4,12 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.kernels.gather import count_entries, gather_system
+from ipi_petsc.kernels.gather import count_entries, gather_system, make_room
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.layout import GhostedVector
+from ipi_petsc.runtime.layout import GhostedVector, Layout
 from ipi_petsc.runtime.petsc import log_event, petsc
 
+_MOST_CHANGED = 0.3  # a share of the rows, above which it is faster to gather all
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
@@ -25,16 +26,32 @@ class PolicySystem:
         self.order: np.ndarray | None = None
         self.n_entries = 0  # on all ranks
         self._n_own = len(mdp.owned_states)
+        self._product: _GhostedProduct | None = None
         self._is_frozen = False
-        self._policy = np.empty(self._n_own, np.int64)  # the one in ``matrix``
+        self._policy = np.empty(self._n_own, np.int64)  # the rows in ``matrix``
         self._index = petsc().IntType
         self._own, self._ghost = self._new_block(0), self._new_block(0)
         self._columns = self._matrix_columns()
 
     def close(self) -> None:
+        self._drop_matrix()
+        self.share_scatter(False)
+
+    def _drop_matrix(self) -> None:
         if self.matrix is not None:
             self.matrix.destroy()
             self.matrix = None
+
+    def share_scatter(self, wanted: bool) -> None:
+        """On several ranks, let the matrix be a product only, with one scatter for all policies.
+
+        PETSc finds an AIJ matrix's ghosts anew each time, which on a random model takes as long as the solve.
+        """
+        if self.mdp.team.size > 1 and wanted != (self._product is not None):
+            self._drop_matrix()
+            if self._product:
+                self._product.close()
+            self._product = _GhostedProduct(self.mdp.layout) if wanted else None
 
     def freeze(self) -> None:
         """Never write to the present matrix's arrays again. The Mat owns them, and lives while a KSP refers to it."""
@@ -51,34 +68,42 @@ class PolicySystem:
         if order is not None or self.order is not None:
             self.order = order
             self._columns = self._matrix_columns()
-            self.close()
+            self._drop_matrix()
 
     def assemble(self, policy: np.ndarray) -> None:
-        team, rows, layout = self.mdp.team, self.mdp.rows, self.mdp.layout
+        team, rows, layout, policy = self.mdp.team, self.mdp.rows, self.mdp.layout, self.mdp.rows.of(policy)
         if self.matrix is not None and not team.max(not np.array_equal(policy, self._policy))[0]:
             return
         # PETSc renumbers the ghost block's columns in place, so with ghosts no row can stay.
-        is_intact = self.matrix is not None and not len(layout.ghosts)
-        self.close()
+        is_intact = self.matrix is not None and (self._product is not None or not len(layout.ghosts))
+        self._drop_matrix()
         with log_event("MDPGather"):
             needed = count_entries(rows.row_start, policy) + self._n_own
             if self._is_frozen or needed > len(self._own[1]):
                 # Pages that are never written cost nothing.
-                capacity = min(2 * needed, len(rows.columns) + self._n_own)
+                capacity = 2 * needed if rows.are_shared else min(2 * needed, len(rows.columns) + self._n_own)
                 self._own, self._ghost = (
                     self._new_block(capacity),
                     self._new_block(capacity if len(layout.ghosts) else 0),
                 )
                 is_intact = self._is_frozen = False
-            if not is_intact:
+            if is_intact and np.count_nonzero(policy != self._policy) < _MOST_CHANGED * self._n_own:
+                make_room(rows.row_start, rows.columns, layout.offset, policy, self._policy, self.order, self._own)
+            else:
                 self._policy[:] = -1
-            placement = (self._columns, self.order, self._own, self._ghost)
+            span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
+            placement = (span.start, span.stop, self._columns, self.order, self._own, self._ghost)
             gather_system(*rows.csr, self.mdp.discount, layout.offset, policy, self._policy, *placement)
         self._policy[:] = policy
-        blocks = (self.own_block, _trimmed(self._ghost)) if team.size > 1 else self.own_block
         size = (self._n_own, self.mdp.n_states)
-        self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=team.petsc_comm)
-        self.n_entries = int(team.sum(int(self._own[0][-1]) + int(self._ghost[0][-1]))[0])
+        if self._product:
+            self._product.use(self.own_block)
+            self.matrix = petsc().Mat().createPython((size, size), self._product, comm=team.petsc_comm)
+            self.matrix.setUp()
+        else:
+            blocks = (self.own_block, _trimmed(self._ghost)) if team.size > 1 else self.own_block
+            self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=team.petsc_comm)
+        self.n_entries = int(team.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
 
     @property
     def own_block(self) -> Block:
@@ -107,6 +132,30 @@ class PolicySystem:
             columns = moved.columns.astype(np.int32)
         columns[layout.own_columns] = places
         return columns
+
+
+class _GhostedProduct:
+    """A rank's whole rows as a sequential AIJ matrix, which multiplies a vector with the model's ghosts."""
+
+    def __init__(self, layout: Layout) -> None:
+        self._ghosted, self._n_own, self._rows = GhostedVector(layout), len(layout.owned), petsc().Mat()
+        self._x = petsc().Vec().createWithArray(self._ghosted.columns, comm=petsc().COMM_SELF)
+        self._y = petsc().Vec().createSeq(self._n_own, comm=petsc().COMM_SELF)
+
+    def use(self, block: Block) -> None:
+        self._rows.destroy()
+        self._rows.createAIJWithArrays((self._n_own, len(self._ghosted.columns)), block, comm=petsc().COMM_SELF)
+
+    def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        self._ghosted.own[:] = x.array_r
+        self._ghosted.update()
+        self._rows.mult(self._x, self._y)
+        y.setArray(self._y.array_r)
+
+    def close(self) -> None:
+        self._ghosted.close()
+        for item in (self._rows, self._x, self._y):
+            item.destroy()
 
 
 def _trimmed(block: Block) -> Block:

@@ -12,7 +12,6 @@ from ipi_petsc.runtime.petsc import option_was_used
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.inner import Workspace
-from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.settings import Settings
 
 _NEED_SYMMETRY = (
@@ -49,11 +48,11 @@ def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRe
         if name in options:
             warn(f"-{name} has no effect: the forcing rule ends each inner solve (see alpha), and atol the outer loop")
 
-    workspace = Workspace(PolicySystem(mdp), stop, options, set(_OVERRULED))
+    workspace = Workspace(mdp, stop, options, set(_OVERRULED))
     try:
         yield workspace
     finally:
-        workspace.system.close()
+        workspace.close()
     for name in given:
         if name not in workspace.used and not option_was_used(name):
             nearest = nearest_name(name, [*COMMON_PETSC_OPTIONS, *(item.name for item in fields(Settings))])

@@ -10,6 +10,7 @@ from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, su
 from ipi_petsc.solver.methods.sequences import forcing_sequence
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import Step
+from ipi_petsc.solver.outer.scales import make_proper
 from ipi_petsc.solver.outer.tolerance import Assessment
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
@@ -72,6 +73,8 @@ class InexactStep:
 
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         settings = self._settings
+        if make_proper(iterate):
+            state = dataclasses.replace(state, rhs=iterate.gap, excess=iterate.residual)
         with iterate.team.failing_together():
             record.alpha = 0.0 if self._is_exact else self._forcing(record.iteration, iterate.residual)
         self._stale += iterate.changes

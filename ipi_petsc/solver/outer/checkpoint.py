@@ -5,34 +5,32 @@ import time
 import numpy as np
 
 from ipi_petsc.errors import FormatError, OutputError
+from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.archive import archive_facts, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath, check_writable
-from ipi_petsc.solver.outer.iterate import Iterate
 
 DEFAULT_INTERVAL = 60.0
 
 
 class Checkpoints:
-    """All methods are collective."""
+    """``question`` names the criterion and the target, and is empty for the plain total. All methods are collective."""
 
-    def __init__(self, iterate: Iterate, path: FilePath, interval: float | None) -> None:
-        self._iterate, self._path, self._team = iterate, path, iterate.team
+    def __init__(self, mdp: MDP, question: str, path: FilePath, interval: float | None) -> None:
+        self._path, self._team = path, mdp.team
         self._interval = DEFAULT_INTERVAL if interval is None else interval
         with self._team.failing_together():
             if self._team.rank == 0:
                 check_writable(path)
-        self._facts = {"model": iterate.mdp.fingerprint(), "n_states": iterate.mdp.n_states}
+        self._facts = {"model": mdp.fingerprint(), "n_states": mdp.n_states, "question": question}
         self._written = time.monotonic()
         self.failure: str | None = None  # on rank 0, if the last write failed
 
-    def write_if_due(self) -> None:
-        if self._team.max(time.monotonic() - self._written >= self._interval)[0]:
-            self.write()
+    def is_due(self) -> bool:
+        return bool(self._team.max(time.monotonic() - self._written >= self._interval)[0])
 
-    def write(self) -> None:
-        if self._team.max(not np.isfinite(self._iterate.value).all())[0]:
-            return  # the last one is worth more
-        value = self._team.concatenate(self._iterate.mdp.signed(self._iterate.whole_value()), only_at_root=True)
+    def write(self, own_value: np.ndarray) -> None:
+        """The value is in the user's sign."""
+        value = self._team.concatenate(own_value, only_at_root=True)
         try:
             if self._team.rank == 0:
                 write_archive(self._path, "checkpoint", self._facts, {"value": value})
@@ -42,17 +40,20 @@ class Checkpoints:
         self._written = time.monotonic()
 
 
-def resume(iterate: Iterate, path: FilePath) -> None:
-    """Set V from a checkpoint of the same model. Collective."""
-    fingerprint = iterate.mdp.fingerprint()
-    with iterate.team.failing_together():
+def read_checkpoint(mdp: MDP, question: str, path: FilePath) -> np.ndarray:
+    """Its value, if it is of the same model and question. Collective."""
+    fingerprint = mdp.fingerprint()
+    with mdp.team.failing_together():
         arrays = read_npz(path, path)
         facts = archive_facts(arrays, "checkpoint", path)
         if "value" not in arrays:
             raise FormatError(f"{path} is damaged: it holds no value")
+        if facts.get("question", "") != question:
+            theirs, ours = (text or "the total without a target" for text in (facts.get("question"), question))
+            raise FormatError(f"{path} is a checkpoint for another criterion or target: {theirs}, not {ours}")
         if facts.get("model") != fingerprint:
             raise FormatError(
                 f"{path} is a checkpoint of a different model (of {facts.get('n_states')} states; this one has "
-                f"{iterate.mdp.n_states}): the transitions, the costs, the mode or the discount factor differ"
+                f"{mdp.n_states}): the transitions, the costs, the mode or the discount factor differ"
             )
-    iterate.assign(arrays["value"], f"the value in {path}")
+    return arrays["value"]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import OptionError
+from ipi_petsc.errors import ModelError, OptionError
 from ipi_petsc.kernels import bellman, scales
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.frames import in_order_of_states
@@ -17,6 +17,8 @@ from ipi_petsc.runtime.petsc import log_event
 # On shorter rows, keeping a bound costs about as much as reading the row.
 _SKIP_FROM_ROW_LENGTH = 4.5
 _MOST_RUNS = 256
+_SKIP_FROM_ENTRIES = 20_000  # on fewer, the calls cost more than the rows
+_NOTHING = np.zeros(0)
 
 
 class Iterate:
@@ -47,31 +49,36 @@ class Iterate:
         self.entries_read = 0
 
         self.n_pairs, self.n_entries = mdp.count()
+        self.has_shared_rows = bool(self.team.max(mdp.rows.are_shared)[0])
+        # Undiscounted, a policy may circle for ever. This one does not, if the model has any that does.
+        self.proper_policy: np.ndarray | None = None
         if skipping is None:
-            skipping = self.n_entries >= _SKIP_FROM_ROW_LENGTH * self.n_pairs and self.n_pairs >= 3 * mdp.n_states
-        self._bounds = _LowerBounds(mdp) if skipping and len(self.value) else None
+            skipping = (
+                self.n_entries >= max(_SKIP_FROM_ROW_LENGTH * self.n_pairs, _SKIP_FROM_ENTRIES)
+                and self.n_pairs >= 3 * mdp.n_states
+            )
+        self._bounds = _LowerBounds(mdp) if skipping and len(self.value) and not mdp.rows.are_shared else None
+        self._greedy_event = log_event("MDPGreedy")
 
     def close(self) -> None:
         self._vector.close()
 
     def assign(self, given: Any, name: str) -> None:
         """Set V from a user's number or vector: one entry for each state, or for each own state."""
-        with self.team.failing_together():
-            try:
-                numbers = np.asarray(in_order_of_states(given, self.mdp.state_labels, name), dtype=np.float64)
-            except (TypeError, ValueError) as error:
-                raise OptionError(f"{name} must be a number or a vector of numbers ({error})") from error
-            if not np.isfinite(numbers).all():
-                raise OptionError(f"{name} is not finite at index {np.flatnonzero(~np.isfinite(numbers))[0]}")
-            self.value[:] = self.mdp.signed(own_part(self.mdp, numbers, name) if numbers.ndim else numbers)
+        self.value[:] = self.mdp.signed(own_values(self.mdp, given, name))
 
     def improve_policy(self) -> None:
         """Make the policy greedy for V, keeping its action on a tie."""
-        self._previous_policy[:] = self.policy
+        rows = self.rows
         self._vector.update()
-        arguments = (*self.rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
-        with log_event("MDPGreedy"):
-            if self._bounds:
+        arguments = (*rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
+        with self._greedy_event:
+            if rows.are_shared:
+                bellman.greedy_shared(
+                    rows.pair_start, rows.costs, rows.row_of, self._ahead(None), self.policy, self.best_q
+                )
+                read = len(rows.columns)
+            elif self._bounds:
                 read = bellman.greedy_skipping(*arguments, *self._bounds.moved_to(self.columns))
             else:
                 read = bellman.greedy(*arguments)
@@ -79,16 +86,20 @@ class Iterate:
 
     def apply_policy(self) -> None:
         """As ``improve_policy``, with Tπ in the place of T."""
-        self._previous_policy[:] = self.policy
         self._vector.update()
-        bellman.apply_policy(*self.rows.arrays, self.mdp.discount, self.columns, self.policy, self.best_q)
+        np.add(self.rows.costs[self.policy], self._ahead(self.rows.of(self.policy)), out=self.best_q)
         self._take_stock(0)
+
+    def _ahead(self, rows: np.ndarray | None) -> np.ndarray:
+        ahead = np.empty(len(self.rows.row_start) - 1 if rows is None else len(rows))
+        bellman.row_values(*self.rows.csr, self.mdp.discount, self.columns, rows, ahead)
+        return ahead
 
     def _take_stock(self, read: int) -> None:
         *extremes, changes = bellman.take_stock(self.value, self.best_q, self.gap, self.policy, self._previous_policy)
-        self.residual, above, below = self.team.max(*extremes)
+        (self.residual, above, below), counts = self.team.max_and_sum(extremes, (changes, read))
         self.magnitude, self.has_both_signs = max(above, below), min(above, below) > 0
-        self.changes, self.entries_read = map(int, self.team.sum(changes, read))
+        self.changes, self.entries_read = map(int, counts)
 
     def cheapest_costs(self) -> np.ndarray:
         """Each own state's least cost."""
@@ -104,24 +115,37 @@ class Iterate:
 
     def q_values(self) -> np.ndarray:
         """One for each own pair."""
-        q = np.empty(len(self.mdp.rows.costs))
         self._vector.update()
-        bellman.q_values(*self.mdp.rows.arrays, self.mdp.discount, self.columns, q)
-        return q
+        ahead = self._ahead(None)
+        return self.rows.costs + (ahead[self.rows.row_of] if self.rows.are_shared else ahead)
 
     def sweep(self, count: int) -> None:
-        """Gauss-Seidel Bellman sweeps over V, forward and backward in turn; between ranks they are Jacobi."""
+        """Gauss-Seidel Bellman sweeps over V, forward and backward in turn. Between ranks they are Jacobi.
+
+        So they are with shared rows too, where a state's new value would change many rows' expectations.
+        """
+        rows = self.rows
         for index in range(count):
             self._vector.update()
             with log_event("MDPSweep"):
-                arguments = (self.mdp.discount, self.columns, self.mdp.layout.offset, index % 2 == 1)
-                bellman.gauss_seidel(*self.rows.arrays, *arguments)
+                if rows.are_shared:
+                    ahead = self._ahead(None)
+                    bellman.greedy_shared(
+                        rows.pair_start, rows.costs, rows.row_of, ahead, self.policy.copy(), self.value
+                    )
+                else:
+                    arguments = (self.mdp.discount, self.columns, self.mdp.layout.offset, index % 2 == 1)
+                    bellman.gauss_seidel(*rows.arrays, *arguments)
 
-    def advantages(self, error: np.ndarray | None = None) -> np.ndarray:
-        """g + γPV - V for each own pair, free of cancellation. ``error`` gets a bound on what is left."""
-        advantage = np.empty(len(self.rows.costs))
+    def advantages(self, error: np.ndarray = _NOTHING, doubt: float = 0.0) -> np.ndarray:
+        """g + γPV - V for each own pair, free of cancellation.
+
+        ``error`` gets a bound on what is left, if the model's own numbers may be off by a share ``doubt``.
+        """
+        rows, advantage = self.rows, np.empty(len(self.rows.costs))
         self._vector.update()
-        scales.advantages(*self.rows.arrays, self.mdp.discount, self.columns, self.mdp.layout.offset, advantage, error)
+        place = (self.mdp.discount, self.columns, self.mdp.layout.offset)
+        scales.advantages(*rows.arrays, rows.row_of, *place, rows.longest_row, doubt, advantage, error)
         return advantage
 
     def whole_value(self) -> np.ndarray:
@@ -182,6 +206,20 @@ class _LowerBounds:
         if not bellman.bound_table(value, self._previous, self._discount, self._rounding, self._shift, self._table):
             self._lower[:] = self._table[:] = -np.inf
         return self._lower, self._spans, self._table, self._shift, self._queue
+
+
+def own_values(mdp: MDP, given: Any, name: str, allows_infinity: bool = False) -> np.ndarray:
+    """This rank's part of a user's number or vector. Collective."""
+    with mdp.team.failing_together():
+        try:
+            numbers = np.asarray(in_order_of_states(given, mdp.state_labels, name), dtype=np.float64)
+        except ModelError:
+            raise
+        except (TypeError, ValueError) as error:
+            raise OptionError(f"{name} must be a number or a vector of numbers ({error})") from error
+        if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
+            raise OptionError(f"{name} is not finite at index {np.flatnonzero(faulty)[0]}")
+        return own_part(mdp, numbers, name) if numbers.ndim else np.full(len(mdp.owned_states), numbers)
 
 
 def own_part(mdp: MDP, vector: np.ndarray, name: str) -> np.ndarray:

@@ -1,9 +1,9 @@
 """The one outer loop: the paper's Algorithm 3, with the policy evaluation left to a step."""
 
-import time
 from collections.abc import Callable
 from typing import Protocol
 
+from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.referee import NEEDS_DIGITS, Ending, Referee
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
@@ -26,7 +26,7 @@ def outer_loop(
 ) -> tuple[Ending, Assessment, list[StepRecord]]:
     history: list[StepRecord] = []
     while True:
-        began = time.perf_counter()
+        began = now()
         iterate.improve_policy()
         state = tolerance.assess(iterate, len(history))
         if state.to_clear is not None and not state.converged:
@@ -40,7 +40,7 @@ def outer_loop(
             return ending, state, history
         record = StepRecord(len(history), iterate.residual, iterate.changes)
         step(iterate, state, record)
-        ended = time.perf_counter()
+        ended = now()
         record.seconds, record.elapsed = ended - began, ended - started
         history.append(record)
         after_step(record)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, noise_of
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, leak_of, noise_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
@@ -35,18 +35,20 @@ class Referee:
     iteration's residual can stay level for hundreds of useful steps.
     """
 
-    def __init__(self, iterate: Iterate, stop: StopRequest, settings: Settings, tolerance: Tolerance) -> None:
+    def __init__(
+        self, iterate: Iterate, stop: StopRequest, settings: Settings, tolerance: Tolerance, steps_before: int = 0
+    ) -> None:
         self._iterate, self._stop, self._max_iter = iterate, stop, settings.max_iter
         self._tolerance, self._is_auto = tolerance, settings.method == "auto"
         self._patience: float = _AUTO_PATIENCE if self._is_auto else _PATIENCE
         self._tries_left: float = _TRIES_AT_NOISE
         if settings.method in ("vi", "opi"):
             # Near the end their gain in a step is less than one rounding.
-            self._patience += 2 * max(settings.vi_alpha or 1, 1) / (1 - iterate.mdp.discount)
+            self._patience += 2 * max(settings.vi_alpha or 1, 1) / leak_of(iterate.mdp)
             self._tries_left = self._patience
-        self._callback_stopped = False
+        self._callback_stopped, self._steps_before = False, steps_before
         # An exact step can raise the residual by 1/(1 - γ)², so only more than that is divergence. auto bounds V.
-        self._growth_allowed = math.inf if self._is_auto else 1e6 / (1 - iterate.mdp.discount) ** 2
+        self._growth_allowed = math.inf if self._is_auto else 1e6 / leak_of(iterate.mdp) ** 2
         self._policies: set[int] = set()
         self.best_value = iterate.value.copy()
         self._start_afresh()
@@ -72,17 +74,13 @@ class Referee:
             self._best_rank = rank
             self.best_value[:] = self._iterate.whole_value()
 
-        if self._callback_stopped:
-            return Ending("callback", "the callback asked to stop")
-        if self._stop.poll():
-            if name := self._stop.signal_name:
-                return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
-            return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
+        if ending := early_ending(self._stop, self._callback_stopped):
+            return ending
         if state.needs_digits:
             return self._more_digits()
         if not residual < self._growth_allowed * self._first_residual or self._is_stuck_on_nan(history):
             return Ending("diverged", f"the iteration diverged{inner_remark(history)}; {_REMEDY}")
-        if len(history) >= self._max_iter:
+        if self._steps_before + len(history) >= self._max_iter:
             return Ending(
                 "max_iter",
                 f"the limit of {self._max_iter:,} outer steps was reached{inner_remark(history)}; "
@@ -93,7 +91,7 @@ class Referee:
         if self._tries_left >= 0 and self._idle <= self._patience:
             return None
         # Round a cycle of states, or of policies, roundings add up.
-        if state.over_noise * (1 - self._iterate.mdp.discount) <= _NEAR_NOISE and self._tolerance.rtol is not None:
+        if state.over_noise * leak_of(self._iterate.mdp) <= _NEAR_NOISE and self._tolerance.rtol is not None:
             return self._more_digits()
         if state.over_noise <= _NEAR_NOISE:
             magnitude = self._iterate.magnitude
@@ -124,7 +122,7 @@ class Referee:
         troubled = bool(history) and history[-1].inner_status in _INNER_TROUBLE
         # A failed inner solve must gain 2%, or half of what as many steps of value iteration would.
         iterations = max(history[-1].inner_iterations, 1) if troubled else 1
-        if state.excess < self._mark * max(((1 + iterate.mdp.discount) / 2) ** iterations, 0.98 * troubled):
+        if state.excess < self._mark * max((1 - leak_of(iterate.mdp) / 2) ** iterations, 0.98 * troubled):
             self._mark = state.excess
             return True
         if state.unsettled < self._fewest_unsettled:
@@ -135,6 +133,17 @@ class Referee:
         known = len(self._policies)
         self._policies.add(hash(tuple(iterate.team.all(zlib.crc32(iterate.policy.data)))))
         return len(self._policies) > known
+
+
+def early_ending(stop: StopRequest, callback_stopped: bool) -> Ending | None:
+    """Collective."""
+    if callback_stopped:
+        return Ending("callback", "the callback asked to stop")
+    if not stop.poll():
+        return None
+    if name := stop.signal_name:
+        return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
+    return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
 
 
 def inner_remark(history: list[StepRecord]) -> str:

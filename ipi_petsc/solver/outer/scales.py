@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.scales import inherit_scales, term_sizes
+from ipi_petsc.model.rows import Rows
 from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.solver.outer.iterate import Iterate
 
@@ -23,33 +24,57 @@ def working_sizes(iterate: Iterate, share: float = math.inf) -> Sizes:
     """Those of the numbers that the last greedy step added up, exact wherever a gap may be within ``share`` of them."""
     # Under one sign nothing cancels in PπV, and no row need be read.
     worth_reading = 4 * share * iterate.magnitude if iterate.has_both_signs else 0.0
-    return _sizes(iterate, iterate.rows.arrays, iterate.columns, iterate.best_q, worth_reading)
+    return _sizes(iterate, iterate.rows, iterate.columns, iterate.best_q, worth_reading)
 
 
 def base_sizes(iterate: Iterate, base: np.ndarray) -> Sizes:
-    return _sizes(iterate, iterate.mdp.rows.arrays, base, None, 0.0)
+    return _sizes(iterate, iterate.mdp.rows, base, None, 0.0)
 
 
-def _sizes(
-    iterate: Iterate, arrays: tuple[np.ndarray, ...], value: np.ndarray, best_q: np.ndarray | None, worth_reading: float
-) -> Sizes:
+def _sizes(iterate: Iterate, rows: Rows, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float) -> Sizes:
     mdp, sizes = iterate.mdp, np.empty(len(iterate.policy))
     place = (value, mdp.layout.offset, iterate.policy)
-    least, greatest = term_sizes(*arrays, mdp.discount, *place, best_q, worth_reading, sizes)
+    least, greatest = term_sizes(*rows.arrays, rows.row_of, mdp.discount, *place, best_q, worth_reading, sizes)
     negated_least, greatest = mdp.team.max(-least, greatest)
     return Sizes(sizes, -negated_least, greatest)
 
 
 def least_scales(iterate: Iterate) -> np.ndarray:
     """A lower bound on each own state's expected discounted |cost| under the policy, and 0 only where that is 0."""
-    mdp = iterate.mdp
+    return _inherited(iterate, np.abs(iterate.mdp.rows.costs[iterate.policy]))
+
+
+def _inherited(iterate: Iterate, own: np.ndarray) -> np.ndarray:
+    mdp, rows = iterate.mdp, iterate.rows.of(iterate.policy)
+    if not mdp.team.max(not own.all())[0]:
+        return own
     with closing(GhostedVector(mdp.layout)) as scales:
-        scales.own[:] = np.abs(mdp.rows.costs[iterate.policy])
+        scales.own[:] = own
         while True:
             scales.update()
-            found = inherit_scales(*mdp.rows.csr, mdp.discount, scales.columns, mdp.layout.offset, iterate.policy)
+            found = inherit_scales(*mdp.rows.csr, mdp.discount, scales.columns, mdp.layout.offset, rows)
             if mdp.team.size == 1 or not mdp.team.max(found)[0]:
                 return scales.own
+
+
+def make_proper(iterate: Iterate) -> bool:
+    """Give the states from which the policy never ends their last actions that did. Return whether there were any.
+
+    The mixture ends: under the old actions these states end, or come to one of the others. If there were any, the gap
+    is now that of the new policy.
+    """
+    if iterate.proper_policy is None:
+        return False
+    is_end = np.arange(iterate.mdp.owned_states.start, iterate.mdp.owned_states.stop) == iterate.mdp.n_states - 1
+    circles = _inherited(iterate, 1.0 * is_end) == 0
+    iterate.policy[circles] = iterate.proper_policy[circles]
+    iterate.proper_policy[:] = iterate.policy
+    if not iterate.team.max(circles.any())[0]:
+        return False
+    changes = iterate.changes
+    iterate.apply_policy()
+    iterate.changes = changes
+    return True
 
 
 def scales_of_all(iterate: Iterate, sizes: Sizes) -> tuple[Sizes, np.ndarray]:

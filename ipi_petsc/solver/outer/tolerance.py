@@ -7,6 +7,7 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.kernels.scales import judge_gaps
+from ipi_petsc.model.mdp import MDP
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import Sizes, base_sizes, scales_of_all, working_sizes
 
@@ -14,9 +15,10 @@ DEFAULT_RTOL = 1e-10
 PROMISE = 1000  # a value is right to this many times rtol of its state's scale
 # The graph of a policy that keeps changing is searched only every so many steps.
 _SEARCH_EVERY = 8
+_UNDISCOUNTED_LEAK = 2e-5
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Assessment:
     """A state is *settled* if its gap TV - V is within its tolerance, or within the rounding of its own terms."""
 
@@ -72,7 +74,7 @@ class Tolerance:
         )
 
     def _by_rtol(self, iterate: Iterate, rtol: float, step: int) -> Assessment:
-        leak, noise = 1 - iterate.mdp.discount, noise_of(iterate)
+        leak, noise = leak_of(iterate.mdp), noise_of(iterate)
         working = working_sizes(iterate, max(rtol * leak, noise))
         sizes = working if iterate.base is None else base_sizes(iterate, iterate.base)
         # Gaps within this share of their sizes keep the promise, however far a small value is from a large cost.
@@ -81,7 +83,7 @@ class Tolerance:
         share = min(rtol * leak / 2 if iterate.base is None else rtol, enough)
         state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
 
-        if state.unsettled and (not iterate.changes or step % _SEARCH_EVERY == 0):
+        if state.unsettled and step and (not iterate.changes or step % _SEARCH_EVERY == _SEARCH_EVERY - 1):
             is_open = np.abs(iterate.gap) > np.maximum(share * sizes.of_states, noise * working.of_states)
             # A state that pays nothing can have terms that shrink along with its gap, for ever.
             if not iterate.team.max(iterate.mdp.rows.costs[iterate.policy[is_open]].any())[0]:
@@ -94,13 +96,21 @@ class Tolerance:
                     return replace(state, to_clear=to_clear)
         if state.unsettled:
             return state
-        if iterate.base is None:
+        if iterate.mdp.discount == 1:
+            is_coarse = False
+        elif iterate.base is None:
             is_coarse = noise > enough and sizes.greatest > 0
         else:
             level = np.maximum(enough * sizes.of_states, SMALLEST_NORMAL)
             is_coarse = bool(iterate.team.max((noise * working.of_states > level).any())[0])
         needs_digits = is_coarse or (rtol < EPS and sizes.greatest > 0)
-        return replace(state, converged=not needs_digits, needs_digits=needs_digits)
+        state.converged, state.needs_digits = not needs_digits, needs_digits
+        return state
+
+
+def leak_of(mdp: MDP) -> float:
+    """1 - γ. Undiscounted, a stand-in that asks for all the digits; a proof then checks the answer."""
+    return 1 - mdp.discount or _UNDISCOUNTED_LEAK
 
 
 def noise_of(iterate: Iterate) -> float:
@@ -111,8 +121,8 @@ def noise_of(iterate: Iterate) -> float:
 def _judged(iterate: Iterate, sizes: Sizes, share: float, least: float, working: Sizes) -> Assessment:
     noise, gap = noise_of(iterate), iterate.gap
     *extremes, count = judge_gaps(gap, sizes.of_states, share, least, working.of_states, noise)
-    excess, over_noise, negated_strictest = iterate.team.max(*extremes)
-    unsettled = int(iterate.team.sum(count)[0]) if excess else 0
+    (excess, over_noise, negated_strictest), counts = iterate.team.max_and_sum(extremes, (count,))
+    unsettled = int(counts[0])
     rhs = np.where(np.abs(gap) > excess, 0.0, gap) if excess < iterate.residual and unsettled else gap
     loosest = max(share * sizes.greatest, noise * working.greatest, least)
     return Assessment(False, rhs, excess, unsettled, over_noise, min(-negated_strictest, loosest), loosest)

@@ -1,1 +1,1 @@
-"""``method="auto"``: ``choices`` decides, ``step`` carries out, and ``safeguard`` guarantees convergence."""
+"""``method="auto"``. Its choices rest on counts that the ranks share, and none on the clock."""

@@ -1,11 +1,12 @@
 """What makes auto converge whatever its choices and the KSP do.
 
-V is kept within constant bounds on V*, so it cannot diverge. While the residual keeps halving, any step will do.
-When it does not, steps are made *careful*: each evaluates its policy until every state is settled. That is exact policy
-iteration, which ends. The evaluation itself converges, because a correction that does not lower its residual is
-dropped for a step of Tπ.
+Under a discount, V is kept within constant bounds on V*, so it cannot diverge. While the residual keeps halving, any
+step will do. When it does not, steps are made *careful*: each evaluates its policy until every state is settled. That
+is exact policy iteration, which ends. The evaluation itself converges, because a correction that does not lower its
+residual is dropped for a step of Tπ.
 """
 
+import functools
 import math
 
 import numpy as np
@@ -20,10 +21,6 @@ class Safeguard:
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate = iterate
-        cheapest, horizon = iterate.cheapest_costs(), 1 / (1 - iterate.mdp.discount)
-        low, high = iterate.team.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
-        # Widened, so that rounding cannot put V* outside.
-        self._low, self._high = -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)
         self._mark = math.inf
         self._idle = 0
         self.reason: str | None = None  # why steps must be careful, while they must
@@ -37,7 +34,16 @@ class Safeguard:
 
     def confine(self) -> None:
         """After a step that was not careful."""
-        value = self._iterate.value
-        if self._iterate.team.max(-value.min(initial=np.inf))[0] > (self._high - self._low) - self._low:
+        if self._iterate.mdp.discount == 1:
+            return
+        value, (low, high) = self._iterate.value, self._bounds
+        if self._iterate.team.max(-value.min(initial=np.inf))[0] > (high - low) - low:
             self.reason = "a step fell far below the value of any policy"
-        np.clip(value, self._low, self._high, out=value)
+        np.clip(value, low, high, out=value)
+
+    @functools.cached_property
+    def _bounds(self) -> tuple[float, float]:
+        cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.mdp.discount)
+        low, high = self._iterate.team.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
+        # Widened, so that rounding cannot put V* outside.
+        return -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)

@@ -1,192 +1,140 @@
-"""auto's step: inexact policy iteration, with the inner solver, α and sweeps that ``choices`` asks for."""
+"""auto's step: components in turn if there are many, an exact evaluation if it is cheap, and else an inexact one."""
 
 import functools
-import math
+from contextlib import closing
 
 import numpy as np
 
-from ipi_petsc.kernels.graph import sample_fill
-from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
-from ipi_petsc.solver.methods.auto import choices
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.clock import now
+from ipi_petsc.solver.linear.inner import Workspace
+from ipi_petsc.solver.methods.auto.components import components_worth_solving, solve_in_turn
+from ipi_petsc.solver.methods.auto.exact import Exact
+from ipi_petsc.solver.methods.auto.krylov import Krylov
+from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR, Pacing
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
+from ipi_petsc.solver.outer.loop import outer_loop
+from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.scales import make_proper
+from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, leak_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
-_FILL_SAMPLE = 48
-_MOST_ROUNDS = 100  # after which the outer loop, with its limits and checkpoints, gets a turn
+_MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
+_SHORT_ROWS = 6  # entries, up to which two sweeps at the start cost less than a step
+_EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 
 
 class AutoStep:
     """All methods are collective."""
 
     def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance) -> None:
-        self._tolerance = tolerance
-        self._settings, self._workspace, self._system, self._iterate = settings, workspace, workspace.system, iterate
-        self._safeguard, self._rebases = Safeguard(iterate), 0
-        self._inner: InnerSolver | None = None
-        self._rung = choices.first_rung(self._sizes(), settings.shift is not False)
-        self._following: choices.Rung | None = None
-        self._ordering = "natural"
-        self._stale = 0  # changes of action since the preconditioner was built
-        self._slow_steps = 0
-        self._previous_excess = self._best_excess = math.inf
+        self._settings, self._workspace, self._iterate, self._tolerance = settings, workspace, iterate, tolerance
+        # Options for a KSP say that the user wants to see one at work.
+        wants_ksp = any(name.startswith(("ksp_", "pc_")) for name in workspace.options)
+        wants_ksp |= bool(settings.shift or settings.reorder or settings.reuse_pc) or iterate.team.size > 1
+        self._exact = None if wants_ksp else Exact(iterate)
+        self._components = None if wants_ksp else components_worth_solving(iterate, workspace.findings)
+        self._krylov: Krylov | None = None
         self._notes: list[str] = []
-        survey = functools.partial(survey_flow, self._system, iterate.policy)
-        self._mixes_slowly = not settings.shift and choices.mixes_slowly(self._sizes(), iterate.mdp.discount, survey)
+        self._has_swept = False
+        self._start_afresh()
+
+    def _start_afresh(self) -> None:
+        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(leak_of(self._iterate.mdp))
+        self._rebases = self._iterate.rebases
 
     def close(self) -> None:
-        if self._inner:
-            self._inner.close()
-            self._inner = None
+        if self._krylov:
+            self._krylov.close()
 
     def start_from_above(self) -> None:
         """Start at a constant above V*: from there a sweep carries good news across the model."""
         iterate = self._iterate
+        if iterate.mdp.discount == 1:
+            return
         highest = iterate.team.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
         iterate.value[:] = highest / (1 - iterate.mdp.discount)
-        if self._mixes_slowly and self._settings.sweeps != 0:
+        has_short_rows = iterate.n_entries <= _SHORT_ROWS * iterate.n_pairs and not iterate.has_shared_rows
+        if has_short_rows and self._settings.sweeps != 0 and not self._components:
             iterate.sweep(2)
 
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
-        mdp = iterate.mdp
-        self._work = 1.2 * iterate.entries_read + 3 * iterate.n_pairs
+        if self._components:
+            self._solve_components(record)
+            return
         if self._rebases != iterate.rebases:
-            self._safeguard, self._rebases, self._best_excess = Safeguard(iterate), iterate.rebases, math.inf
+            self._start_afresh()
         self._safeguard.review(state.excess)
-        careful = self._safeguard.reason is not None
-        share = iterate.changes / mdp.n_states
-        self._best_excess = min(self._best_excess, state.excess)
-        setback, needed = state.excess / self._best_excess, state.strictest / state.excess
-        record.alpha = choices.alpha(share if record.iteration else 1.0, setback, needed, mdp.discount, careful)
-
-        self._stale += iterate.changes
-        self._correct(state, record, careful)
-        if careful:
-            self._notes.append(f"careful step: {self._safeguard.reason}")
-            self._evaluate_to_the_end(record)
+        self._pacing.review(state.excess)
+        share = iterate.changes / iterate.mdp.n_states
+        work = _STEP_OVERHEAD + SWEEP_PER_ENTRY * iterate.entries_read + SWEEP_PER_PAIR * iterate.n_pairs
+        if self._krylov:
+            self._krylov.stale += iterate.changes
+        is_easy = self._krylov and self._krylov.needs_no_setup and not self._pacing.slow_steps
+        if self._exact and not is_easy and self._exact.evaluate(state.rhs, record.iteration):
+            record.solver, record.alpha, record.inner_status = "exact", 0.0, "converged"
+            work += _EXACT_PER_STATE * iterate.mdp.n_states
         else:
-            self._safeguard.confine()
+            work += self._evaluate_inexactly(state, record, share if record.iteration else 1.0)
 
-        self._slow_steps = self._slow_steps + 1 if choices.is_slow(state.excess / self._previous_excess) else 0
-        self._previous_excess = state.excess
-        wanted = self._settings.sweeps
-        record.sweeps = choices.sweeps(self._sizes(), self._work, self._slow_steps, share) if wanted is None else wanted
+        sweep_work = SWEEP_PER_ENTRY * iterate.n_entries + SWEEP_PER_PAIR * iterate.n_pairs
+        if self._settings.sweeps is not None:
+            record.sweeps = self._settings.sweeps
+        elif record.solver == "exact" and self._has_swept:
+            # Sweeps can make exact steps crawl where plain ones would leap, as on replacement models.
+            record.sweeps = 0
+        elif iterate.mdp.discount < 1 or record.solver == "exact" or record.iteration:
+            record.sweeps = self._pacing.sweeps(share, work, sweep_work)
         iterate.sweep(record.sweeps)
-        record.note, self._notes = "; ".join(self._notes), []
+        self._has_swept = record.sweeps > 0
+        record.note = "; ".join(dict.fromkeys(self._notes))
+        self._notes.clear()
 
-    def _correct(self, state: Assessment, record: StepRecord, careful: bool) -> None:
-        correction = self._evaluate(state, record, careful)
-        if (
-            correction is None
-            and (note := "value iteration step instead: the inner solve gained nothing") not in self._notes
-        ):
-            self._notes.append(note)
-        self._iterate.value += state.rhs if correction is None else correction
-
-    def _evaluate_to_the_end(self, record: StepRecord) -> None:
-        iterate = self._iterate
-        for _ in range(_MOST_ROUNDS):
-            iterate.apply_policy()
+    def _evaluate_inexactly(self, state: Assessment, record: StepRecord, changed_share: float) -> float:
+        """Return the work."""
+        iterate, reason = self._iterate, self._safeguard.reason
+        if make_proper(iterate) or iterate.mdp.discount == 1:
             state = self._tolerance.assess(iterate)
+        krylov = self._krylov = self._krylov or Krylov(self._settings, self._workspace, iterate, self._notes)
+        krylov.work = 0.0
+        for _ in range(_MOST_ROUNDS):
+            if not state.excess:
+                break
+            record.alpha = self._pacing.finest if reason else self._pacing.alpha(changed_share, state.strictest)
+            if (correction := krylov.solve(state.rhs, state.excess, record, careful=bool(reason))) is None:
+                self._notes.append("value iteration step instead: the inner solve gained nothing")
+            iterate.value += state.rhs if correction is None else correction
+            if not reason:
+                self._safeguard.confine()
+                break
+            self._notes.append(f"careful step: {reason}")
+            iterate.apply_policy()
+            state = self._tolerance.assess(iterate, 1)
             if state.converged or state.over_noise <= 1 or self._workspace.stop.poll():
-                return
-            self._correct(state, record, True)
-
-    def _evaluate(self, state: Assessment, record: StepRecord, careful: bool) -> np.ndarray | None:
-        """Meet the forcing rule, climbing as far as that takes. Return the correction, if any."""
-        correction, residual, norm = None, state.rhs, state.excess
-        target = (record.alpha or 0) * norm
-        most = self._settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
-        most += record.inner_iterations
-        if not record.iteration and not record.solver:
-            self._choose_first_rung()
-        keep = self._settings.reuse_pc is not False and keeps_preconditioner(self._stale / self._sizes().states)
-        while record.inner_iterations < most:
-            rung = self._rung
-            is_stale = (
-                keep
-                and self._stale > 0
-                and self._inner is not None
-                and rung.pc == "ilu"
-                and (rung.levels > 0 or self._ordering != "natural")
-            )
-            inner = self._prepare(is_stale)
-            cap = choices.iteration_cap(rung, self._following, target / norm, is_stale, most - record.inner_iterations)
-            result = inner.solve(residual, norm, target, cap, is_stale)
-            self._work += (
-                rung.iteration * result.iterations + (0 if is_stale else rung.setup) + 3 * self._system.n_entries
-            )
-            if result.norm < norm:
-                correction = result.correction.copy() if correction is None else correction + result.correction
-                residual, norm = result.residual.copy(), result.norm
-            record.inner_iterations += result.iterations
-            record.solver, record.inner_residual, record.inner_status = rung.name, norm, result.status
-            if result.status in ("converged", "stopped"):
                 break
-            trouble = f"{result.status} after {result.iterations} iterations of {rung.name}"
-            if is_stale:
-                keep = False
-            elif following := choices.next_rung(rung, self._sizes(), self._fill, careful):
-                self._move_to(following, trouble)
-            elif self._following:
-                self._following = None
-            else:
-                self._move_to(choices.other_ksp(rung), f"{trouble}, and no stronger preconditioner fits")
-                break
-        return correction
+        return krylov.work
 
-    def _choose_first_rung(self) -> None:
-        self._system.assemble(self._iterate.policy)
-        first = choices.first_rung(self._sizes(), self._settings.shift is not False)
-        if self._mixes_slowly and (second := choices.next_rung(first, self._sizes(), self._fill, False)):
-            self._move_to(second, "short rows and a long horizon suggest slow mixing")
-        else:
-            self._move_to(first, "it needs no set-up")
+    def _solve_components(self, record: StepRecord) -> None:
+        assert self._components is not None
+        sizes = self._components.sizes
+        solve_part = functools.partial(self._solve_part, record=record)
+        large = solve_in_turn(self._iterate, self._components, self._workspace.stop, solve_part)
+        self._components, record.solver = None, "components"
+        record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {large:,} of them on PETSc"
 
-    def _move_to(self, rung: choices.Rung, why: str) -> None:
-        self.close()
-        self._rung = rung
-        self._notes.append(f"{rung.name}: {why}")
-
-    def _prepare(self, is_stale: bool) -> InnerSolver:
-        """Assemble the system, and make the rung's solver if it is new."""
-        rung, is_new = self._rung, self._inner is None
-        if not is_stale:
-            # Only the flow order depends much on the policy.
-            if rung.pc in ("ilu", "sor") and (is_new or (self._stale and self._ordering == "flow")):
-                self._reorder()
-            self._stale = 0
-        self._system.assemble(self._iterate.policy)
-        if self._inner is None:
-            options = {"ksp_gmres_restart": "12"} if rung.ksp == "gmres" else {}
-            if rung.levels:
-                fill = max(1.2 * rung.entries / self._system.n_entries, 1)
-                options |= {"pc_factor_levels": str(rung.levels), "pc_factor_fill": str(fill)}
-            self._inner = InnerSolver(
-                self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=rung.pc == "ilu"
-            )
-            self._following = choices.next_rung(rung, self._sizes(), self._fill, False)
-        return self._inner
-
-    def _reorder(self) -> None:
-        if self._settings.reorder is not False and self._ordering != "rcm":
-            flow = survey_flow(self._system, self._iterate.policy)
-            kind = choose_ordering(flow, required=bool(self._settings.reorder))
-            if kind != self._ordering:
-                self._notes.append(f"{kind} order: dominance {flow.dominance:.2f}, scatter {flow.scatter:.2f}")
-            self._ordering = kind
-            self._work += 0 if kind == "natural" else choices.REORDERING * self._system.n_entries
-            apply_ordering(self._system, self._iterate.policy, flow, kind)
-
-    def _sizes(self) -> choices.Sizes:
-        iterate = self._iterate
-        return choices.Sizes(iterate.mdp.n_states, iterate.n_pairs, iterate.n_entries, self._system.n_entries)
-
-    def _fill(self, levels: int) -> float:
-        starts, columns, _ = self._system.own_block
-        n = len(starts) - 1
-        rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _FILL_SAMPLE))
-        return self._system.mdp.team.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
+    def _solve_part(
+        self, part: MDP, start: np.ndarray, proper: np.ndarray | None, record: StepRecord
+    ) -> tuple[np.ndarray, np.ndarray]:
+        settings, tolerance = self._settings, self._tolerance
+        with (
+            closing(self._workspace.for_model(part)) as workspace,
+            closing(Iterate(part, settings.skipping)) as iterate,
+        ):
+            iterate.value[:], iterate.proper_policy = start, proper
+            with closing(AutoStep(settings, workspace, iterate, tolerance)) as step:
+                referee = Referee(iterate, workspace.stop, settings, tolerance)
+                history = outer_loop(iterate, step, tolerance, referee, lambda _: None, now())[2]
+            record.inner_iterations += sum(each.inner_iterations for each in history)
+            return iterate.whole_value(), iterate.policy

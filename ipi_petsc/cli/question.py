@@ -1,0 +1,45 @@
+"""The options that say what is optimised."""
+
+from typing import Any
+
+from ipi_petsc.cli.arguments import Arguments
+from ipi_petsc.cli.model_options import ModelChoice
+from ipi_petsc.errors import OptionError
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.values import Parser, flag, whole, word
+from ipi_petsc.solver.settings import CRITERIA
+
+QUESTION_OPTIONS: dict[str, Parser] = {
+    "criterion": word,
+    "target": word,
+    "horizon": whole,
+    "terminal_value": word,
+    "keep_stages": flag,
+}
+
+
+def take_question(arguments: Arguments, choice: ModelChoice) -> dict[str, Any]:
+    keywords = arguments.take_all(QUESTION_OPTIONS)
+    if keywords.get("criterion") in CRITERIA[1:]:
+        if choice.has_discount:
+            raise OptionError(f"-criterion {keywords['criterion']} does not discount, so it takes no -discount_factor")
+        choice.needs_no_discount()
+    elif "target" in keywords or "horizon" in keywords:
+        choice.needs_no_discount()
+    return keywords
+
+
+def with_target_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
+    """A target is names of sets, and states as the result files have them, joined by commas."""
+    if "target" not in keywords:
+        return keywords
+    text = keywords["target"]
+    items = [text] if text in mdp.spec.state_sets or text in (mdp.state_labels or ()) else text.split(",")
+    return keywords | {"target": [_state_or_name(item.strip(), mdp.spec) for item in items]}
+
+
+def _state_or_name(item: str, spec: Spec) -> int | str:
+    labels = spec.state_labels or range(spec.n_states)
+    is_number = item.removeprefix("-").isdecimal() and item not in spec.state_sets
+    return labels.index(int(item)) if is_number and int(item) in labels else item

@@ -1,0 +1,39 @@
+"""Strongly connected components."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_petsc.kernels.components import strong_components
+
+
+class Components(NamedTuple):
+    """Each comes after all that it leads to."""
+
+    order: np.ndarray  # the nodes, component by component
+    starts: np.ndarray
+
+    @property
+    def sizes(self) -> np.ndarray:
+        return np.diff(self.starts)
+
+    def labels(self) -> np.ndarray:
+        labels = np.empty(len(self.order), np.int32)
+        labels[self.order] = np.repeat(np.arange(len(self.starts) - 1, dtype=np.int32), self.sizes)
+        return labels
+
+
+def small_components(edge_start: np.ndarray, targets: np.ndarray, most: int) -> Components | None:
+    """Of a CSR graph; or None, and quickly, if one has over ``most`` nodes."""
+    n, edge_start = len(edge_start) - 1, edge_start.astype(np.int64, copy=False)
+    targets = targets.view(np.uint32) if targets.dtype == np.int32 else targets.astype(np.uint32, copy=False)
+    marks, order, starts = np.zeros(n, np.int32), np.empty(n, np.int32), np.empty(n + 1, np.int32)
+    nodes, path = np.arange(n, dtype=np.int32), np.empty((n, 3), np.int64)
+    count = strong_components(edge_start[:-1], edge_start[1:], targets, nodes, most, marks, order, starts, path)
+    return Components(order, starts[: count + 1]) if count >= 0 else None
+
+
+def components(edge_start: np.ndarray, targets: np.ndarray) -> Components:
+    found = small_components(edge_start, targets, len(edge_start))
+    assert found is not None
+    return found

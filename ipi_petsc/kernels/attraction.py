@@ -1,0 +1,115 @@
+"""Passes for what can and what must be reached. With an empty ``row_of``, pair i has row i."""
+
+import numpy as np
+
+from ipi_petsc.kernels.compile import kernel, u
+
+UNREACHED = np.iinfo(np.int32).max
+
+
+@kernel
+def invert(item_start: np.ndarray, keys: np.ndarray, n_keys: int) -> tuple[np.ndarray, np.ndarray]:
+    """For each key, the items that list it, as CSR. With an empty ``item_start`` each item lists one."""
+    starts, items = np.zeros(n_keys + 2, np.int64), np.empty(len(keys), np.uint32)
+    for key in keys:
+        starts[u(key) + u(2)] += 1
+    for key in range(n_keys):
+        starts[key + 2] += starts[key + 1]
+    item = 0
+    for k in range(len(keys)):
+        if len(item_start):
+            while item_start[u(item + 1)] <= k:
+                item += 1
+        items[u(starts[u(keys[k]) + u(1)])] = item if len(item_start) else k
+        starts[u(keys[k]) + u(1)] += 1
+    return starts[:-1], items
+
+
+@kernel
+def attract(
+    inbound_start: np.ndarray,
+    inbound_rows: np.ndarray,
+    user_start: np.ndarray,
+    users: np.ndarray,
+    state_of: np.ndarray,
+    seeds: np.ndarray,
+    allowed: np.ndarray,
+    needs_all: bool,
+    ranks: np.ndarray,
+) -> None:
+    """Grow ``seeds`` by each state of which some, or all, allowed pairs may enter the set, and rank them as they join.
+
+    The pairs that may enter it are struck from ``allowed``. ``users`` lists the pairs of each row, or is empty.
+    """
+    n = len(seeds)
+    waiting, queue, tail = np.zeros(n if needs_all else 0, np.int32), np.empty(n, np.int32), 0
+    for pair in range(len(allowed) if needs_all else 0):
+        waiting[u(state_of[pair])] += allowed[pair]
+    for state in range(n):
+        ranks[state] = 0 if seeds[state] else UNREACHED
+        if seeds[state]:
+            queue[u(tail)], tail = state, tail + 1
+    is_seen, head = np.zeros(len(user_start), np.bool_), 0
+    while head < tail:
+        target, head = u(queue[u(head)]), head + 1
+        k = u(inbound_start[target])
+        while k < u(inbound_start[target + u(1)]):
+            row, k = u(inbound_rows[k]), k + u(1)
+            use, last = row, row + u(1)
+            if len(users):
+                use, last = u(user_start[row]), u(user_start[row if is_seen[row] else row + u(1)])
+                is_seen[row] = True
+            while use < last:
+                pair, use = u(users[use]) if len(users) else use, use + u(1)
+                if allowed[pair]:
+                    allowed[pair], state = False, u(state_of[pair])
+                    if needs_all:
+                        waiting[state] -= 1
+                    if ranks[state] == UNREACHED and not (needs_all and waiting[state]):
+                        ranks[state], queue[u(tail)], tail = ranks[target] + 1, state, tail + 1
+
+
+@kernel
+def mark_within(
+    row_start: np.ndarray, columns: np.ndarray, row_of: np.ndarray, state_of: np.ndarray, labels: np.ndarray
+) -> np.ndarray:
+    """The pairs all of whose next states have the label of their own state."""
+    common = np.empty(len(row_start) - 1, np.int32)
+    for row in range(len(common)):
+        k, stop = u(row_start[row]), u(row_start[row + 1])
+        label = labels[columns[k]] if k < stop else -1
+        while k < stop and labels[columns[k]] == label:
+            k += u(1)
+        common[row] = label if k == stop else -1
+    within = np.empty(len(state_of), np.bool_)
+    for pair in range(len(within)):
+        within[pair] = common[u(row_of[pair]) if len(row_of) else u(pair)] == labels[u(state_of[pair])]
+    return within
+
+
+@kernel
+def choose_descents(
+    pair_start: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    row_of: np.ndarray,
+    ranks: np.ndarray,
+    allowed: np.ndarray,
+    policy: np.ndarray,
+) -> None:
+    """In each ranked state but the seeds, of the allowed pairs that may lower the rank, that with the least mean."""
+    n = len(ranks)
+    lowest, means = np.full(len(row_start) - 1, -1, np.int32), np.empty(len(row_start) - 1)
+    for state in range(n):
+        best = np.inf
+        for pair in range(u(pair_start[state]), u(pair_start[state + (0 < ranks[state] < UNREACHED)])):
+            row = u(row_of[pair]) if len(row_of) else pair
+            if allowed[pair] and lowest[row] < 0:
+                low, mean, k = n, 0.0, u(row_start[row])
+                while k < u(row_start[row + u(1)]):
+                    rank = min(ranks[columns[k]], n)
+                    low, mean, k = min(low, rank), mean + probabilities[k] * rank, k + u(1)
+                lowest[row], means[row] = low, mean
+            if allowed[pair] and lowest[row] < ranks[state] and means[row] < best:
+                policy[state], best = pair, means[row]

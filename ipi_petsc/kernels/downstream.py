@@ -1,0 +1,124 @@
+"""Solving a model's components one after another, each once all that it leads to is solved."""
+
+import numpy as np
+
+from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.components import DONE
+from ipi_petsc.kernels.elimination import SOLVED, solve_exactly
+from ipi_petsc.kernels.rows import EPS
+
+_MOST_POLICIES = 60
+_TIE = 8 * EPS
+
+
+@inlined
+def _improve(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    discount: float,
+    value: np.ndarray,
+    policy: np.ndarray,
+    state: int,
+    tie: float,
+) -> bool:
+    """Solve one state's own equation. Return whether its action changed, which takes a gain of over ``tie`` of it."""
+    current = best = u(policy[state])
+    least = kept = np.inf
+    for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
+        k, stop = u(row_start[pair]), u(row_start[pair + u(1)])
+        total, moves, stays = 0.0, 0.0, False
+        while k < stop:
+            if columns[k] == state:
+                stays = True
+            else:
+                total, moves = total + probabilities[k] * value[columns[k]], moves + probabilities[k]
+            k += u(1)
+        q = costs[pair] + discount * total
+        if stays:
+            q /= (1.0 - discount) + discount * moves
+        kept = q if pair == current else kept
+        best, least = (pair, q) if q < least else (best, least)
+    changes = least < kept - tie * (abs(least) + abs(costs[best]))
+    policy[state], value[state] = (best, least) if changes else (current, kept)
+    return changes
+
+
+@kernel
+def solve_components(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    discount: float,
+    order: np.ndarray,
+    starts: np.ndarray,
+    component: int,
+    quantum: int,
+    value: np.ndarray,
+    policy: np.ndarray,
+    b: np.ndarray,
+    narrow: np.ndarray,
+    wide: np.ndarray,
+) -> tuple[int, bool]:
+    """Go on from ``component`` for about ``quantum`` entries. Return the next one, and whether it is too hard.
+
+    A single state has a closed form. Any other component gets policy iteration, improved by a sweep each way.
+    """
+    model = (pair_start, costs, row_start, columns, probabilities)
+    while component < len(starts) - 1 and quantum > 0:
+        start, stop = starts[u(component)], starts[u(component + 1)]
+        if stop - start == 1:
+            state = u(order[u(start)])
+            _improve(pair_start, costs, row_start, columns, probabilities, discount, value, policy, state, 0.0)
+            quantum -= row_start[u(pair_start[state + u(1)])] - row_start[u(pair_start[state])]
+        else:
+            is_solved, work = _iterate_policies(*model, discount, order[start:stop], value, policy, b, narrow, wide)
+            if not is_solved:
+                return component, True
+            quantum -= work
+        component += 1
+    return component, False
+
+
+@kernel
+def _iterate_policies(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    discount: float,
+    members: np.ndarray,
+    value: np.ndarray,
+    policy: np.ndarray,
+    b: np.ndarray,
+    narrow: np.ndarray,
+    wide: np.ndarray,
+) -> tuple[bool, int]:
+    entries = 0
+    for state in members:
+        entries += row_start[u(pair_start[u(state + 1)])] - row_start[u(pair_start[u(state)])]
+    for done in range(1, _MOST_POLICIES):
+        for state in members:
+            b[u(state)] = costs[u(policy[u(state)])]
+        if (
+            solve_exactly(row_start, columns, probabilities, discount, policy, members, b, value, narrow, wide)
+            != SOLVED
+        ):
+            break
+        for backward in (False, True):
+            changes = 0
+            for i in range(len(members)):
+                member = u(members[u(len(members) - 1 - i if backward else i)])
+                changes += _improve(
+                    pair_start, costs, row_start, columns, probabilities, discount, value, policy, member, _TIE
+                )
+            if not changes and not backward:
+                return True, 4 * done * entries
+    for state in members:
+        narrow[0, u(state)] = DONE
+    return False, 0

@@ -1,0 +1,21 @@
+"""What a criterion returns."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from ipi_petsc.solver.outer.referee import Ending
+
+
+@dataclass
+class Answer:
+    """The arrays are this rank's part, in the user's sign and numbering, with the states along their last axis."""
+
+    value: np.ndarray
+    policy: np.ndarray
+    ending: Ending
+    residual: float
+    error_bound: float
+    atol: float
+    bounds: np.ndarray | None = None  # on the error of each state, where they were proved
+    more: dict[str, np.ndarray] = field(default_factory=dict)  # other fields of the solution

@@ -1,0 +1,39 @@
+"""From settings to the criterion that answers them."""
+
+import warnings
+
+from ipi_petsc.errors import InputWarning
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.average import solve_average
+from ipi_petsc.solver.criteria.horizon import solve_horizon
+from ipi_petsc.solver.criteria.reach import solve_reach
+from ipi_petsc.solver.criteria.targets import question_of, target_mask
+from ipi_petsc.solver.criteria.total import solve_total
+from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.run import Run
+from ipi_petsc.solver.settings import Settings
+
+
+def answer(
+    mdp: MDP, settings: Settings, inherited: Options, stop: StopRequest, started: float, is_evaluation: bool = False
+) -> tuple[Answer, Run]:
+    """Collective."""
+    with mdp.team.failing_together():
+        target = None if settings.target is None else target_mask(mdp.spec, settings.target)
+    is_reach = settings.criterion.endswith("reach")
+    if mdp.team.rank == 0 and not mdp.spec.has_payoffs and not is_reach:
+        warnings.warn("the model's file has no rewards, so every value is 0", InputWarning, stacklevel=4)
+    if mdp.team.rank == 0 and target is not None and not target.any():
+        warnings.warn("the target has no states", InputWarning, stacklevel=4)
+    if settings.criterion != "total":
+        mdp = mdp.with_discount(1)
+    with workspace_for(mdp, settings, inherited, stop) as workspace:
+        run = Run(mdp, settings, workspace, started, question_of(settings.criterion, target))
+        if settings.horizon is not None:
+            return solve_horizon(run, target), run
+        if is_reach and target is not None:
+            return solve_reach(run, target, settings.criterion == "max_reach"), run
+        return solve_average(run) if settings.criterion == "average" else solve_total(run, target, is_evaluation), run

@@ -1,0 +1,77 @@
+"""A finite number of stages, by backward induction."""
+
+import math
+from contextlib import closing
+
+import numpy as np
+
+from ipi_petsc.errors import OptionError
+from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.outer.iterate import Iterate, own_values
+from ipi_petsc.solver.outer.referee import Ending, early_ending
+from ipi_petsc.solver.run import Run
+from ipi_petsc.solver.solution import StepRecord
+
+_BYTES_PER_RECORD = 250
+
+
+def solve_horizon(run: Run, target: np.ndarray | None) -> Answer:
+    """If it is stopped early, the answer is that for the stages done so far, which are the last."""
+    mdp, settings, horizon = run.mdp, run.settings, run.settings.horizon or 0
+    owned, keeps_stages = mdp.owned_states, settings.keep_stages is not False
+    with mdp.team.failing_together():
+        width = len(owned) + (mdp.n_states if mdp.team.size > 1 and settings.gather else 0)
+        what = f"keeping {horizon:,} stages of {mdp.n_states:,} states (keep_stages=False keeps only the first)"
+        require_memory(horizon * (16 * width * keeps_stages + _BYTES_PER_RECORD), what, OptionError)
+    at_target, ends = 0.0, None if target is None else np.flatnonzero(target[owned.start : owned.stop])
+    if settings.criterion != "total":  # the probability of getting there in time
+        mdp = mdp.with_own_costs(np.zeros(len(mdp.rows.costs))).with_discount(1)
+        mdp.spec, at_target = mdp.spec.changed(maximize=settings.criterion == "max_reach"), 1.0
+    terminal = own_values(
+        mdp, 0 if settings.terminal_value is None else settings.terminal_value, "terminal_value", True
+    )
+    if mdp.team.max((terminal == -mdp.spec.unavailable).any() or (np.isinf(terminal).any() and not mdp.discount))[0]:
+        raise OptionError(f"terminal_value must be finite, or {mdp.spec.unavailable:+} for a state to be avoided")
+    if mdp.spec.can_end and np.ndim(settings.terminal_value) == 0 and owned.stop == mdp.n_states:
+        terminal[-1:] = 0.0  # nothing is paid after an episode has ended
+
+    sign = -1.0 if mdp.maximize else 1.0
+    values = np.empty((horizon + 1 if keeps_stages else 1, len(owned)))
+    policies = np.empty((horizon if keeps_stages else 0, len(owned)), np.int64)
+    rounding, error, ending = (mdp.rows.longest_row + 4) * EPS, 0.0, None
+    with closing(Iterate(mdp, settings.skipping)) as iterate:
+        iterate.value[:], stage = sign * terminal, horizon
+        while True:
+            began = now()
+            if ends is not None:
+                iterate.value[ends] = sign * at_target
+            if keeps_stages:
+                np.multiply(iterate.value, sign, out=values[stage])
+            if stage == 0 or ending:
+                break
+            stage -= 1
+            iterate.improve_policy()
+            size = iterate.magnitude + iterate.residual
+            if not math.isfinite(size):
+                finite = (
+                    np.abs(part).max(initial=0.0, where=np.isfinite(part)) for part in (iterate.value, iterate.best_q)
+                )
+                size = mdp.team.max(sum(finite))[0]
+            error = mdp.discount * (1 + rounding) * error + 2 * rounding * size
+            iterate.value[:] = iterate.best_q
+            if keeps_stages:
+                policies[stage] = mdp.rows.actions.take(iterate.policy)
+            ended = now()
+            record = StepRecord(0, iterate.residual, iterate.changes, solver="backward")
+            record.seconds, record.elapsed = ended - began, ended - run.started
+            wants_to_stop = run.add_step(record, lambda: (mdp.signed(iterate.value), iterate.actions()))
+            ending = early_ending(run.stop, wants_to_stop) if stage else None
+        more = {"stage_values": values[stage:], "stage_policies": policies[stage:]} if keeps_stages else {}
+        if ending:
+            ending = Ending(ending.status, f"{ending.reason.partition(';')[0]} after {horizon - stage:,} stages")
+        done = Ending("converged", f"converged: all {horizon:,} stages are solved")
+        value, actions = mdp.signed(iterate.value), iterate.actions()
+    return Answer(value, actions, ending or done, 0.0, math.inf if ending else error, 0.0, more=more)

@@ -1,0 +1,32 @@
+"""The greatest or least probability of ever getting to a target. The graph decides where it is 0 or 1."""
+
+import numpy as np
+
+from ipi_petsc.graph.end_components import end_components
+from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.reduction import Problem, answer_of
+from ipi_petsc.solver.run import Run
+
+
+def solve_reach(run: Run, target: np.ndarray, maximize: bool) -> Answer:
+    graph = Graph(run.mdp.whole_rows())
+    policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(target), None
+    if maximize:
+        ranks, safe = graph.sure_to_reach(target, moving)
+        graph.descend(ranks, safe, policy)
+        is_sure = ranks < UNREACHED
+        is_open = (graph.ranks(target, moving) < UNREACHED) & ~is_sure
+        # Circling gains nothing, so each end component is one state that must be left.
+        merged = end_components(graph, graph.pairs_of(is_open))
+    else:
+        is_possible, avoiding = graph.cannot_avoid(target, moving)
+        graph.choose(avoiding, policy)
+        is_sure = graph.ranks(~is_possible, moving) == UNREACHED
+        is_open = is_possible & ~is_sure  # these have no end component: in one, the target could be avoided
+    known = is_sure * (-1.0 if maximize else 1.0)
+    answer = answer_of(
+        run, Problem(graph, np.zeros(len(moving)), 1.0, is_open, moving, known, policy, merged), maximize
+    )
+    answer.value.clip(0.0, 1.0, out=answer.value)
+    return answer

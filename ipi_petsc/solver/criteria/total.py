@@ -1,0 +1,85 @@
+"""The expected total, for ever or until a target."""
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.graph.end_components import end_components
+from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
+from ipi_petsc.solver.criteria.reduction import Problem, answer_of
+from ipi_petsc.solver.outer.tolerance import Tolerance
+from ipi_petsc.solver.run import Run
+
+_OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
+
+
+def solve_total(run: Run, target: np.ndarray | None, may_all_be_infinite: bool) -> Answer:
+    mdp = run.mdp
+    if mdp.discount < 1 and target is None:
+        start, tolerance = run.start(), Tolerance(run.settings.atol, run.settings.rtol)
+        outcome = run.stage(mdp, tolerance, None if start is None else mdp.signed(start))
+        value, actions = mdp.signed(outcome.value), mdp.rows.actions[outcome.policy].astype(np.int64)
+        return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
+    graph = Graph(mdp.whole_rows())
+    policy = graph.rows.pair_start[:-1].copy()
+    if target is None:
+        return _for_ever(run, graph, policy, may_all_be_infinite)
+    if mdp.discount == 1:
+        return _until(run, graph, policy, target)
+    problem = Problem(graph, graph.rows.costs, mdp.discount, ~target, graph.all_pairs(), np.zeros(len(target)), policy)
+    return answer_of(run, problem, mdp.maximize)
+
+
+def _until(run: Run, graph: Graph, policy: np.ndarray, target: np.ndarray) -> Answer:
+    """Over the policies that get there for sure. One can first go round a gaining cycle as often as it likes."""
+    ranks, allowed = graph.sure_to_reach(target, graph.all_pairs())
+    cycles = survey_cycles(run, graph, allowed, policy)
+    is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
+    is_open = (ranks < UNREACHED) & ~target & ~is_unbounded
+    known = np.where(is_unbounded, -np.inf, np.where(ranks < UNREACHED, 0.0, np.inf))
+    free = end_components(graph, allowed & graph.pairs_of(is_open) & (cycles.costs == 0))
+    problem = Problem(graph, cycles.costs, 1.0, is_open, allowed, known, policy, free, None, ranks)
+    answer = answer_of(run, problem, run.mdp.maximize, cycles.potential)
+    # The potential is itself a computed bias.
+    answer.error_bound += BALANCED * np.count_nonzero(cycles.potential) * np.abs(cycles.potential).max()
+    return answer
+
+
+def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:
+    """A total is finite only if the process comes to rest where nothing is paid."""
+    spec, everything = run.mdp.spec, graph.all_pairs()
+    cycles = survey_cycles(run, graph, everything, policy)
+    free = end_components(graph, graph.rows.costs == 0)
+    ranks, allowed = graph.sure_to_reach(cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
+    is_safe = ranks < UNREACHED
+    allowed = graph.pairs_of(is_safe) & graph.within(is_safe)  # now with the pairs of the places of rest
+    is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
+    for state in np.flatnonzero(cycles.balanced & ~is_unbounded)[:1]:
+        raise ModelError(
+            f"the total from {spec.state_name(state)} is undefined: it lies on a cycle whose {spec.payoff}s cancel, "
+            f"so their sum swings for ever. Give a target, or {_OTHER_CRITERIA}"
+        )
+    if cycles.gaining.any():
+        for state in np.flatnonzero((graph.ranks(cycles.gaining, everything) < UNREACHED) & ~is_unbounded)[:1]:
+            raise ModelError(
+                f"the total from {spec.state_name(state)} is undefined: a policy can lead from it both to +inf and to "
+                f"-inf. Give a target, or {_OTHER_CRITERIA}"
+            )
+    is_open = is_safe & ~is_unbounded
+    if not is_open.any() and not may_all_be_infinite:
+        raise ModelError(f"with a discount factor of 1 no state has a finite total: {_OTHER_CRITERIA}")
+    free = free.only(graph, free.of_pairs(graph, graph.pairs_of(is_open)))
+    graph.choose(free.inside, policy)
+    known = np.where(is_unbounded, -np.inf, np.where(is_safe, 0.0, np.inf))
+    problem = Problem(graph, graph.rows.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), ranks)
+    return answer_of(run, problem, run.mdp.maximize)
+
+
+def _head_for(graph: Graph, gaining: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> np.ndarray:
+    """The states that allowed pairs may lead to a gaining cycle. Their policy is set to try."""
+    if not gaining.any():
+        return gaining
+    ranks = graph.ranks(gaining, allowed)
+    graph.descend(ranks, allowed, policy)
+    return ranks < UNREACHED

@@ -1,0 +1,43 @@
+"""How far to take each evaluation, and how many sweeps to add. Measured as the ladder's constants were."""
+
+import math
+
+from ipi_petsc.kernels.rows import EPS
+
+_ROUGH, _ROUGHEST = 0.03, 0.3
+_FINEST = 1e-10  # one inner solve cannot reach much further
+_NOISE_PER_STEP = 200 * EPS
+_MOST_SETBACK = 50
+_LAST_DIGITS = 100  # two more digits cost less than another step
+_AIM = 0.7  # of the tolerance
+_SLOW = 0.4  # a step that leaves more of the residual is slow
+_MANY_CHANGES = 0.05
+_SWEEPS_PER_STEP = 0.35  # pairs of sweeps may cost this share of the step
+_MOST_DOUBLINGS = 5
+SWEEP_PER_ENTRY, SWEEP_PER_PAIR = 1.2, 3  # work, as the ladder counts it
+
+
+class Pacing:
+    def __init__(self, leak: float) -> None:
+        self.finest = min(max(_FINEST, _NOISE_PER_STEP / leak), _ROUGH)
+        self._previous = self._best = math.inf
+        self.slow_steps = 0  # in a row
+
+    def review(self, residual: float) -> None:
+        self.slow_steps = self.slow_steps + 1 if residual > _SLOW * self._previous else 0
+        self._previous, self._best = residual, min(self._best, residual)
+
+    def alpha(self, changed_share: float, tolerance: float) -> float:
+        """Solve roughly while the policy moves, and to the end once it has settled.
+
+        After the residual has risen, a rough solve would only cycle.
+        """
+        needed = tolerance / self._previous
+        wanted = min(_ROUGH / min(self._previous / self._best, _MOST_SETBACK), changed_share)
+        return min(max(_AIM * needed if needed > wanted / _LAST_DIGITS else wanted, self.finest), _ROUGHEST)
+
+    def sweeps(self, changed_share: float, step_work: float, sweep_work: float) -> int:
+        """They carry an improvement across the model, where policy iteration would carry it one state a step."""
+        if not changed_share or (not self.slow_steps and changed_share < _MANY_CHANGES):
+            return 0
+        return 2 * min(int(_SWEEPS_PER_STEP * step_work / sweep_work), 2 ** min(self.slow_steps, _MOST_DOUBLINGS))
