@@ -25,8 +25,10 @@ from ipi_petsc.solver.blocks import (
     q_values,
 )
 from ipi_petsc.solver.evaluation import Evaluation, evaluate_policy
+from ipi_petsc.solver.simulation import Simulation, simulate
 from ipi_petsc.solver.solution import Progress, Solution, StepRecord, load_solution
-from ipi_petsc.solver.solve import error_bounds, solve
+from ipi_petsc.solver.solve import error_bounds, last_interrupted, solve
+from ipi_petsc.solver.stationary import stationary_distribution
 from ipi_petsc.version import __version__
 
 __all__ = [
@@ -41,6 +43,7 @@ __all__ = [
     "OutputError",
     "Progress",
     "SetupError",
+    "Simulation",
     "Solution",
     "StepRecord",
     "__version__",
@@ -51,10 +54,13 @@ __all__ = [
     "evaluate_policy",
     "gallery",
     "greedy_policy",
+    "last_interrupted",
     "load",
     "load_solution",
     "policy_chain",
     "q_values",
+    "simulate",
     "solve",
+    "stationary_distribution",
     "write_policy",
 ]

@@ -3,8 +3,16 @@
     scripts/setup --bench
     .venv/bin/python scripts/benchmark.py [PART ...]
 
-workloads  auto against QuantEcon and mdpsolver on the seven workloads
+workloads  auto against QuantEcon and mdpsolver on the seven workloads, from arrays to answer
+tuned      the same on the textbook models that auto was tuned on
+held-out   the same on those that it was not
 others     the same on ten models of other kinds
+storm      totals and reachability against Storm; needs --storm-models
+average    the average criterion against a discounted solve and mdpsolver
+horizon    a finite horizon against QuantEcon
+compact    post-decision models against QuantEcon on their expanded form
+savings    a large savings model against NumPy by hand
+repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
 scaling    Garnet from a tenth of its size to ten times it
@@ -21,7 +29,12 @@ import json
 import os
 from pathlib import Path
 
-PARTS = ("workloads", "others", "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large")
+RACES = ("workloads", "tuned", "held-out", "others")
+PARTS = (
+    *RACES, "storm", "average", "horizon", "compact", "savings", "repeated",
+    "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large",
+)  # fmt: skip
+_ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
 PEERS = ("quantecon", "mdpsolver")
 
 
@@ -34,10 +47,13 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--time-limit", type=float, default=40.0, help="seconds for one solve")
     parser.add_argument("--json", type=Path, help="a file for the races' raw results")
+    parser.add_argument("--storm-models", type=Path, help="a folder with the UMB files that bench/criteria.py names")
     options = parser.parse_args()
+    if "storm" in options.parts and not options.storm_models:
+        parser.error("storm needs --storm-models")
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; there are {', '.join(PARTS)}")
-    peers = options.peers if {"workloads", "others"} & set(options.parts) else []
+    peers = options.peers if set(RACES) & set(options.parts) else []
     try:
         peer_versions = {peer: importlib.metadata.version(peer) for peer in peers}
     except importlib.metadata.PackageNotFoundError as error:
@@ -45,7 +61,7 @@ def main() -> None:
 
     # Before NumPy is loaded, and inherited by every contender.
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")})
-    from bench import checker_files, models, probes, race, tables
+    from bench import checker_files, compact, criteria, models, probes, race, ranks, tables, textbook
     from ipi_petsc.analysis.machine import hardware, versions
 
     def chosen(builders: dict[str, models.Builder]) -> dict[str, models.Builder]:
@@ -53,22 +69,36 @@ def main() -> None:
 
     facts, rows = hardware() | versions() | peer_versions, []
     print(", ".join(f"{name} {value}" for name, value in facts.items()))
+    fields = dict(zip(RACES, (models.WORKLOADS, textbook.TUNED, textbook.HELD_OUT, models.OTHERS), strict=True))
+    workloads, scale = chosen(models.WORKLOADS), options.scale
+    undiscounted = chosen(
+        {name: build for name, build in (models.WORKLOADS | textbook.TUNED).items() if name not in _ALIKE}
+    )
+    others = {
+        "storm": lambda: criteria.storm(options.storm_models),
+        "average": lambda: criteria.average(undiscounted, scale),
+        "horizon": lambda: criteria.horizon(undiscounted, scale),
+        "compact": lambda: compact.compact(scale),
+        "savings": lambda: compact.savings(scale),
+        "repeated": lambda: compact.repeated(scale),
+        "bandwidth": lambda: probes.bandwidth(workloads, scale),
+        "fixed": lambda: probes.best_fixed_setting(workloads, scale),
+        "scaling": lambda: probes.scaling(scale),
+        "basics": lambda: probes.basics(scale),
+        "tables": lambda: tables.table_loading(scale),
+        "checkers": lambda: checker_files.checker_loading(scale),
+        "ranks": lambda: ranks.ranks(scale),
+        "large": lambda: ranks.large(scale),
+    }
     for part in options.parts:
         print(f"\n## {part}\n", flush=True)
-        if part in ("workloads", "others"):
-            entrants = chosen(models.WORKLOADS if part == "workloads" else models.OTHERS)
-            if results := race.race(
-                entrants, ["ipi_petsc", *peers], options.scale, options.repeats, options.time_limit
-            ):
-                race.print_race(results, options.time_limit)
-                rows += results
-        elif part in ("bandwidth", "fixed"):
-            (probes.bandwidth if part == "bandwidth" else probes.best_fixed_setting)(
-                chosen(models.WORKLOADS), options.scale
-            )
-        else:
-            loaders = {"tables": tables.table_loading, "checkers": checker_files.checker_loading}
-            (loaders.get(part) or getattr(probes, part))(options.scale)
+        if part in others:
+            others[part]()
+        elif results := race.race(
+            chosen(fields[part]), [*race.OURS, *peers], scale, options.repeats, options.time_limit
+        ):
+            race.print_race(results)
+            rows += results
     if options.json:
         options.json.write_text(json.dumps(facts | {"races": rows}, indent=1))
 

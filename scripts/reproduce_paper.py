@@ -14,7 +14,7 @@ def main() -> None:
 
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL")})  # before NumPy is loaded
     from ipi_petsc import ConvergenceWarning
-    from ipi_petsc.analysis.trial import warm_up
+    from ipi_petsc.analysis.warm_up import warm_up
     from paper import epidemic_figures, theory_figures
 
     warnings.simplefilter("ignore", ConvergenceWarning)  # the tables say which runs fail

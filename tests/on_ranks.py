@@ -8,6 +8,8 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import ipi_petsc as ipi
+import test_criteria
+import test_writing
 from ipi_petsc import gallery
 from ipi_petsc.runtime import team
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
@@ -75,8 +77,42 @@ def gallery_models():
         together, alone = build(), build(comm=SELF)
         assert together.fingerprint() == alone.fingerprint()
         assert_close(ipi.solve(together).value, ipi.solve(alone).value)
-    entries = WORLD.allgather(len(gallery.sis(1500).rows.columns))
-    assert max(entries) < 1.1 * min(entries)
+    epidemic = gallery.sis(1500)
+    entries, states = WORLD.allgather(len(epidemic.rows.columns)), WORLD.allgather(len(epidemic.owned_states))
+    assert max(entries) < 1.5 * min(entries) and max(states) > 1.1 * min(states)
+
+
+def every_criterion():
+    for check in test_criteria.CHECKS:
+        for seed in range(8):
+            check(seed, [{}])
+    for question in ({"horizon": 4}, {"criterion": "average"}, {"target": [0]}):
+        together, alone = (ipi.solve(gallery.tandem(6, comm=comm), **question) for comm in (WORLD, SELF))
+        assert_close(together.value, alone.value, 1e-6)
+
+
+def models_as_people_write_them():
+    for seed in range(4):
+        test_writing.check_twins(seed, [{}, {"method": "pi"}])
+    together, alone = (gallery.savings(30, 3, comm=comm) for comm in (WORLD, SELF))
+    assert together.fingerprint() == alone.fingerprint() and len(together.rows.row_start) <= 91
+    test_writing.test_callbacks_in_coordinates()
+    test_writing.test_reachable_states_keep_their_objects()
+    test_writing.test_new_costs_share_the_transitions()
+
+
+def using_an_answer():
+    mixed = np.random.default_rng(0).dirichlet(np.ones(3), 14)
+    results = []
+    for mdp in (make(P, G, 0.5), make(P, G, 0.5, comm=SELF)):
+        solution = ipi.solve(mdp)
+        runs = ipi.simulate(mdp, mixed, start=3, steps=20, runs=3, seed=1)
+        staged = ipi.simulate(mdp, ipi.solve(mdp, horizon=3), start=3, steps=3, seed=1)
+        loss = solution.to_frame(runner_up=True).loss.to_numpy()
+        shares = ipi.stationary_distribution(mdp, mixed)
+        results.append((runs.states, staged.actions, loss, shares, ipi.evaluate_policy(mdp, mixed).value))
+    for together, alone in zip(*results, strict=True):
+        assert_close(together, alone)
 
 
 def own_rows_and_an_empty_rank():
@@ -140,7 +176,8 @@ def an_error_on_one_rank_is_raised_on_all():
 CHECKS = (
     every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
-    any_communicator, files, an_error_on_one_rank_is_raised_on_all,
+    every_criterion, models_as_people_write_them, using_an_answer, any_communicator,
+    files, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":

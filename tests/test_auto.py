@@ -7,13 +7,17 @@ import pytest
 import scipy.sparse as sp
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
 import ipi_petsc as ipi
 import reference
+from commands import python
 from ipi_petsc import gallery
+from ipi_petsc.graph.components import components
 from ipi_petsc.kernels.graph import sample_fill
 from ipi_petsc.runtime.petsc import petsc
+from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from reference import CHAINS, COSTS, DISCOUNTS, assert_close, hard_model, make
 
 
@@ -87,7 +91,7 @@ def shuffled(mdp):
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
-        (lambda: gallery.garnet(2000), "gmres+shift: it needs no set-up"),
+        (lambda: gallery.garnet(2000), "richardson+shift: it needs no set-up"),
         (lambda: gallery.tandem(120), "bcgs+ilu(5): max_iter"),
         (lambda: shuffled(gallery.tandem(60)), "rcm order"),
         (lambda: shuffled(gallery.grid(60)), "flow order"),
@@ -95,7 +99,7 @@ def shuffled(mdp):
 )
 def test_choices_are_explained_repeatable_and_meet_the_forcing_rule(build, expected):
     mdp = build()
-    first, second = ipi.solve(mdp), ipi.solve(mdp)
+    first, second = (ipi.solve(mdp, petsc_options={"ksp_max_it": 500}) for _ in range(2))  # so no step is exact
     assert expected in "; ".join(record.note for record in first.history)
     assert np.array_equal(first.value, second.value)
     assert all(record.inner_residual <= record.alpha * record.residual for record in first.history)
@@ -116,3 +120,69 @@ def test_fill_estimate_equals_petscs_factorisation(levels):
     pc.setUp()
     estimate = 400 * sample_fill(starts, columns, np.arange(400), levels, 10**9)
     assert estimate == pytest.approx(pc.getFactorMatrix().getInfo()["nz_used"])
+
+
+def test_the_ladder_climbs_on_failure_and_descends_when_the_rung_below_was_cheaper():
+    ladder = Ladder(Shape(1000, 5000, False), 1e5, lambda levels: 5000 * (1 + levels), "shift")
+    names = [ladder.rung.name]
+    while True:
+        ladder.observe(10, 2.0, True)
+        if not ladder.failed(False):
+            break
+        names.append(ladder.rung.name)
+    assert names[:3] == ["richardson+shift", "gmres+shift", "bcgs+ilu(0)"] and len(names) > 3
+    assert ladder.rung.entries <= 1e5 and ladder.is_at_top
+    top = ladder.rung.levels
+    ladder.observe(500, 1.0, True)
+    assert ladder.succeeded() and ladder.rung.levels < top
+    ladder.observe(1, 8.0, False)
+    assert not ladder.succeeded()
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_components_agree_with_scipy_and_come_after_their_successors(seed):
+    graph = sp.random(300, 300, 0.001 + 0.001 * seed, "csr", random_state=seed)
+    labels, edges = components(graph.indptr, graph.indices).labels(), graph.tocoo()
+    count, theirs = connected_components(graph, connection="strong")
+    assert len(set(zip(labels, theirs, strict=True))) == count == labels.max() + 1
+    assert (labels[edges.row] >= labels[edges.col]).all()
+
+
+def chain_of_blocks(sizes, seed):
+    """Random blocks, each of which may leak into those before it."""
+    rng, n = np.random.default_rng(seed), sum(sizes)
+    stops = np.repeat(np.cumsum(sizes), sizes)
+    firsts, states = stops - np.repeat(sizes, sizes), np.repeat(np.arange(n), 2)
+    inside = rng.integers(firsts[states, None], stops[states, None], (2 * n, 3))
+    columns = np.column_stack([inside, rng.integers(stops[states])])
+    P = sp.csr_matrix((rng.dirichlet(np.ones(4), 2 * n).ravel(), columns.ravel(), 4 * np.arange(2 * n + 1)), (2 * n, n))
+    return ipi.MDP(P, costs=rng.random((n, 2)), discount=0.999)
+
+
+@pytest.mark.parametrize("sizes", [[1] * 1500, [1, 2, 7, 30] * 50, [3000, 1, 1, 3000, 5, 2000]])
+def test_components_are_solved_in_turn(sizes):
+    mdp = chain_of_blocks(sizes, 0)
+    solution = ipi.solve(mdp)
+    assert solution.history[0].solver == "components" and solution.iterations <= 2
+    assert_close(solution.value, ipi.solve(mdp, "ipi").value)
+    assert "components" not in {step.solver for step in ipi.solve(mdp, petsc_options={"ksp_max_it": 500}).history}
+
+
+def test_a_small_model_takes_exact_steps_and_still_obeys_callbacks_and_limits():
+    mdp = gallery.replacement(1, 175, discount=0.9999)
+    solution, exact = ipi.solve(mdp), ipi.solve(mdp, "pi")
+    assert {step.solver for step in solution.history} == {"exact"} and solution.iterations <= exact.iterations + 2
+    assert_close(solution.value, exact.value)
+    for limit, status in (({"callback": lambda step: True}, "callback"), ({"time_limit": 1e-9}, "time_limit")):
+        with pytest.warns(ipi.ConvergenceWarning):
+            assert ipi.solve(mdp, **limit).status == status
+
+
+def test_compiling_is_announced_and_not_timed(tmp_path):
+    code = """
+import time, ipi_petsc as ipi
+mdp, began = ipi.MDP([[0.5, 0.5], [1, 0]], costs=[1, 2], discount=0.5), time.perf_counter()
+solution = ipi.solve(mdp, "vi")
+print(solution.seconds / (time.perf_counter() - began))"""
+    result = python(code, env={"NUMBA_CACHE_DIR": str(tmp_path)})
+    assert result.stderr.count("compiling") == 1 and float(result.stdout) < 0.5

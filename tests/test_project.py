@@ -35,7 +35,7 @@ def test_imports_run_only_downward():
 
 
 def test_the_rooms_of_the_solver_import_only_downward():
-    rooms = ["linear", "outer", "methods", "methods.auto"]
+    rooms = ["linear", "outer", "methods", "methods.auto", "criteria"]
 
     def height(module):
         return max((i for i, room in enumerate(rooms) if f"{module}.".startswith(f"solver.{room}.")), default=-1)

@@ -13,7 +13,11 @@ from typing import Any
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.notebook import html_table
+from ipi_petsc.runtime.terminal import table
 from ipi_petsc.runtime.threads import ONE_THREAD
+
+_HEADER, _FORMS = ("setting", "seconds", "outer", "inner", "residual", "outcome"), (".4f", ",", ",", ".1e")
 
 
 @dataclass(frozen=True)
@@ -33,6 +37,27 @@ class Trial:
     elapsed: list[float] = field(default_factory=list, repr=False)
 
 
+class Comparison(list[Trial]):
+    """A list of trials that shows as a table."""
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        def row(trial: Trial) -> tuple[str, ...]:
+            numbers = trial.seconds, trial.outer_iterations, trial.inner_iterations, trial.residual
+            shown = ("-" if x is None else format(x, form) for x, form in zip(numbers, _FORMS, strict=True))
+            return trial.name, *shown, trial.outcome
+
+        return list(map(row, self))
+
+    def __str__(self) -> str:
+        return table([_HEADER, *self._rows()])
+
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._rows(), _HEADER)
+
+
 def compare(
     mdp: MDP,
     settings: Mapping[str, Mapping[str, Any]],
@@ -40,7 +65,7 @@ def compare(
     repeats: int = 3,
     time_limit: float = 60.0,
     on_trial: Callable[[Trial], None] | None = None,
-) -> list[Trial]:
+) -> Comparison:
     """Try each named set of ``solve`` keywords. Return the trials that converged, fastest first, and then the rest.
 
     Each runs on one thread, after a warm-up that compiles or loads the kernels. ``time_limit`` is for one repeat.
@@ -58,7 +83,7 @@ def compare(
             trials.append(_run(name, job | {"keywords": dict(keywords)}, result))
             if on_trial:
                 on_trial(trials[-1])
-    return sorted(trials, key=lambda trial: (trial.outcome != "converged", trial.seconds is None, trial.seconds))
+    return Comparison(sorted(trials, key=lambda t: (t.outcome != "converged", t.seconds is None, t.seconds)))
 
 
 def _run(name: str, job: dict[str, Any], result: Path) -> Trial:

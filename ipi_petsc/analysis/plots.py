@@ -1,37 +1,47 @@
 """Pictures of a solution and of a comparison. They need matplotlib, the extra ``plot``."""
 
+import dataclasses
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.analysis.comparison import Trial
+from ipi_petsc.analysis.panels import draw, name_ticks, slices_of
 from ipi_petsc.errors import OutputError
-from ipi_petsc.model.spec import Labels
+from ipi_petsc.gallery.epidemic import sis_space
 from ipi_petsc.runtime.files import FilePath, atomic_write
+from ipi_petsc.runtime.notebook import in_notebook
 from ipi_petsc.solver.solution import Solution
 
 _FORMATS = ("png", "pdf", "svg", "jpg", "jpeg", "eps")
-_MOST_TICKS = 20
-_MOST_POINTS = 20_000
 
 
-def check_can_plot(path: FilePath) -> None:
-    if Path(path).suffix.lower()[1:] not in _FORMATS:
+def check_can_plot(path: FilePath | None) -> None:
+    if path is not None and Path(path).suffix.lower()[1:] not in _FORMATS:
         raise OutputError(f"cannot plot to {path}: its extension must be one of {', '.join(_FORMATS)}")
     try:
         import matplotlib  # noqa: F401
     except ImportError as error:
-        raise OutputError(f"cannot plot to {path} without matplotlib: pip install matplotlib") from error
+        place = "" if path is None else f" to {path}"
+        raise OutputError(f"cannot plot{place} without matplotlib: pip install matplotlib") from error
 
 
-def new_figure(columns: int, rows: int = 1) -> tuple[Any, Any]:
-    """A figure that leaves pyplot's state and backend alone, and its axes."""
+def new_figure(columns: int, rows: int = 1, shown: bool = False) -> tuple[Any, Any]:
+    """A figure and its axes. Unless it is to be ``shown``, it leaves pyplot's state and backend alone."""
     from matplotlib.figure import Figure
 
-    figure = Figure(figsize=(4.6 * columns, 3.7 * rows), layout="constrained")
+    form = {"figsize": (4.6 * columns, 3.7 * rows), "layout": "constrained"}
+    if shown:
+        from matplotlib import pyplot
+
+        figure = pyplot.figure(**form)
+        if in_notebook():  # which shows what a cell returns, and would show it again
+            pyplot.close(figure)
+    else:
+        figure = Figure(**form)
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in panels:
         axes.grid(alpha=0.3)
@@ -52,48 +62,25 @@ def _plot_residuals(axes: Any, positions: Sequence[float], residuals: Sequence[f
     axes.set_ylabel("Bellman residual")
 
 
-def _name_ticks(axis: Any, labels: Labels | None, **style: Any) -> None:
-    axis.get_major_locator().set_params(integer=True)
-    if labels is not None and len(labels) <= _MOST_TICKS:
-        axis.set_ticks(range(len(labels)), [str(label).replace("$", r"\$") for label in labels], **style)
+def plot_solution(
+    solution: Solution, path: FilePath | None, hygiene_levels: int | None = None, at: Mapping[str, Any] | None = None
+) -> Any:
+    """The value and the policy, over the axes that ``at`` leaves free.
 
-
-def plot_solution(solution: Solution, path: FilePath, hygiene_levels: int | None = None) -> None:
-    """Convergence, value and policy. ``hygiene_levels`` says that the model is SIS, and how to split its actions."""
+    ``hygiene_levels`` says that a model without axes is SIS, and how to split its actions.
+    """
     check_can_plot(path)
-    figure, (convergence, value, policy) = new_figure(3)
-    residuals = [*(record.residual for record in solution.history), solution.residual]
-    _plot_residuals(convergence, range(len(residuals)), residuals)
-    convergence.set(xlabel="outer step", title=f"{solution.method}: {solution.status}")
-    _name_ticks(convergence.xaxis, None)
-
-    states = np.array(solution.states)
-    if hygiene_levels:
-        infected = states[-1] - states
-        distancing, hygiene = np.divmod(solution.policy, hygiene_levels)
-        value.plot(infected, solution.value)
-        policy.plot(infected, hygiene, drawstyle="steps-mid", label="hygiene")
-        policy.plot(infected, distancing, drawstyle="steps-mid", linestyle="--", label="distancing")
-        policy.legend()
-        for axes in (value, policy):
-            # All that happens at a few infected would otherwise vanish in the axis.
-            axes.set_xscale("symlog", linthresh=1, linscale=0.3)
-            axes.set(xlabel="number infected", xlim=(0, infected[0]))
-    else:
-        dots = {
-            "linestyle": "",
-            "marker": ".",
-            "markersize": 8 if len(states) < 100 else 1,
-            "rasterized": len(states) > _MOST_POINTS,
-        }
-        for axes, numbers in ((value, solution.value), (policy, solution.policy)):
-            axes.plot(states, numbers, **dots)
-            axes.set_xlabel("state")
-            _name_ticks(axes.xaxis, solution.state_labels, rotation=45)
-    _name_ticks(policy.yaxis, solution.action_labels)
-    value.set(title="value", ylabel=f"discounted {'reward' if solution.maximize else 'cost'}")
-    policy.set(title="policy", ylabel="level" if hygiene_levels else "action")
-    save_figure(figure, path)
+    if hygiene_levels and solution.state_space is None:
+        space = sis_space(len(solution.value) - 1, hygiene_levels)
+        solution = dataclasses.replace(solution, state_space=space)
+    slices = slices_of(solution, at or {})
+    figure, panels = new_figure(2, len(slices), shown=path is None)
+    draw(figure, panels.reshape(-1, 2), solution, slices)
+    if not solution.converged:
+        figure.suptitle(f"NOT converged ({solution.status})", color="red")
+    if path is not None and solution._team.rank == 0:
+        save_figure(figure, path)
+    return figure
 
 
 def plot_comparison(trials: Sequence[Trial], path: FilePath) -> None:
@@ -107,7 +94,7 @@ def plot_comparison(trials: Sequence[Trial], path: FilePath) -> None:
         _plot_residuals(by_time, trial.elapsed, trial.residuals, **style)
     by_step.set_xlabel("outer step")
     by_time.set_xlabel("seconds")
-    _name_ticks(by_step.xaxis, None)
+    name_ticks(by_step.xaxis, None)
     if drawn:
         figure.set_figheight(3.9 + 0.1 * len(drawn))
         figure.legend(loc="outside lower center", ncols=2, fontsize="small")

@@ -10,6 +10,8 @@ from ipi_petsc.analysis.spectrum import DENSE_LIMIT, spectrum_of
 from ipi_petsc.analysis.structure import chain_structure, classify
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.notebook import html_table
+from ipi_petsc.runtime.terminal import aligned
 from ipi_petsc.solver.blocks import policy_chain
 from ipi_petsc.solver.methods.sequences import DEFAULT_ALPHA, global_threshold, local_threshold
 from ipi_petsc.solver.solve import solve
@@ -58,7 +60,16 @@ class Analysis:
     global_alpha_limit: float
     inner_iteration_bound: dict[str, int | None]  # by solver
 
+    def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
+        printer.text(str(self))
+
+    def _repr_html_(self) -> str:
+        return html_table(self._lines())
+
     def __str__(self) -> str:
+        return aligned(self._lines())
+
+    def _lines(self) -> list[tuple[str, str]]:
         def shown(number: float | None) -> str:
             return "not found (the eigenvalue iteration did not converge)" if number is None else f"{number:.6g}"
 
@@ -87,15 +98,14 @@ class Analysis:
             ("ν that accelerate Richardson", interval),
             ("α for local contraction", f"below {self.local_alpha_limit:.6g}"),
             ("α for global contraction", f"below {self.global_alpha_limit:.6g}, while V ≥ TV"),
-            ("", ""),
-            ("solver", f"contraction   inner iterations at most, for α = {self.alpha:g}"),
+            ("solver", f"contraction   most iterations, α = {self.alpha:g}"),
         ]
         for solver, title in _SOLVERS.items():
             rate, bound = self.contraction[solver], self.inner_iteration_bound.get(solver)
             lines.append(
                 (title, f"{'no prediction' if rate is None else format(rate, '.9g'):14}{f'{bound:,}' if bound else ''}")
             )
-        return "\n".join(f"{title:38}{text}".rstrip() for title, text in lines)
+        return lines
 
 
 def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense_limit: int = DENSE_LIMIT) -> Analysis:
@@ -108,7 +118,7 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")
-    chain, _ = policy_chain(mdp, solve(mdp, "auto").policy if policy is None else policy)
+    chain, _ = policy_chain(mdp, solve(mdp, "auto") if policy is None else policy)
     discount, n, (n_pairs, entries) = mdp.discount, mdp.n_states, mdp.count()
     structure = chain_structure(chain)
     spectrum = spectrum_of(chain, discount, structure, dense_limit)
@@ -140,7 +150,7 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         actions=mdp.n_actions,
         pairs=n_pairs,
         transitions=entries,
-        density=entries / n_pairs / n,
+        density=entries / (len(mdp.rows.row_start) - 1) / n,
         longest_row=mdp.rows.longest_row,
         discount=discount,
         classification=classification,

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 from ipi_petsc.graph.components import components
 from ipi_petsc.kernels.graph import find_avoidable_state
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.rows import starts_of
 
 _EDGE_LIMIT = 500_000_000
 _ENUMERATE_POLICIES = 1024
@@ -62,11 +63,14 @@ def classify(mdp: MDP, studied: ChainStructure) -> tuple[str, str]:
     """
     if not studied.irreducible:
         return "general", "the policy studied has a reducible chain"
-    pairs, n = mdp.own_pairs(), mdp.n_states
-    matrix = pairs.matrix(n)
-    matrix = sp.csr_matrix((np.ones(matrix.nnz, np.float32), matrix.indices, matrix.indptr), shape=matrix.shape)
-    inbound = matrix.tocsc()
-    avoidable = find_avoidable_state(mdp.rows.pair_start, pairs.states, inbound.indptr, inbound.indices, _EDGE_LIMIT)
+    rows, n = mdp.rows, mdp.n_states
+    pattern = np.ones(len(rows.columns), np.float32), rows.columns.view(np.int32), rows.row_start
+    matrix = sp.csr_matrix(pattern, shape=(len(rows.row_start) - 1, n))
+    inbound, states = matrix.tocsc(), rows.states_of_pairs()
+    users = np.arange(len(states) + 1), states
+    if rows.are_shared:
+        users = starts_of(np.bincount(rows.row_of)), states[np.argsort(rows.row_of, kind="stable")]
+    avoidable = find_avoidable_state(rows.pair_start, inbound.indptr, inbound.indices, *users, _EDGE_LIMIT)
     if avoidable >= 0:
         return "general", f"under some policy {mdp.spec.state_name(avoidable)} cannot be reached from every state"
     if avoidable < -1:
@@ -78,7 +82,7 @@ def classify(mdp: MDP, studied: ChainStructure) -> tuple[str, str]:
     if 2 * np.diff(matrix.indptr).min() > n or np.gcd.reduce(_class_periods(_common_edges(mdp, matrix))[0]) == 1:
         return "regular", f"{ergodic}, and transitions that no choice of actions avoids rule out a period"
     is_exhaustive, policies = _policies_to_try(mdp.rows.pair_start)
-    if any(chain_structure(matrix[policy]).closed_periods != [1] for policy in policies):
+    if any(chain_structure(matrix[rows.of(policy)]).closed_periods != [1] for policy in policies):
         return "ergodic", f"{ergodic}, and one is periodic"
     if is_exhaustive:
         return "regular", f"{ergodic}, and all were found aperiodic"
@@ -87,11 +91,12 @@ def classify(mdp: MDP, studied: ChainStructure) -> tuple[str, str]:
 
 def _common_edges(mdp: MDP, pattern: Any) -> Any:
     """The edges that a state has under all its actions."""
-    starts, n_pairs = mdp.rows.pair_start, pattern.shape[0]
-    summing = sp.csr_matrix((np.ones(n_pairs), np.arange(n_pairs), starts), shape=(mdp.n_states, n_pairs))
-    counts = (summing @ pattern).tocoo()
-    common = counts.data == np.diff(starts)[counts.row]
-    return sp.csr_matrix((counts.data[common], (counts.row[common], counts.col[common])), shape=counts.shape)
+    first, counts = mdp.rows.pair_start[:-1], np.diff(mdp.rows.pair_start)
+    common = pattern[mdp.rows.of(first)]
+    for choice in range(1, counts.max()):
+        if common.nnz:
+            common = common.multiply(pattern[mdp.rows.of(first + np.minimum(choice, counts - 1))])
+    return common
 
 
 def _policies_to_try(pair_start: np.ndarray) -> tuple[bool, Iterator[np.ndarray]]:

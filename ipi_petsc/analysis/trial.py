@@ -7,7 +7,7 @@ import sys
 import warnings
 from typing import Any
 
-from ipi_petsc import gallery
+from ipi_petsc.analysis.warm_up import warm_up
 from ipi_petsc.errors import ConvergenceWarning, InputError
 from ipi_petsc.formats.load import load
 from ipi_petsc.runtime.files import atomic_write
@@ -17,14 +17,6 @@ from ipi_petsc.solver.solve import solve
 
 _GRACE = 2.0
 _A_YEAR = 3e7
-
-
-def warm_up() -> None:
-    """Compile or load every kernel, and import every module, that a solve can need."""
-    small = gallery.tandem(12)
-    for switched_on in (False, True):
-        solve(small, "auto", skipping=switched_on, reorder=switched_on, sweeps=2, atol=1e-30, max_iter=3)
-    solve(gallery.grid(6), "auto", reorder=True, max_iter=3)
 
 
 def measure(job: dict[str, Any]) -> dict[str, Any]:

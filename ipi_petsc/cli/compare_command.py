@@ -11,7 +11,6 @@ from ipi_petsc.analysis.comparison import Trial, compare
 from ipi_petsc.analysis.machine import hardware, versions
 from ipi_petsc.analysis.plots import plot_comparison
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.cli.display import print_table
 from ipi_petsc.cli.model_options import MODEL_OPTIONS, ModelChoice, describe
 from ipi_petsc.cli.outputs import OUTPUT_OPTIONS, Outputs
 from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question, with_target_read
@@ -22,6 +21,7 @@ from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, write_table
 from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag, real, whole
 from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD
 
@@ -84,8 +84,8 @@ def compare_command(pairs: Pairs, session: Session) -> int:
             for option in (options_of[trials[0].name] or {"method": "auto"}).items():
                 print(_as_words(dict([option])), file=stream)
     with outputs.aside():
-        print(context["model"])
-        print_table([("setting", "seconds", "outer", "inner", "residual", "outcome"), *map(_row, trials)])
+        say(context["model"], sys.stdout)
+        print(trials)
     if not has_winner:
         print("no setting converged", file=sys.stderr)
     return 0 if has_winner else 1
@@ -115,17 +115,7 @@ def _as_words(options: Options) -> str:
 
 
 def _announce(trial: Trial) -> None:
-    print(f"{trial.name}: {trial.outcome}" + (f" ({trial.message})" if trial.message else ""), file=sys.stderr)
-
-
-def _row(trial: Trial) -> tuple[str, ...]:
-    numbers = (
-        (trial.seconds, ".4f"),
-        (trial.outer_iterations, ","),
-        (trial.inner_iterations, ","),
-        (trial.residual, ".1e"),
-    )
-    return trial.name, *("-" if number is None else format(number, form) for number, form in numbers), trial.outcome
+    say(f"{trial.name}: {trial.outcome}" + (f" ({trial.message})" if trial.message else ""), sys.stderr)
 
 
 def _write_results(path: str, trials: list[Trial], context: dict[str, Any]) -> None:

@@ -6,8 +6,9 @@ from contextlib import contextmanager
 
 import numpy as np
 
+from ipi_petsc.formats.results import has_axes_in_files
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.runtime.terminal import wrapped
+from ipi_petsc.runtime.terminal import aligned, table
 from ipi_petsc.solver.outer.referee import inner_remark
 from ipi_petsc.solver.solution import Solution, StepRecord
 
@@ -35,14 +36,6 @@ def progress_display(is_live: bool) -> Iterator[Callable[[StepRecord], None]]:
             due = record.elapsed + _LINE_INTERVAL
 
     yield print_line
-
-
-def print_table(rows: Sequence[Sequence[object]]) -> None:
-    """Plain aligned columns, which survive a pipe at any width."""
-    cells = [list(map(str, row)) for row in rows]
-    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
-    for row in cells:
-        print("  ".join(map(str.ljust, row, widths)).rstrip())
 
 
 def print_summary(
@@ -75,18 +68,10 @@ def print_summary(
         "time": f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model",
         "written": ", ".join(written) or None,
     }
-    print_facts([(title, str(text)) for title, text in facts.items() if text is not None])
+    print(aligned([(title, str(text)) for title, text in facts.items() if text is not None], sys.stdout))
     if len(numbers) <= _SMALL_MODEL:
-        print()
         columns = {
-            title: [f"{x:.10g}" if isinstance(x, float) else x for x in cells]
-            for title, cells in solution.columns().items()
+            title: [f"{x:.10g}" if isinstance(x, float) else x for x in cells.tolist()]
+            for title, cells in solution.columns(has_axes_in_files(solution)).items()
         }
-        print_table([list(columns), *zip(*columns.values(), strict=True)])
-
-
-def print_facts(facts: Sequence[tuple[str, str]]) -> None:
-    """Titles in a column, and their texts wrapped at words on a terminal."""
-    width = max(len(title) for title, _ in facts) + 2
-    for title, text in facts:
-        print(wrapped(text, title.ljust(width), " " * width, sys.stdout))
+        print("\n" + table([list(columns), *zip(*columns.values(), strict=True)]))

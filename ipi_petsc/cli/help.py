@@ -1,54 +1,76 @@
 """The text of -help."""
 
 import inspect
-import textwrap
 
 from ipi_petsc.cli.model_options import parameters_of
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.runtime.presets import preset_files
+from ipi_petsc.runtime.terminal import wrapped
 
 _MAIN = """\
-usage: python -m ipi_petsc [solve | compare | analyze | convert] OPTIONS     (each has its own -help)
+usage: python -m ipi_petsc [solve | compare | analyze | convert] OPTIONS
 Solves a Markov decision process exactly, by inexact policy iteration on PETSc.
+Each command has its own -help.
 
 Examples
   python -m ipi_petsc -model sis -population 10000 -plot sis.png
-  python -m ipi_petsc -model sis -ksp_type gmres -pc_type sor -alpha 0.01 -ksp_monitor
-  python -m ipi_petsc -transitions model.csv -discount_factor 0.95 -file_policy policy.csv
-  mpiexec -n 4 python -m ipi_petsc -transitions P.bin -costs g.bin -discount_factor 0.99
+  python -m ipi_petsc -model sis -ksp_type gmres -pc_type sor -ksp_monitor
+  python -m ipi_petsc -transitions m.csv -discount_factor 0.9 -file_policy p.csv
+  mpiexec -n 4 python -m ipi_petsc -model garnet -states 1000000
 
 Model
-  -transitions FILE     table (CSV, Parquet, .xlsx), .umb, .drn, .tra, .pexp, PETSc binary, Matrix Market,
-                        .npy, .npz or .mat; - is standard input
+  -transitions FILE     a table (CSV, Parquet, .xlsx), .umb, .drn, .tra, .pexp,
+                        PETSc binary, Matrix Market, .npy, .npz or .mat;
+                        - is standard input
   -costs FILE           or -rewards FILE, where the first file has none
-  -discount_factor G    in [0, 1]           -mode MINCOST|MAXREWARD
-  -normalize  -substochastic  -terminal  -reward_model NAME  -labels FILE  -action_axis 0|1|2
-  -sheet NAME  -outcome ID  -ids_are_names  -encoding NAME  -decimal .|,
-  -model NAME           with its parameters (-help -model NAME explains them):
+  -discount_factor G    in [0, 1]
+  -mode MINCOST|MAXREWARD
+  -normalize            divide each row by its sum
+  -substochastic        what a row lacks of 1 ends the episode
+  -action_axis 0|1|2    of a 3-D array
+  For tables:           -terminal  -sheet NAME  -outcome ID  -ids_are_names
+                        -encoding NAME  -decimal .|,
+  For model checkers:   -reward_model NAME  -labels FILE
+  -model NAME           from the gallery; -help -model NAME explains it
 {models}
 
 What is optimised
-  -criterion total|average|max_reach|min_reach   -target NAME|STATE,...
-  -horizon T  -terminal_value NUMBER|FILE  -keep_stages true|false
+  -criterion total|average|max_reach|min_reach
+  -target NAME|STATE,...         where the process ends
+  -horizon T                     a number of stages
+  -terminal_value NUMBER|FILE    what each state is worth after them
+  -keep_stages true|false
 
 Method
-  -method auto|ipi|pi|vi|opi   auto, unless an option of another method is given
-  -ksp_type TYPE        ipi: gmres, richardson, mr, sd or any other of PETSc's
+  -method auto|ipi|pi|vi|opi     auto, unless another method's option is given
+  -ksp_type TYPE        ipi: gmres, richardson, mr, sd or any of PETSc's
   -pc_type TYPE         ipi: none, gs, minibatch, shift or any of PETSc's
-  -alpha A              ipi: the forcing term: 0.1, or decreasing, adaptive or guaranteed
-  -nu X  -omega X  -batch_size N  -restart N  (ipi)     -opi_steps W  (opi)     -vi_alpha A  (vi)
-  -skipping  -shift  -reorder  -reuse_pc  [true|false]  -sweeps N     accelerations
-  -rtol TOL             holds each state to the size of its own terms (1e-10)
-  -atol_pi TOL          a bound on the Bellman residual instead; with both, either will do
-  -max_iter_pi N  -max_iter_ksp N  -time_limit SECONDS  -initial_value NUMBER|FILE
-  -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE  -callback MODULE:FUNCTION  -gather true|false
+  -alpha A              ipi: 0.1, or decreasing, adaptive or guaranteed
+  For ipi:              -nu X  -omega X  -batch_size N  -restart N
+  For opi and vi:       -opi_steps W  -vi_alpha A
+  Accelerations:        -skipping  -shift  -reorder  -reuse_pc  -sweeps N
   -options_file FILE    or -preset NAME:
 {presets}
   Any other option goes to PETSc: -ksp_monitor, -ksp_view, -log_view, ...
 
-Results (.csv or .tsv gives a table with labels, any other name one entry a line)
-  -file_cost FILE  -file_gain FILE  -file_policy FILE  -file_stats FILE.json  -file_solution FILE.npz  -plot FILE
-  -export_optimal_transition_probabilities FILE  -export_optimal_stage_costs FILE
+Accuracy and limits
+  -rtol TOL             holds each state to the size of its own terms (1e-10)
+  -atol_pi TOL          bounds the Bellman residual; with both, either will do
+  -max_iter_pi N  -max_iter_ksp N  -time_limit SECONDS
+  -initial_value NUMBER|FILE
+  -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE
+  -callback MODULE:FUNCTION      called after each step
+  -gather true|false             whether each rank gets all of the solution
+
+Results (.csv or .tsv gives a table, any other name one entry a line)
+  -file_policy FILE     with -runner_up, also the second best actions
+  -file_cost FILE  -file_gain FILE  -file_stats FILE.json
+  -file_solution FILE.npz  -plot FILE.png
+  -file_stationary FILE          the long-run share of time in each state
+  -file_simulation FILE          with -steps N [-runs N] [-simulation_seed N]
+  -start STATE                   for those two
+  -export_optimal_transition_probabilities FILE
+  -export_optimal_stage_costs FILE
   -filename_prefix TEXT  -overwrite true|false  -verbose  -quiet  -version
 
 Exit status: 0 converged, 1 not converged, 2 bad input or usage."""
@@ -56,43 +78,40 @@ Exit status: 0 converged, 1 not converged, 2 bad input or usage."""
 _COMMANDS = {
     "compare": """\
 usage: python -m ipi_petsc compare MODEL OPTIONS
-Times every combination of the solver options, whose values are joined by commas. Each runs in a process
-of its own, on one thread, after a warm-up. The model and the solver options are those of -help.
+Times every combination of the solver options, whose values are joined by
+commas. Each runs in a process of its own, on one thread, after a warm-up.
+The model and the solver options are those of -help.
 
   -repeats N            runs of each setting, of which the median counts (3)
   -time_limit SECONDS   for each run (60)
-  -output FILE          the results with versions and hardware, as .csv, .tsv or .json
+  -output FILE          results, versions and hardware: .csv, .tsv or .json
   -plot FILE            the residual against steps and against time
   -file_winner FILE     the fastest setting, as an options file
 
-  python -m ipi_petsc compare -model sis -ksp_type richardson,mr,gmres -pc_type none,sor -alpha 0.1,1e-3
-  python -m ipi_petsc compare -model grid -side 100 -method auto,pi,opi -plot race.png
-  python -m ipi_petsc compare -model tandem -capacity 100 -preset gmres_sor,bcgs_ilu -file_winner best.opts""",
+  python -m ipi_petsc compare -model sis -ksp_type mr,gmres -alpha 0.1,1e-3
+  python -m ipi_petsc compare -model grid -method auto,pi,opi -plot race.png""",
     "analyze": """\
 usage: python -m ipi_petsc analyze MODEL OPTIONS
-Reports a model's size and class, and what the theory predicts for one policy. The model is as in -help.
+Reports a model's size and class, and what the theory predicts for one policy.
+The model is as in -help.
 
-  -policy FILE          as -file_policy or -file_solution writes it; by default an optimal policy
-  -alpha A              the forcing term for the bound on inner iterations (0.1)
-  -dense_limit N        the most states for which the whole spectrum is computed (2000)
-  -output FILE          the report as JSON
+  -policy FILE      from -file_policy or -file_solution; else an optimal one
+  -alpha A          the forcing term for the bound on inner iterations (0.1)
+  -dense_limit N    the most states for which all eigenvalues are found (2000)
+  -output FILE      the report as JSON
 
   python -m ipi_petsc analyze -model garnet -states 500""",
     "convert": """\
 usage: python -m ipi_petsc convert MODEL -output FILE [-output_costs FILE]
 Writes a model in another format. The model is as in -help.
 
-  -output FILE.npz                        our own format, with discount factor, mode and labels
-  -output FILE.umb                        for Storm and PRISM
-  -output FILE.csv                        a table; also .tsv, and .csv.gz
-  -output P.bin -output_costs g.bin       PETSc binary, as madupite reads it
+  -output FILE.npz                    our own format, which keeps everything
+  -output FILE.umb                    for Storm and PRISM
+  -output FILE.csv                    a table; also .tsv, and .csv.gz
+  -output P.bin -output_costs g.bin   PETSc binary, as madupite reads it
 
-  python -m ipi_petsc convert -transitions robot.tra -costs robot.srew -discount_factor 0.95 -output robot.npz""",
+  python -m ipi_petsc convert -model forest -output forest.csv""",
 }
-
-
-def _wrapped(text: str, first: str) -> str:
-    return textwrap.fill(text, 104, initial_indent=first, subsequent_indent=" " * len(first), break_on_hyphens=False)
 
 
 def help_text(command: str | None, model: str | None) -> str:
@@ -103,10 +122,13 @@ def help_text(command: str | None, model: str | None) -> str:
             name: ",".join(map(str, value)) if isinstance(value, tuple) else value for name, value in defaults.items()
         }
         lines = [f"  -{name:22}{'none' if value is None else value}" for name, value in shown.items()]
-        return "\n".join([f"-model {model}: {inspect.getdoc(MODELS[model])}", "", "Parameters and defaults", *lines])
+        paragraphs = f"-model {model}: {inspect.getdoc(MODELS[model])}".split("\n\n")
+        about = [wrapped(" ".join(paragraph.split()), rest="") + "\n" for paragraph in paragraphs]
+        return "\n".join([*about, "Parameters and defaults", *lines])
     if command:
         return _COMMANDS[command]
     models = (
-        _wrapped(" ".join(f"-{p}" for p in parameters_of(build)), f"      {name:10}") for name, build in MODELS.items()
+        wrapped(" ".join(f"-{p}" for p in parameters_of(build)), f"      {name:13}", " " * 19)
+        for name, build in MODELS.items()
     )
-    return _MAIN.format(models="\n".join(models), presets=_wrapped(" ".join(preset_files()), " " * 6))
+    return _MAIN.format(models="\n".join(models), presets=wrapped(" ".join(preset_files()), " " * 6, " " * 6))

@@ -9,7 +9,7 @@ import warnings
 from typing import Any, NoReturn
 
 from ipi_petsc.analysis.machine import versions
-from ipi_petsc.cli import compare_command, model_commands, solve_command
+from ipi_petsc.cli import compare_command, long_run, model_commands, solve_command
 from ipi_petsc.cli.arguments import ALIASES, Arguments
 from ipi_petsc.cli.help import help_text
 from ipi_petsc.cli.model_options import MODEL_OPTIONS
@@ -22,13 +22,14 @@ from ipi_petsc.runtime.launcher import launched, prefer_lone_start
 from ipi_petsc.runtime.memory import limit_text
 from ipi_petsc.runtime.option_sources import split_options
 from ipi_petsc.runtime.options import nearest_name
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.threads import ONE_THREAD
 from ipi_petsc.runtime.values import is_switched_on
 
 _COMMANDS = ("compare", "analyze", "convert")
 _OPTIONS = {
     *MODEL_OPTIONS, *METHOD_OPTIONS, *OUTPUT_OPTIONS, *solve_command.OPTIONS, *compare_command.OPTIONS,
-    *model_commands.OPTIONS, "options_file", "preset", "help", "version",
+    *model_commands.OPTIONS, *long_run.OPTIONS, "options_file", "preset", "help", "version",
 }  # fmt: skip
 _BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 3, 130
 
@@ -48,7 +49,7 @@ def run() -> NoReturn:
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:
-    print(f"warning: {message}", file=sys.stderr)
+    say(f"warning: {message}", sys.stderr)
 
 
 def main(words: list[str]) -> int:

@@ -1,6 +1,7 @@
 """``analyze`` and ``convert``."""
 
 import dataclasses
+import sys
 
 from ipi_petsc.analysis.report import analyze
 from ipi_petsc.cli.arguments import Arguments
@@ -11,6 +12,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.save import format_to_write
 from ipi_petsc.formats.vectors import read_vector
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag, real, whole
 
 OPTIONS = ("policy", "dense_limit", "output", "output_costs")
@@ -53,5 +55,5 @@ def convert_command(arguments: Arguments, session: Session) -> int:
             "table": " (without the discount factor)",
             "petsc": " (without the discount factor, mode or labels)",
         }
-        print(f"{description}\nwritten: {', '.join(outputs.paths.values())}{lacks[kind]}")
+        say(f"{description}\nwritten: {', '.join(outputs.paths.values())}{lacks[kind]}", sys.stdout)
     return 0

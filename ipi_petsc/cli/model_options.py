@@ -81,13 +81,6 @@ class ModelChoice:
         return str(self.name or self._path)
 
     @property
-    def hygiene_levels(self) -> int | None:
-        """What a plot needs to know of the SIS model."""
-        if self.name != "sis":
-            return None
-        return len(self._keywords.get("hygiene_risk", parameters_of(MODELS["sis"])["hygiene_risk"].default))
-
-    @property
     def has_discount(self) -> bool:
         return "discount" in self._keywords
 

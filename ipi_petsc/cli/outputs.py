@@ -13,6 +13,7 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import InputWarning, OutputError
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
 from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag
 
 OUTPUT_OPTIONS = ("filename_prefix", "overwrite")
@@ -21,6 +22,8 @@ _TEXT_RESULTS = (
     "file_cost",
     "file_gain",
     "file_policy",
+    "file_simulation",
+    "file_stationary",
     "export_optimal_stage_costs",
     "export_optimal_transition_probabilities",
 )
@@ -51,7 +54,7 @@ class Outputs:
             for name, path in self.paths.items():
                 if not self._overwrite and os.path.isfile(os.path.expanduser(path)) and not is_stream(path):
                     self.paths[name] = _numbered(Path(path).expanduser())
-                    print(f"{path} exists and -overwrite is false: writing {self.paths[name]}", file=sys.stderr)
+                    say(f"{path} exists and -overwrite is false: writing {self.paths[name]}", sys.stderr)
                 if name in _TEXT_RESULTS and (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
                     message = f"-{name} writes plain text, one entry a line, though {path} is named {suffix}"
                     warnings.warn(f"{message}; .csv gives a table, and -file_solution an .npz", InputWarning, 1)

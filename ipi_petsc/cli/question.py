@@ -6,7 +6,7 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import ModelChoice
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.names import Finder
 from ipi_petsc.runtime.values import Parser, flag, whole, word
 from ipi_petsc.solver.settings import CRITERIA
 
@@ -34,12 +34,6 @@ def with_target_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
     """A target is names of sets, and states as the result files have them, joined by commas."""
     if "target" not in keywords:
         return keywords
-    text = keywords["target"]
-    items = [text] if text in mdp.spec.state_sets or text in (mdp.state_labels or ()) else text.split(",")
-    return keywords | {"target": [_state_or_name(item.strip(), mdp.spec) for item in items]}
-
-
-def _state_or_name(item: str, spec: Spec) -> int | str:
-    labels = spec.state_labels or range(spec.n_states)
-    is_number = item.removeprefix("-").isdecimal() and item not in spec.state_sets
-    return labels.index(int(item)) if is_number and int(item) in labels else item
+    text, states = keywords["target"], Finder(mdp.state_labels, mdp.n_states)
+    items = [text] if text in mdp.spec.state_sets or states.find(text) is not None else text.split(",")
+    return keywords | {"target": [item.strip() for item in items]}

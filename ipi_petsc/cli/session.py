@@ -13,6 +13,7 @@ from ipi_petsc.runtime import petsc as runtime
 from ipi_petsc.runtime.launcher import launched
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.team import Team, team_of
+from ipi_petsc.runtime.terminal import say
 
 _SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_", "redundant_")
 _READ_AT_START_OR_EXIT = (
@@ -79,7 +80,7 @@ class Session:
                     return status
         all_failed = self._all_arrive()
         if self.team.rank == 0 or not all_failed:
-            print(message, file=sys.stderr, flush=True)
+            say(message, sys.stderr)
         if not all_failed:
             self._farewell.Abort(status)
         return status

@@ -2,12 +2,13 @@
 
 import signal
 import sys
+from collections.abc import Callable
 from contextlib import ExitStack
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.analysis.plots import plot_solution
+from ipi_petsc.cli import long_run
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
@@ -17,6 +18,7 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
+from ipi_petsc.formats.tables.writer import delimiter_of
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
@@ -28,17 +30,23 @@ from ipi_petsc.solver.solution import Progress, Solution
 from ipi_petsc.solver.solve import solve
 
 _CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optimal_stage_costs"
+Writer = Callable[[str], Any]
 _SAYS_NOTHING = 1e-3  # an error bound above this share of the smallest state's scale
 FILES = ("file_cost", "file_gain", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
-OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "quiet")
+OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "runner_up", "quiet")
 
 
 def solve_command(arguments: Arguments, session: Session) -> int:
-    choice, outputs = ModelChoice(arguments), Outputs(arguments, FILES)
+    choice, outputs = ModelChoice(arguments), Outputs(arguments, (*FILES, *long_run.FILES))
     keywords = take_method(arguments) | arguments.take_all(RUN_OPTIONS)
     keywords |= with_numbers_read(take_question(arguments, choice), arguments)
-    if "horizon" in keywords:  # only the solution's file has room for the stages
-        keywords.setdefault("keep_stages", "file_solution" in outputs.paths)
+    following, wants_runner_up = long_run.LongRun(arguments, outputs.paths), arguments.take("runner_up", flag, False)
+    if wants_runner_up and not delimiter_of(outputs.paths.get("file_policy", "")):
+        raise OptionError("-runner_up adds columns to a table, so it needs -file_policy with .csv or .tsv")
+    if "horizon" in keywords:  # few results need the stages
+        keywords.setdefault(
+            "keep_stages", bool({"file_solution", "file_simulation"} & outputs.paths.keys()) or wants_runner_up
+        )
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
     team = session.team
@@ -55,6 +63,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     began = now()
     mdp = choice.build(progress=not quiet)
     build_seconds, model = now() - began, describe(choice.title, mdp, keywords.get("criterion", "total") == "total")
+    following.check(mdp)
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: None)
@@ -68,10 +77,16 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged and is_plain else None
     )
     wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
-    chain = policy_chain(mdp, solution.policy) if wants_chain else (None, None)
+    chain = policy_chain(mdp, solution) if wants_chain else (None, None)
+    writers = _writers(solution, chain, solution.runner_up_columns(mdp) if wants_runner_up else {})
+    for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
+        try:
+            writers[name] = following.writer(name, mdp, solution)
+        except OptionError as error:  # the other results are still to be written
+            writers[name] = _refusing(f"-{name}: {error}")
     with team.failing_together():
         if team.rank == 0:
-            written, failures = _write_results(outputs.paths, solution, chain, choice.hygiene_levels)
+            written, failures = _write_results(outputs.paths, writers, solution.checkpoint_error)
             with outputs.aside():
                 print_summary(model, solution, build_seconds, team.size, written, relative_error, mdp.spec)
             if failures:
@@ -97,22 +112,32 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         return solve(mdp, callback=after_step, **{name: keywords[name] for name in keywords.keys() - {"callback"}})
 
 
-def _write_results(
-    paths: dict[str, str], solution: Solution, chain: tuple[Any, Any], hygiene_levels: int | None
-) -> tuple[list[str], list[str]]:
-    """Return the paths written and the failures: one file that fails must not cost the others."""
+def _writers(solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndarray]) -> dict[str, Writer]:
     labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
-    writers = {
+    return {
         "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
         "file_gain": lambda path: results.write_vector(path, np.asarray(solution.gain), "gain", labels),
-        "file_policy": lambda path: results.write_policy(path, solution),
+        "file_policy": lambda path: results.write_policy(path, solution, more),
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,
         _CHAIN: lambda path: results.write_chain(path, chain[0], labels),
         _CHAIN_COSTS: lambda path: results.write_vector(path, chain[1], payoff, labels),
-        "plot": lambda path: plot_solution(solution, path, hygiene_levels),
+        "plot": solution.plot,
     }
-    written, failures = [], [solution.checkpoint_error] if solution.checkpoint_error else []
+
+
+def _refusing(message: str) -> Writer:
+    def refuse(path: str) -> None:
+        raise OutputError(message)
+
+    return refuse
+
+
+def _write_results(
+    paths: dict[str, str], writers: dict[str, Writer], failure: str | None
+) -> tuple[list[str], list[str]]:
+    """Return the paths written and the failures: one file that fails must not cost the others."""
+    written, failures = [], [failure] if failure else []
     for name, path in paths.items():
         try:
             writers[name](path)

@@ -7,8 +7,9 @@ import numpy as np
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.model.matrices import check_compressed
+from ipi_petsc.model.names import restored_names, stored_names
 from ipi_petsc.model.rows import Pairs
-from ipi_petsc.model.spec import Spec, stored_labels
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
 from ipi_petsc.runtime.files import FilePath
@@ -21,18 +22,19 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
     facts = {name: getattr(spec, name) for name in ("n_states", "n_actions", "discount", "maximize", "has_payoffs")}
     shared = {"row_of": pairs.row_of} if len(pairs.row_of) else {}
     sets = {f"state_set_{number}": states for number, states in enumerate(spec.state_sets.values())}
+    names, axes = stored_names(spec)
     write_archive(
         path,
         "model",
-        facts | stored_labels(spec) | {"state_sets": list(spec.state_sets)},
-        {key: getattr(pairs, key) for key in _KINDS} | shared | sets,
+        facts | names | {"state_sets": list(spec.state_sets)},
+        {key: getattr(pairs, key) for key in _KINDS} | shared | sets | axes,
     )
 
 
 def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, team: Team) -> Parts:
     with team.failing_together(), damage_reported(name, "an ipi_petsc model"):
         facts = archive_facts(arrays, "model", name)
-        labels = {key: facts[key] for key in ("state_labels", "action_labels")}
+        labels = restored_names(facts, arrays)
         sets = {key: arrays[f"state_set_{number}"] for number, key in enumerate(facts.get("state_sets", []))}
         for states in sets.values():
             if states.ndim != 1 or states.dtype.kind != "i" or ((states < 0) | (states >= facts["n_states"])).any():
@@ -45,7 +47,12 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, t
             raise FormatError(f"{name} is damaged: an array has the wrong type or shape")
         pairs = Pairs(**{key: arrays[key] for key in _KINDS})
         n_pairs = len(pairs.states)
-        check_compressed(pairs.row_start, pairs.columns, pairs.probabilities, (n_pairs, spec.n_states), "csr", name)
+        n_rows = len(pairs.row_start) - 1 if "row_of" in arrays else n_pairs
+        check_compressed(pairs.row_start, pairs.columns, pairs.probabilities, (n_rows, spec.n_states), "csr", name)
+        if "row_of" in arrays:
+            pairs.row_of = rows = arrays["row_of"]
+            if rows.dtype != np.int32 or rows.shape != (n_pairs,) or not 0 <= rows.min() <= rows.max() < n_rows:
+                raise FormatError(f"{name} is damaged: its pairs name rows that it does not have")
         if not (
             spec.n_states <= n_pairs == len(pairs.actions) == len(pairs.payoffs)
             and pairs.row_start[-1] == len(pairs.columns)

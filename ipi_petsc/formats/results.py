@@ -2,12 +2,12 @@
 
 import json
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.formats.tables.writer import delimiter_of, items_of, text_file, write_table
+from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, items_of, text_file, write_table
 from ipi_petsc.model.spec import Labels, label_of
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import Solution
@@ -18,22 +18,27 @@ def _write_lines(path: FilePath, lines: Iterable[Any]) -> None:
         stream.writelines(f"{line}\n" for line in lines)
 
 
-def write_policy(path: FilePath, solution: Solution) -> None:
-    """As a table it has the columns state, action and value. Not collective."""
+def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
+    """As a table it has the columns state, one for each axis, action, value, and any ``more``. Not collective."""
     if delimiter_of(path):
-        states = items_of(np.arange(solution.states.start, solution.states.stop), solution.state_labels)
-        columns = {
-            "state": states,
-            "action": items_of(solution.policy, solution.action_labels),
-            "value": items_of(solution.value),
-        }
-        if solution.gain is not None:
-            columns["gain"] = items_of(solution.gain)
-        write_table(path, list(columns), zip(*columns.values(), strict=True))
+        write_columns(path, solution.columns(has_axes_in_files(solution)) | dict(more or {}))
     else:
         _write_lines(
             path, (" ".join(str(label_of(solution.action_labels, a)).splitlines()) for a in items_of(solution.policy))
         )
+
+
+def has_axes_in_files(solution: Solution) -> bool:
+    return not (solution.state_space and solution.state_space.look.get("plain_files"))
+
+
+def write_columns(path: FilePath, columns: Mapping[str, np.ndarray]) -> None:
+    def cells(column: np.ndarray) -> Iterable[Any]:
+        if column.dtype.kind in "biu" or (column.dtype.kind == "f" and not np.isnan(column).any()):
+            return items_of(column)
+        return ("" if item is None or item != item else as_cell(item) for item in items_of(column))
+
+    write_table(path, list(map(as_cell, columns)), zip(*map(cells, columns.values()), strict=True))
 
 
 def write_vector(path: FilePath, vector: np.ndarray, name: str, state_labels: Labels | None) -> None:

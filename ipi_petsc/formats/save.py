@@ -1,5 +1,6 @@
 """Writing a model."""
 
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -41,6 +42,8 @@ def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
         if mdp.team.rank > 0:
             return
         check_writable(path)
+        if kind != "native":  # the others have a row for each pair
+            pairs = pairs.expanded()
         if costs is not None:
             check_writable(costs, [path])
             _write_petsc(path, costs, mdp.spec, pairs)
@@ -49,6 +52,10 @@ def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
 
 
 def _write_transition_table(path: FilePath, spec: Spec, pairs: Pairs) -> None:
+    for labels in (spec.state_labels, spec.action_labels):
+        for text, times in Counter(map(str, labels or ())).most_common(1):
+            if times > 1:
+                raise OutputError(f"cannot write {path}: {times} labels read {text!r} as text; use .npz")
     rows = pairs.pairs_of_entries()
     columns = (
         items_of(pairs.states[rows], spec.state_labels),

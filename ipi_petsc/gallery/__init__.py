@@ -3,12 +3,26 @@
 from collections.abc import Callable
 
 from ipi_petsc.gallery.control import forest, grid, pendulum, tandem
+from ipi_petsc.gallery.economics import inventory, replacement, savings
 from ipi_petsc.gallery.epidemic import sis
 from ipi_petsc.gallery.random_models import dense, garnet
 from ipi_petsc.model.mdp import MDP
 
 MODELS: dict[str, Callable[..., MDP]] = {
-    model.__name__: model for model in (sis, dense, garnet, pendulum, grid, tandem, forest)
+    model.__name__: model
+    for model in (sis, dense, garnet, pendulum, grid, tandem, forest, savings, inventory, replacement)
 }
 
-__all__ = ["MODELS", "dense", "forest", "garnet", "grid", "pendulum", "sis", "tandem"]
+__all__ = [
+    "MODELS",
+    "dense",
+    "forest",
+    "garnet",
+    "grid",
+    "inventory",
+    "pendulum",
+    "replacement",
+    "savings",
+    "sis",
+    "tandem",
+]

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.gallery.parameters import check_real, check_whole
+from ipi_petsc.gallery.parameters import check_real, check_whole, plain_space
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
 
@@ -43,7 +43,8 @@ def pendulum(
         weights = np.column_stack([(1 - up) * (1 - right), (1 - up) * right, up * (1 - right), up * right])
         return weights, (row * points + column)[:, None] + np.array([0, 1, points, points + 1])
 
-    return MDP.from_function(points**2, actions, transitions, cost, discount, vectorized=True, comm=comm)
+    space = plain_space({"angle": angles, "speed": speeds}, actions=torques.tolist(), action_title="torque")
+    return MDP.from_function(None, actions, transitions, cost, discount, vectorized=True, state_space=space, comm=comm)
 
 
 def grid(
@@ -68,7 +69,12 @@ def grid(
         targets = np.where(blocked[row, column] | (here == goal), here, row * side + column)
         return np.broadcast_to([1 - slip, slip / 2, slip / 2], targets.shape), targets
 
-    return MDP.from_function(side**2, 4, transitions, lambda s, a: s != goal, discount, vectorized=True, comm=comm)
+    def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:
+        return state != goal
+
+    headings = ["up", "right", "down", "left"]
+    space = plain_space({"row": side, "column": side}, actions=headings, walls=np.flatnonzero(blocked))
+    return MDP.from_function(None, 4, transitions, cost, discount, vectorized=True, state_space=space, comm=comm)
 
 
 def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, comm: Any = None) -> MDP:
@@ -77,7 +83,8 @@ def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, com
     State = first length * capacity + second length; action = first rate's level * levels + second rate's level.
     """
     check_whole(1, capacity=capacity, levels=levels)
-    require_memory(8 * levels**2, f"{levels:,} levels")
+    require_memory(100 * levels**2, f"{levels:,} levels")
+    require_memory(8 * capacity**2, f"a model of {capacity**2:,} states")
     rates = np.linspace(0.1, 0.35, levels)
 
     def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:
@@ -92,7 +99,11 @@ def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, com
         chances = np.column_stack([move, leave, 1 - arrive - move - leave, arrive])
         return chances, state[:, None] + np.array([1 - capacity, -1, 0, capacity])
 
-    return MDP.from_function(capacity**2, levels**2, transitions, cost, discount, vectorized=True, comm=comm)
+    names = [f"{first:.3g}, {second:.3g}" for first in rates for second in rates]
+    space = plain_space({"first_queue": capacity, "second_queue": capacity}, actions=names, action_title="rates")
+    return MDP.from_function(
+        None, levels**2, transitions, cost, discount, vectorized=True, state_space=space, comm=comm
+    )
 
 
 def forest(
@@ -121,4 +132,8 @@ def forest(
         reset = np.where(cut, 1.0, fire)
         return np.column_stack([reset, 1 - reset]), np.column_stack([0 * age, np.minimum(age + 1, oldest)])
 
-    return MDP.from_function(states, 2, transitions, rewards=reward, discount=discount, vectorized=True, comm=comm)
+    require_memory(16 * states, f"a model of {states:,} states")
+    space = plain_space({"age": states}, actions=["wait", "cut"])
+    return MDP.from_function(
+        None, 2, transitions, rewards=reward, discount=discount, vectorized=True, state_space=space, comm=comm
+    )

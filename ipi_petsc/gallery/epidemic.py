@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.gallery.parameters import check_real, check_whole, level_tables
+from ipi_petsc.gallery.parameters import check_real, check_whole, level_tables, plain_space
 from ipi_petsc.kernels.binomial import binomial_rows
 from ipi_petsc.model.generated import generate
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.team import team_of
 
 # Relative to the largest term of a row: the tails below it add up to less than the rounding of the sum.
@@ -56,6 +58,8 @@ def sis(
     )
     check_real(0, hygiene_risk=float(risk.min()), distancing_contacts=float(contacts.min()))
     spec = Spec(population + 1, len(risk) * len(contacts), discount)
+    require_memory(24 * population, f"a model of {spec.n_states:,} states")
+    spec = spec.changed(state_space=sis_space(population, len(risk)))
     distancing, hygiene = np.divmod(np.arange(spec.n_actions), len(risk))
     money = hygiene_cost[hygiene] + distancing_cost[distancing]
     action_costs = money_weight * money - quality_weight * (hygiene_score[hygiene] * distancing_score[distancing])
@@ -68,6 +72,10 @@ def sis(
         return Pairs.of_all_actions(states, spec.n_actions, costs, *rows)
 
     return MDP._of(generate(spec, team_of(comm), make_block))
+
+
+def sis_space(population: int, hygiene_levels: int) -> StateSpace:
+    return plain_space({"susceptible": population + 1}, hygiene_levels=hygiene_levels)
 
 
 def _infections(trials: np.ndarray, chance: np.ndarray, population: int, window: int | None) -> tuple[np.ndarray, ...]:

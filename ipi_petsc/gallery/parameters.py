@@ -1,4 +1,4 @@
-"""Checks of the gallery's parameters."""
+"""Checks of the gallery's parameters, and its axes."""
 
 import math
 import numbers
@@ -8,6 +8,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.space import StateSpace
 
 
 def check_whole(least: int, **parameters: Any) -> None:
@@ -32,3 +33,8 @@ def level_tables(**tables: Any) -> list[np.ndarray]:
         lengths = ", ".join(f"{name} has {len(array)}" for name, array in arrays.items())
         raise ModelError(f"these tables need one entry for each level, but {lengths}")
     return list(arrays.values())
+
+
+def plain_space(axes: dict[str, Any], **look: Any) -> StateSpace:
+    """Axes that stay out of result files, whose columns users' scripts rely on."""
+    return StateSpace(axes, look=look | {"plain_files": True})

@@ -99,27 +99,35 @@ def sample_fill(row_start: np.ndarray, columns: np.ndarray, rows: np.ndarray, le
 
 @kernel
 def find_avoidable_state(
-    pair_start: np.ndarray, pair_states: np.ndarray, inbound_start: np.ndarray, inbound_pairs: np.ndarray, limit: int
+    pair_start: np.ndarray,
+    inbound_start: np.ndarray,
+    inbound_rows: np.ndarray,
+    user_start: np.ndarray,
+    user_states: np.ndarray,
+    limit: int,
 ) -> int:
     """A state that some policy never reaches from some other state; -1 if there is none, -2 after ``limit`` edges.
 
-    ``inbound_pairs`` lists, state by state, the pairs that can lead to it. The set that cannot avoid a target grows
-    by each state all of whose actions may enter it. Once it holds an earlier target, it will hold everything.
+    ``inbound_rows`` lists, state by state, the rows that can lead to it, and ``user_states``, row by row, the states of
+    its pairs. The set that cannot avoid a target grows by each state all of whose actions may enter it. Once it holds
+    an earlier target, it will hold everything.
     """
     n = len(pair_start) - 1
-    pair_seen_for, state_seen_for = np.full(len(pair_states), -1, np.int32), np.full(n, -1, np.int32)
+    row_seen_for, state_seen_for = np.full(len(user_start) - 1, -1, np.int32), np.full(n, -1, np.int32)
     open_actions, queue = np.empty(n, np.int64), np.empty(n, np.int32)
     for target in range(n):
         queue[0], state_seen_for[target], open_actions[target] = target, target, 0
         head, tail = 0, 1
         while head < tail and queue[head] >= target:
-            for pair in inbound_pairs[inbound_start[queue[head]] : inbound_start[queue[head] + 1]]:
+            for row in inbound_rows[inbound_start[queue[head]] : inbound_start[queue[head] + 1]]:
                 limit -= 1
-                state = pair_states[pair]
-                if state_seen_for[state] != target:
-                    state_seen_for[state], open_actions[state] = target, pair_start[state + 1] - pair_start[state]
-                if pair_seen_for[pair] != target:
-                    pair_seen_for[pair] = target
+                if row_seen_for[row] == target:
+                    continue
+                row_seen_for[row] = target
+                limit -= user_start[row + 1] - user_start[row] - 1
+                for state in user_states[user_start[row] : user_start[row + 1]]:
+                    if state_seen_for[state] != target:
+                        state_seen_for[state], open_actions[state] = target, pair_start[state + 1] - pair_start[state]
                     open_actions[state] -= 1
                     if open_actions[state] == 0:
                         queue[tail] = state

@@ -150,6 +150,15 @@ def _mix(state: np.uint64, word: np.uint64) -> np.uint64:
     return state ^ (state >> u(29))
 
 
+@inlined
+def _mix_row(
+    state: np.uint64, row_start: np.ndarray, columns: np.ndarray, bits: np.ndarray, states: np.ndarray, row: int
+) -> np.uint64:
+    for k in range(u(row_start[row]), u(row_start[row + 1])):
+        state = _mix(_mix(state, u(states[u(columns[k])])), bits[k])
+    return state
+
+
 @kernel
 def hash_rows(
     first_state: int,
@@ -160,15 +169,20 @@ def hash_rows(
     columns: np.ndarray,
     probability_bits: np.ndarray,
     states_of_columns: np.ndarray,
+    row_of: np.ndarray,
 ) -> np.uint64:
     """A sum of one hash for each pair, so that it does not depend on how the states are spread over ranks."""
+    shared = np.empty(len(row_start) - 1 if len(row_of) else 0, np.uint64)
+    for row in range(len(shared)):
+        shared[row] = _mix_row(u(1), row_start, columns, probability_bits, states_of_columns, row)
     total = u(0)
     for state in range(len(pair_start) - 1):
         for pair in range(pair_start[state], pair_start[state + 1]):
             mixed = _mix(_mix(_mix(u(1), u(first_state + state)), u(actions[pair])), cost_bits[pair])
-            for k in range(u(row_start[pair]), u(row_start[pair + 1])):
-                mixed = _mix(_mix(mixed, u(states_of_columns[u(columns[k])])), probability_bits[k])
-            total += mixed
+            if len(row_of):
+                total += _mix(mixed, shared[row_of[pair]])
+            else:
+                total += _mix_row(mixed, row_start, columns, probability_bits, states_of_columns, pair)
     return total
 
 

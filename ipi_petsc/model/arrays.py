@@ -85,7 +85,7 @@ def from_pair_list(
             matrix.indices,
             matrix.data,
         )
-        ordered = _sorted_without_repeats(pairs, spec)
+        ordered = sorted_without_repeats(pairs, spec)
     return admit_whole(spec, team, ordered, rules, bool(lent) and ordered is pairs)
 
 
@@ -104,7 +104,7 @@ def _listed_payoffs(given: Any, matrix: Any, states: np.ndarray, spec: Spec) -> 
     )
 
 
-def _sorted_without_repeats(pairs: Pairs, spec: Spec) -> Pairs:
+def sorted_without_repeats(pairs: Pairs, spec: Spec) -> Pairs:
     if pairs_are_sorted(pairs.states, pairs.actions):
         return pairs
     keys = pairs.keys(spec.n_actions)
@@ -115,3 +115,25 @@ def _sorted_without_repeats(pairs: Pairs, spec: Spec) -> Pairs:
             pairs.states[first], pairs.actions[first], f"duplicate pair, at positions {first} and {second}"
         )
     return pairs.take(order)
+
+
+class PairArrays(tuple[Any, ...]):
+    """(states, actions, P, payoffs), which ``**`` unpacks into all the keywords that describe the model."""
+
+    _keywords: dict[str, Any]
+
+    @classmethod
+    def of(cls, spec: Spec, pairs: Pairs) -> "PairArrays":
+        arrays = cls((pairs.states.copy(), pairs.actions.copy(), pairs.matrix(spec.n_states).copy(), pairs.payoffs))
+        space = spec.state_space if spec.state_space and spec.state_space.size == spec.n_states else None
+        labels = spec.action_labels or (range(spec.n_actions) if pairs.actions.max() + 1 < spec.n_actions else None)
+        arrays._keywords = dict(zip(("states", "actions", "P", spec.payoff + "s"), arrays, strict=True))
+        arrays._keywords |= {"discount": spec.discount, "state_space": space}
+        arrays._keywords |= {"state_labels": spec.state_labels, "action_labels": labels}
+        return arrays
+
+    def keys(self) -> Any:
+        return self._keywords.keys()
+
+    def __getitem__(self, key: Any) -> Any:
+        return self._keywords[key] if isinstance(key, str) else super().__getitem__(key)

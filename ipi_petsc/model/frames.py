@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import InputWarning, ModelError
+from ipi_petsc.model.spec import Spec
 
 _BY_POSITION = "to go by position, pass .to_numpy()"
 
@@ -74,13 +75,13 @@ class _Axis:
 
 
 def without_frames(
-    transitions: Any, payoffs: Any, facts: dict[str, Any], action_axis: int | None, local: bool
+    transitions: Any, payoffs: Any, facts: dict[str, Any], action_axis: int | None, local: bool, name: str = ""
 ) -> tuple[Any, Any, dict[str, Any]]:
     """Plain arrays in the order of the labels. A dict names the actions, and frames lend their labels to the model."""
     if not _has_labels(transitions) and not _has_labels(payoffs):
         return transitions, payoffs, facts
     states, actions = (_Axis(what, _listed(facts.get(f"{what}_labels"))) for what in ("state", "action"))
-    name = "rewards" if facts["maximize"] else "costs"
+    name = name or ("rewards" if facts["maximize"] else "costs")
     if local:
         if any(not _is_plain(axis) for item in (transitions, payoffs) for axis in _axes_of(item)):
             raise ModelError(f"with local=True, frames cannot be aligned by label; {_BY_POSITION}")
@@ -209,3 +210,15 @@ def in_order_of_numbers(given: Any, name: str) -> Any:
         return given
     table = given.to_numpy()[_Axis("state", None).order(given.index, name)]
     return table if given.ndim == 1 else table[:, _Axis("action", None).order(given.columns, name)]
+
+
+def in_order_of_pairs(given: Any, spec: Spec, name: str) -> Any:
+    """A user's table over the states, or the states and actions, of a model that exists."""
+    if not is_frame(given):
+        return given
+    labels = spec.state_labels and spec.state_labels[: max(len(given), spec.n_states - spec.can_end)]
+    facts = {"state_labels": labels, "action_labels": spec.action_labels}
+    _, table, found = without_frames(None, given, facts, None, False, name)
+    if (found["state_labels"] and not labels) or (found["action_labels"] and not spec.action_labels):
+        raise ModelError(f"{name} has labels, and the model has none to match them with; {_BY_POSITION}")
+    return table

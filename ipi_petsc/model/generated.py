@@ -1,7 +1,8 @@
 """Models made a run of states at a time, each rank making only its own."""
 
 import itertools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -91,10 +92,9 @@ def scalar_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[
                     amount = float(payoff(state, action))
                     if amount == spec.unavailable:
                         continue
-                    chances, targets = _outcomes(transitions(state, action))
+                    chances, targets = outcomes_of(transitions(state, action))
                 except Exception as error:
-                    cause = str(error) if isinstance(error, InputError) else f"a callback raised {error!r}"
-                    raise spec.row_error(state, action, cause) from error
+                    raise spec.row_error(state, action, cause_of(error)) from error
                 states.append(state)
                 actions.append(action)
                 payoffs.append(amount)
@@ -116,7 +116,7 @@ def scalar_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[
     return make_block
 
 
-def _outcomes(returned: Any) -> tuple[Any, Any]:
+def outcomes_of(returned: Any) -> tuple[Any, Any]:
     if isinstance(returned, Mapping):
         return returned.values(), returned.keys()
     try:
@@ -145,16 +145,34 @@ def _checked_entries(probabilities: Any, next_states: Any, ndim: int = 1) -> tup
     return columns.astype(np.int32, copy=False) if fits else columns, chances
 
 
+@contextmanager
+def blaming_states(block: range) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        raise ModelError(f"states {block.start} to {block.stop - 1}: {cause_of(error)}") from error
+
+
+def cause_of(error: Exception) -> str:
+    return str(error) if isinstance(error, InputError) else f"a callback raised {error!r}"
+
+
+def one_for_each(function: Callable[..., Any], states: np.ndarray, actions: np.ndarray, name: str) -> np.ndarray:
+    """What a vectorised callback returns for these pairs."""
+    numbers = as_numbers(function(states, actions), name)
+    if numbers.shape not in ((), states.shape):
+        raise ModelError(f"{name} have shape {numbers.shape} for {len(states)} pairs")
+    return numbers if numbers.ndim else np.full(states.shape, numbers)
+
+
 def vectorised_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[..., Any]) -> BlockMaker:
     """From callbacks that take an array of states and an array of actions, one entry for each pair."""
 
     def make_block(block: range) -> Pairs:
         states, actions = all_pairs(block, spec.n_actions)
-        try:
-            payoffs = as_numbers(payoff(states.astype(np.int64), actions.astype(np.int64)), f"the {spec.payoff}s")
-            if payoffs.shape not in ((), states.shape):
-                raise ModelError(f"the {spec.payoff}s have shape {payoffs.shape} for {len(states)} pairs")
-            payoffs = np.broadcast_to(payoffs.astype(np.float64), states.shape)
+        with blaming_states(block):
+            pairs = states.astype(np.int64), actions.astype(np.int64)
+            payoffs = one_for_each(payoff, *pairs, f"the {spec.payoff}s").astype(np.float64, copy=False)
             available = payoffs != spec.unavailable
             states, actions, payoffs = states[available], actions[available], payoffs[available]
             if not len(states):
@@ -162,9 +180,6 @@ def vectorised_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Calla
             csr = _vectorised_rows(transitions(states.astype(np.int64), actions.astype(np.int64)), spec)
             if len(csr[0]) != len(states) + 1:
                 raise ModelError(f"transitions returned {len(csr[0]) - 1} rows for {len(states)} pairs")
-        except Exception as error:
-            cause = str(error) if isinstance(error, InputError) else f"a callback raised {error!r}"
-            raise ModelError(f"states {block.start} to {block.stop - 1}: {cause}") from error
         return Pairs(states, actions, payoffs, *csr)
 
     return make_block

@@ -5,49 +5,34 @@ Notation: n states, m actions, transition probabilities P, stage costs g, discou
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, ClassVar
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import hash_rows
-from ipi_petsc.model.arrays import from_arrays, from_pair_list
+from ipi_petsc.model.arrays import PairArrays, from_arrays, from_pair_list
+from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
 from ipi_petsc.model.episodes import EpisodeTable
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
+from ipi_petsc.model.post_decision import from_post_decision
+from ipi_petsc.model.reachable import MOST_EXPLORED, Callbacks, from_reachable
+from ipi_petsc.model.repricing import repriced
 from ipi_petsc.model.rows import Pairs, Rows, starts_of
+from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import ENDED, Labels, Spec, checked_discount, one_payoff
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, share_of_rows
 from ipi_petsc.runtime.files import FilePath
+from ipi_petsc.runtime.memory import size_text
+from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.team import Team, team_of
 
-_LOOKS_LIKE_DATA = frozenset(
-    [
-        "P",
-        "Q",
-        "R",
-        "T",
-        "c",
-        "g",
-        "r",
-        "cost",
-        "costs",
-        "reward",
-        "rewards",
-        "payoffs",
-        "transitions",
-        "gamma",
-        "beta",
-        "discount_factor",
-        "mode",
-        "horizon",
-        "target",
-        "terminal",
-        "normalize",
-        "substochastic",
-    ]
-)
+_LOOKS_LIKE_DATA = frozenset([
+    "P", "Q", "R", "T", "c", "g", "r", "cost", "costs", "reward", "rewards", "payoffs", "transitions", "gamma", "beta",
+    "discount_factor", "mode", "horizon", "target", "terminal", "normalize", "substochastic",
+])  # fmt: skip
 
 
 class MDP:
@@ -59,6 +44,7 @@ class MDP:
     or a reward of -inf, marks an unavailable action. ``normalize`` divides each row by its sum, however far from 1.
     With ``substochastic``, what a row lacks of 1 is the chance that the episode ends; one more state, the last, then
     stands for "ended". pandas objects are aligned by their labels, and a dict of matrices names the actions.
+    ``state_space`` maps the name of each axis to its points; the states are their product, the last axis fastest.
 
     Under MPI every constructor and method is collective over ``comm``, by default all ranks. Each rank passes the
     whole model and keeps its share; with ``local=True``, each passes only its own run of states, in rank order.
@@ -77,13 +63,14 @@ class MDP:
         action_axis: int | None = None,
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
+        state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         comm: Any = None,
         local: bool = False,
         copy: bool = True,
     ) -> None:
-        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
+        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
         rules = Rules(normalize, copy)
         self.spec, self.layout, self.rows = from_arrays(P, payoffs, facts, team_of(comm), action_axis, rules, local)
 
@@ -110,6 +97,7 @@ class MDP:
         rewards: Any = None,
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
+        state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         comm: Any = None,
@@ -119,13 +107,13 @@ class MDP:
 
         The pairs may come in any order. Those that are not listed are unavailable.
         """
-        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
+        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
         return cls._of(from_pair_list(states, actions, P, payoffs, facts, team_of(comm), Rules(normalize, copy)))
 
     @classmethod
     def from_function(
         cls,
-        n_states: int,
+        n_states: int | None,
         n_actions: int,
         transitions: Callable[..., Any],
         costs: Callable[..., Any] | None = None,
@@ -133,8 +121,10 @@ class MDP:
         *,
         rewards: Callable[..., Any] | None = None,
         vectorized: bool = False,
+        coordinates: bool = False,
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
+        state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         progress: bool | None = None,
@@ -146,11 +136,18 @@ class MDP:
         With ``vectorized=True`` both take arrays with one entry for each of a block of pairs, and ``transitions``
         returns two arrays of shape (pairs, k), padded with probability 0, or a matrix of shape (pairs, n_states).
         Under MPI a rank calls them for its own states, and for a small sample that balances the ranks.
+
+        With ``coordinates=True``, states are points of ``state_space`` in place of numbers: named tuples, or for one
+        axis the bare point. ``n_states`` may be None if there is a ``state_space``.
         """
-        payoff, facts = _facts(costs, rewards, discount, state_labels, action_labels, substochastic)
-        spec = Spec(n_states, n_actions, **facts)
+        payoff, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
+        space = facts["state_space"]
+        spec = Spec(space.size if space and n_states is None else n_states, n_actions, **facts)  # type: ignore[arg-type]
         if not callable(transitions) or not callable(payoff):
             raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
+        if coordinates:
+            translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
+            transitions, payoff = translated(spec, transitions, payoff)
         blocks = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
         entries = 1 << (19 if vectorized else 15)
         return cls._of(
@@ -158,8 +155,68 @@ class MDP:
         )
 
     @classmethod
+    def from_post_decision(
+        cls,
+        after: Any,
+        P: Any,
+        costs: Any = None,
+        discount: float | None = None,
+        *,
+        rewards: Any = None,
+        n_actions: int | None = None,
+        coordinates: bool = False,
+        state_labels: Labels | None = None,
+        action_labels: Labels | None = None,
+        state_space: Mapping[str, Any] | None = None,
+        normalize: bool = False,
+        substochastic: bool = False,
+        progress: bool | None = None,
+        comm: Any = None,
+    ) -> "MDP":
+        """Pair (s, a) moves by row ``after[s, a]`` of ``P``, which is (r, n). Each row is stored once.
+
+        ``after`` and the costs are arrays (n, m), or vectorised functions as for ``from_function``; if both are
+        functions, give ``n_actions``. Where a cost marks the action unavailable, ``after`` is not looked at.
+        """
+        payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
+        team, rules = team_of(comm), Rules(normalize)
+        return cls._of(from_post_decision(after, P, payoffs, facts, n_actions, team, rules, coordinates, progress))
+
+    @classmethod
+    def from_reachable(
+        cls,
+        starts: Iterable[Hashable],
+        actions: Callable[[Any], Iterable[Hashable]],
+        transitions: Callable[[Any, Any], Any],
+        costs: Callable[[Any, Any], float] | None = None,
+        discount: float | None = None,
+        *,
+        rewards: Callable[[Any, Any], float] | None = None,
+        max_states: int = MOST_EXPLORED,
+        state_space: Mapping[str, Any] | None = None,
+        normalize: bool = False,
+        substochastic: bool = False,
+        progress: bool | None = None,
+        comm: Any = None,
+    ) -> "MDP":
+        """The states that can be reached from the list ``starts``. States and actions are any hashable objects.
+
+        ``actions(s)`` lists those of a state, and ``transitions(s, a)`` is {next_state: probability}. The objects
+        become the labels, and the starts ``state_sets["init"]``. With ``state_space``, states are tuples of its points.
+        """
+        payoff, facts = _facts(costs, rewards, discount, None, None, state_space, substochastic)
+        callbacks = Callbacks(actions, transitions, payoff)
+        return cls._of(from_reachable(starts, callbacks, facts, team_of(comm), Rules(normalize), max_states, progress))
+
+    @classmethod
     def from_gymnasium(
-        cls, env: Any, discount: float | None = None, *, substochastic: bool = False, comm: Any = None
+        cls,
+        env: Any,
+        discount: float | None = None,
+        *,
+        state_space: Mapping[str, Any] | None = None,
+        substochastic: bool = False,
+        comm: Any = None,
     ) -> "MDP":
         """A toy-text environment, or its table ``P``. Its states keep their numbers, and its rewards are maximised.
 
@@ -168,7 +225,8 @@ class MDP:
         """
         table = EpisodeTable(env, substochastic)
         sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
-        spec = Spec(table.n_states, table.n_actions, discount, True, state_sets=sets, substochastic=substochastic)  # type: ignore[arg-type]
+        facts = _facts(None, table.reward, discount, None, None, state_space, substochastic)[1]
+        spec = Spec(table.n_states, table.n_actions, state_sets=sets, **facts)
         return cls._of(generate(spec, team_of(comm), scalar_blocks(spec, table.transitions, table.reward)))
 
     def with_discount(self, discount: float) -> "MDP":
@@ -176,6 +234,24 @@ class MDP:
         return self._of(
             Parts(self.spec.changed(discount=checked_discount(discount), has_discount=True), self.layout, self.rows)
         )
+
+    def with_costs(self, costs: Any) -> "MDP":
+        """The same transitions, shared and not checked again, with other costs to minimise.
+
+        They come as (n, m), as (n,), in the order of ``to_pairs``, or from a vectorised function of (state, action).
+        """
+        return self._of(repriced(Parts(self.spec, self.layout, self.rows), costs, False))
+
+    def with_rewards(self, rewards: Any) -> "MDP":
+        """As ``with_costs``, with rewards to maximise."""
+        return self._of(repriced(Parts(self.spec, self.layout, self.rows), rewards, True))
+
+    def to_pairs(self) -> PairArrays:
+        """Copies of (states, actions, P, costs or rewards), with a row of ``P`` for each available pair.
+
+        ``MDP.from_pairs(**mdp.to_pairs())`` also gets the discount factor, the sense and the labels.
+        """
+        return PairArrays.of(self.spec, self.all_pairs().expanded())
 
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
         """Write our .npz, a table (.csv, .tsv), or PETSc binary (.bin, with a second file ``costs``)."""
@@ -206,6 +282,11 @@ class MDP:
         return self.spec.action_labels
 
     @property
+    def state_space(self) -> StateSpace | None:
+        """The points of each axis, by name. Its ``index`` and ``coordinates`` convert between points and numbers."""
+        return self.spec.state_space
+
+    @property
     def state_sets(self) -> dict[str, np.ndarray]:
         """The indices of named sets of states: a model checker's labels, and "ended" where an episode can end."""
         return {name: states.copy() for name, states in self.spec.state_sets.items()}
@@ -222,10 +303,10 @@ class MDP:
     @property
     def nbytes(self) -> int:
         """The size of this rank's share."""
-        return sum(array.nbytes for array in (*self.rows.arrays, self.rows.actions))
+        return sum(array.nbytes for array in (*self.rows.arrays, self.rows.actions, self.rows.row_of))
 
     def count(self) -> tuple[int, int]:
-        """The numbers of available pairs and of nonzero transition probabilities."""
+        """The numbers of available pairs and of stored transition probabilities."""
         pairs, transitions = self.team.sum(len(self.rows.costs), len(self.rows.columns))
         return int(pairs), int(transitions)
 
@@ -275,7 +356,11 @@ class MDP:
 
     def restricted_to(self, chosen: np.ndarray) -> "MDP":
         """The model with only these own pairs, one for each state."""
-        return self._of(Parts(self.spec, self.layout, self.rows.take_one_each(chosen)))
+        return self.with_rows(self.rows.take_one_each(chosen))
+
+    def with_rows(self, rows: Rows) -> "MDP":
+        """Other valid rows for the same states and columns."""
+        return self._of(Parts(self.spec, self.layout, rows))
 
     def with_own_costs(self, costs: np.ndarray) -> "MDP":
         """The same transitions with these costs of the own pairs, unchecked and to be minimised."""
@@ -294,12 +379,33 @@ class MDP:
             rows.columns,
             rows.probabilities.view(np.uint64),
             self.layout.states_of_columns(),
+            rows.row_of,
         )
         return f"{sum(self.team.all(int(own))) % 2**64:016x} {self.discount!r} {self.spec.payoff}"
 
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
         return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, discount {self.discount}, {sense}>"
+
+    def _repr_html_(self) -> str:
+        rows, spec = self.rows, self.spec
+        share = "" if self.team.size == 1 else " on this rank"
+        facts = {
+            "states": f"{self.n_states:,}"
+            + (f": {spec.state_space}" if spec.state_space else _some(spec.state_labels)),
+            "actions": f"{self.n_actions:,}{_some(spec.action_labels)}",
+            f"pairs{share}": f"{len(rows.costs):,}" + f", sharing {len(rows.row_start) - 1:,} rows" * rows.are_shared,
+            f"transitions{share}": f"{len(rows.columns):,}",
+            "aim": "maximise rewards" if self.maximize else "minimise costs",
+            "discount": self.discount,
+            "sets of states": ", ".join(spec.state_sets),
+            f"memory{share}": size_text(self.nbytes),
+        }
+        return html_table([fact for fact in facts.items() if fact[1] != ""], ("MDP", ""))
+
+
+def _some(labels: Labels | None) -> str:
+    return f": {', '.join(map(str, labels[:6]))}{', ...' * (len(labels) > 6)}" if labels else ""
 
 
 def _facts(
@@ -308,6 +414,7 @@ def _facts(
     discount: float | None,
     state_labels: Labels | None,
     action_labels: Labels | None,
+    state_space: Any,
     substochastic: bool,
 ) -> tuple[Any, dict[str, Any]]:
     payoffs, maximize = one_payoff(costs, rewards)
@@ -316,5 +423,6 @@ def _facts(
         "maximize": maximize,
         "state_labels": state_labels,
         "action_labels": action_labels,
+        "state_space": StateSpace.of(state_space),
         "substochastic": bool(substochastic),
     }

@@ -1,11 +1,13 @@
 """The storage form of a model (``Rows``), and the unchecked form in which constructors hand it in (``Pairs``)."""
 
 from dataclasses import dataclass, field, fields
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipi_petsc.errors import RowError
 from ipi_petsc.kernels.rows import mark_columns, take_rows
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import releasable_array, require_memory
 
 IN_TURN = np.zeros(0, np.int32)  # as ``row_of``: pair i has row i, which need not be stored
@@ -93,10 +95,8 @@ class Pairs:
         """Of each pair's row."""
         return np.diff(self.row_start)[self.row_of if len(self.row_of) else slice(None)]
 
-    def first_user(self, row: int) -> tuple[int, int]:
-        """The state and action of the first pair that has this row."""
-        pair = (self.row_of == row).argmax() if len(self.row_of) else row
-        return self.states[pair], self.actions[pair]
+    def blame(self, spec: Spec, pair: int, complaint: str) -> RowError:
+        return spec.row_error(self.states[pair], self.actions[pair], complaint)
 
     def keys(self, n_actions: int) -> np.ndarray:
         """Each pair's row number s * m + a."""
@@ -112,6 +112,31 @@ class Pairs:
         return sp.csr_matrix(
             (self.probabilities, self.columns, self.row_start), shape=(len(self.row_start) - 1, n_states)
         )
+
+
+@dataclass
+class SharedRows(Pairs):
+    """Each row that pairs share, once, with the first pair that names it."""
+
+    numbers: np.ndarray = field(default_factory=lambda: IN_TURN)  # in the user's matrix
+
+    def blame(self, spec: Spec, pair: int, complaint: str) -> RowError:
+        return super().blame(spec, pair, f"in row {self.numbers[pair]} of P, {complaint}")
+
+
+class Choices(NamedTuple):
+    """The checked pairs of one rank's states, without their rows. The fields are those of ``Rows``."""
+
+    pair_start: np.ndarray
+    actions: np.ndarray
+    costs: np.ndarray
+    row_of: np.ndarray | None = None
+
+    def with_end(self, row: int) -> "Choices":
+        """And one more state, which has one free action, with this row."""
+        row_of = None if self.row_of is None else np.append(self.row_of, np.int32(row))
+        pair_start = np.append(self.pair_start, self.pair_start[-1] + 1)
+        return Choices(pair_start, np.append(self.actions, np.int32(0)), np.append(self.costs, 0.0), row_of)
 
 
 def take_csr(

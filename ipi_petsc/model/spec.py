@@ -11,10 +11,15 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, RowError
+from ipi_petsc.model.space import StateSpace
 
-Labels = Sequence[str | int]
+Labels = Sequence[Any]  # text or whole numbers; from ``MDP.from_reachable``, any hashable objects
 ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1
+
+
+class Objects(tuple[Any, ...]):
+    """Distinct labels that stay the objects they are, where others are turned into text."""
 
 
 @dataclass(frozen=True)
@@ -31,6 +36,7 @@ class Spec:
     substochastic: bool = field(default=False, compare=False)  # rows may lack the chance that the episode ends
     has_discount: bool = field(default=True, compare=False)  # False where any will do, as for a conversion
     has_payoffs: bool = field(default=True, compare=False)  # False for a model checker's file without rewards
+    state_space: StateSpace | None = field(default=None, compare=False)  # of all states but that for "ended"
 
     def __post_init__(self) -> None:
         for name, checked in (
@@ -41,6 +47,12 @@ class Spec:
             ("action_labels", _checked_labels(self.action_labels, self.n_actions, "action")),
         ):
             object.__setattr__(self, name, checked)
+        object.__setattr__(self, "state_space", space := StateSpace.of(self.state_space))
+        if space and space.size not in (self.n_states, self.n_states - self.can_end):
+            raise ModelError(
+                f"the axes of state_space, {space}, make {space.size:,} states, "
+                f"but the model has {self.n_states - self.can_end:,}"
+            )
 
     @property
     def payoff(self) -> str:
@@ -68,12 +80,17 @@ class Spec:
             labels = range(labels.start, labels.stop + labels.step, labels.step)
         elif labels is not None:
             taken = set(labels)
-            labels = (*labels, next(name for i in itertools.count() if (name := ENDED + "_" * i) not in taken))
+            end = next(name for i in itertools.count() if (name := ENDED + "_" * i) not in taken)
+            labels = (Objects if isinstance(labels, Objects) else tuple)((*labels, end))
         sets = {**self.state_sets, ENDED: np.array([self.n_states])}
         return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets)
 
     def state_name(self, state: int) -> str:
-        return f"state {label_of(self.state_labels, state)!r}"
+        space = self.state_space
+        has_point = space and self.state_labels is None and 0 <= state < space.size
+        return f"state {label_of(self.state_labels, state)!r}" + (
+            f" ({space.describe(state)})" if space and has_point else ""
+        )
 
     def row_error(self, state: int, action: int, complaint: str) -> RowError:
         error = RowError(f"{self.state_name(state)}, action {label_of(self.action_labels, action)!r}: {complaint}")
@@ -81,13 +98,8 @@ class Spec:
         return error
 
 
-def label_of(labels: Labels | None, index: int) -> str | int:
+def label_of(labels: Labels | None, index: int) -> Any:
     return labels[index] if labels is not None and 0 <= index < len(labels) else int(index)
-
-
-def stored_labels(owner: Any) -> dict[str, list[str | int] | None]:
-    """A model's or a solution's labels, as our files hold them."""
-    return {name: list(getattr(owner, name) or []) or None for name in ("state_labels", "action_labels")}
 
 
 def one_payoff(costs: Any, rewards: Any) -> tuple[Any, bool]:
@@ -125,7 +137,7 @@ def _checked_labels(labels: Any, count: int, what: str) -> Labels | None:
         return None
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise ModelError(f"{what}_labels must be a sequence with one label for each {what}")
-    if not isinstance(labels, range):
+    if not isinstance(labels, range | Objects):
         labels = tuple(int(label) if isinstance(label, int | np.integer) else str(label) for label in labels)
         for label, times in Counter(map(str, labels)).most_common(1):
             if times > 1:

@@ -44,7 +44,7 @@ def check_sums(spec: Spec, team: Team, pairs: Pairs, sums: np.ndarray, rules: Ru
         for pair in faulty[:1]:
             remedy = _TRANSPOSED if is_transposed else _remedy(spec, sums[pair], sums[faulty].max(), rules)
             complaint = f"the probabilities sum to {sums[pair]:.9g}, not 1 ({n_faulty:,} of {n_rows:,} rows affected)"
-            raise spec.row_error(pairs.states[pair], pairs.actions[pair], f"{complaint}. {remedy}")
+            raise pairs.blame(spec, pair, f"{complaint}. {remedy}")
 
 
 def _remedy(spec: Spec, total: float, greatest: float, rules: Rules) -> str:

@@ -1,12 +1,14 @@
 """The door: every model passes through ``admit`` once, whatever it was made from."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
-from ipi_petsc.model.rows import Pairs, Rows, starts_of
+from ipi_petsc.kernels.choices import first_users
+from ipi_petsc.model.rows import IN_TURN, Choices, Pairs, Rows, SharedRows, starts_of, take_csr
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
 from ipi_petsc.runtime.layout import Layout, share_of, work_of_states
@@ -29,7 +31,7 @@ def admit_whole(spec: Spec, team: Team, pairs: Pairs, rules: Rules, is_lent: boo
     """``admit`` for a model that every rank has in full: each keeps a share, balanced by work."""
     owned = range(spec.n_states)
     if team.size > 1:
-        sizes = np.where(pairs.payoffs == spec.unavailable, 0, pairs.lengths())
+        sizes = np.where(pairs.payoffs == spec.unavailable, 0, 1 if len(pairs.row_of) else pairs.lengths())
         owned = share_of(team, spec.n_states, work_of_pairs(pairs.states, sizes, spec.n_states))
         pairs, is_lent = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop]))), False
     return admit(spec, team, owned, pairs, rules, is_lent)
@@ -47,16 +49,46 @@ def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_l
 
     It takes over their arrays. Entries that are *lent* are the user's: they are copied, or at least never written.
     """
+    with team.failing_together():
+        costs, n_unavailable = checked_costs(
+            spec, pairs.payoffs, lambda pair: (pairs.states[pair], pairs.actions[pair])
+        )
+        if n_unavailable:
+            available = np.flatnonzero(costs < np.inf)
+            pairs, costs, is_lent = pairs.take(available), costs[available], False
+        pair_start = checked_pair_start(spec, owned, pairs.states)
+    choices = Choices(pair_start, pairs.actions.astype(np.int32, copy=False), costs)
+    if team.max(len(pairs.row_of))[0]:
+        return admit_shared(spec, team, owned, choices._replace(row_of=pairs.row_of), pairs.csr, rules)
+    return _with_rows(spec, team, owned, choices, pairs, rules, is_lent)
+
+
+def admit_shared(
+    spec: Spec, team: Team, owned: range, choices: Choices, csr: tuple[np.ndarray, ...], rules: Rules
+) -> Parts:
+    """Check, once each, the rows that these choices name, and keep a copy of those alone. Collective."""
+    assert choices.row_of is not None
+    users = np.full(len(csr[0]) - 1, -1, np.int64)
+    first_users(choices.row_of, users)
+    used = np.flatnonzero(users >= 0)
+    if len(used) < len(users):
+        kernels.renumber_columns(choices.row_of.view(np.uint32), np.cumsum(users >= 0, dtype=np.int32) - 1)
+    users = users[used]
+    states = owned.start + np.searchsorted(choices.pair_start, users, side="right") - 1
+    taken = take_csr(csr[0], csr[1], csr[2], used)
+    rows = SharedRows(states, choices.actions[users], choices.costs[users], *taken, numbers=used)
+    return _with_rows(spec, team, owned, choices, rows, rules, False)
+
+
+def _with_rows(
+    spec: Spec, team: Team, owned: range, choices: Choices, pairs: Pairs, rules: Rules, is_lent: bool
+) -> Parts:
+    """``pairs`` has one for each row."""
     if len(set(team.all((spec.n_states, spec.n_actions, spec.discount, spec.maximize, spec.substochastic)))) > 1:
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
     if rules.normalize and spec.substochastic:
         raise ModelError("give either normalize or substochastic: both say what a sum below 1 means")
     with team.failing_together():
-        costs, n_unavailable = checked_costs(spec, pairs.payoffs, pairs.states, pairs.actions)
-        if n_unavailable:
-            available = np.flatnonzero(costs < np.inf)
-            pairs, costs, is_lent = pairs.take(available), costs[available], False
-        pair_start = checked_pair_start(spec, owned, pairs.states)
         entries = _Entries(spec, pairs, is_lent, rules.copy or team.size > 1)
     if team.max(not entries.sum_to_one)[0]:
         check_sums(spec, team, pairs, entries.sums, rules)
@@ -64,53 +96,61 @@ def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_l
         if team.max(lacks.any())[0]:
             adds_end = not spec.can_end and team.rank == team.size - 1
             spec, owned = spec if spec.can_end else spec.with_end(), range(owned.start, owned.stop + adds_end)
+            choices = choices.with_end(len(lacks)) if adds_end else choices
             pairs = with_end(pairs, lacks, spec.n_states - 1, adds_end)
-            return admit(spec.changed(substochastic=False), team, owned, pairs, Rules())
+            return _with_rows(spec.changed(substochastic=False), team, owned, choices, pairs, Rules(), False)
         entries.normalise()
 
-    if len(owned) + len(pairs.columns) > largest_index() or team.size > 1:
-        _check_index_width(len(owned), np.diff(pairs.row_start), pair_start, team)
+    longest = int(team.max(entries.longest)[0])
+    if spec.n_states * (longest + 1) > largest_index():
+        lengths = np.diff(pairs.row_start).astype(np.int32)[slice(None) if choices.row_of is None else choices.row_of]
+        _check_index_width(len(owned), lengths, choices.pair_start, team)
     columns = pairs.columns.view(np.uint32)
     layout = _localise(team, spec.n_states, owned, columns)
-    actions = pairs.actions.astype(np.int32, copy=False)
-    longest = int(team.max(entries.longest)[0])
-    return Parts(spec, layout, Rows(pair_start, actions, costs, pairs.row_start, columns, pairs.probabilities, longest))
+    row_of = IN_TURN if choices.row_of is None else choices.row_of
+    return Parts(spec, layout, Rows(*choices[:3], pairs.row_start, columns, pairs.probabilities, longest, row_of))
 
 
-def checked_costs(spec: Spec, payoffs: np.ndarray, states: Any, actions: Any) -> tuple[np.ndarray, int]:
-    """A copy of the payoffs as costs, and how many of them mark an unavailable action."""
-    costs, limit = np.empty(len(payoffs)), _LARGEST_VALUE * max(1 - spec.discount, kernels.EPS)
-    pair, n_unavailable = kernels.copy_costs(writable_floats(payoffs), -1.0 if spec.maximize else 1.0, limit, costs)
-    if pair < 0:
-        return costs, n_unavailable
-    if np.isnan(payoffs[pair]):
-        complaint = "NaN"
-    elif np.isinf(payoffs[pair]):
-        complaint = f"{payoffs[pair]:+}"
+def checked_costs(spec: Spec, payoffs: np.ndarray, place: Callable[[int], tuple[int, int]]) -> tuple[np.ndarray, int]:
+    """A copy of the payoffs as costs, and how many mark an unavailable action. ``place`` gives state and action."""
+    costs, sign = np.empty(len(payoffs)), -1.0 if spec.maximize else 1.0
+    pair, n_unavailable = kernels.copy_costs(as_stored(payoffs, np.float64), sign, largest_cost(spec), costs)
+    if pair >= 0:
+        raise payoff_error(spec, *place(pair), payoffs[pair])
+    return costs, n_unavailable
+
+
+def largest_cost(spec: Spec) -> float:
+    return _LARGEST_VALUE * max(1 - spec.discount, kernels.EPS)
+
+
+def payoff_error(spec: Spec, state: int, action: int, payoff: float) -> ModelError:
+    if np.isnan(payoff):
+        what = "NaN"
     else:
-        complaint = f"{payoffs[pair]:g}, so large that the values could overflow"
-    complaint = f"the {spec.payoff} is {complaint}; an unavailable action is marked by {spec.unavailable:+}"
-    raise spec.row_error(states[pair], actions[pair], complaint)
+        what = f"{payoff:+}" if np.isinf(payoff) else f"{payoff:g}, so large that the values could overflow"
+    complaint = f"the {spec.payoff} is {what}; an unavailable action is marked by {spec.unavailable:+}"
+    return spec.row_error(state, action, complaint)
 
 
-def writable_floats(array: np.ndarray) -> np.ndarray:
-    """Numba would compile a kernel again for any other kind of array."""
-    return _as_stored(array, np.float64)
-
-
-def _as_stored(array: np.ndarray, dtype: Any) -> np.ndarray:
+def as_stored(array: np.ndarray, dtype: Any) -> np.ndarray:
+    """Contiguous and writable: Numba would compile a kernel again for any other kind of array."""
     return array if array.dtype == dtype and array.flags.carray else np.array(array, dtype, order="C")
 
 
 def checked_pair_start(spec: Spec, owned: range, states: np.ndarray) -> np.ndarray:
     pair_start = np.zeros(len(owned) + 1, np.int64)
-    if n_idle := kernels.count_pairs(_as_stored(states, np.int32), owned.start, pair_start):
-        idle = owned.start + np.flatnonzero(np.diff(pair_start) == 0)[0]
+    if kernels.count_pairs(as_stored(states, np.int32), owned.start, pair_start):
+        refuse_idle_states(spec, owned, pair_start)
+    return pair_start
+
+
+def refuse_idle_states(spec: Spec, owned: range, pair_start: np.ndarray) -> None:
+    if len(idle := np.flatnonzero(np.diff(pair_start) == 0)):
         raise ModelError(
-            f"{spec.state_name(idle)} has no available action ({n_idle:,} such in all); "
+            f"{spec.state_name(owned.start + idle[0])} has no available action ({len(idle):,} such in all); "
             f"for a terminal state, give it an action that stays there at {spec.payoff} 0"
         )
-    return pair_start
 
 
 class _Entries:
@@ -122,8 +162,8 @@ class _Entries:
         if pairs.columns.dtype != np.int32:
             self._check_range()
         given = pairs.row_start, pairs.columns, pairs.probabilities
-        pairs.row_start = np.array(given[0], np.int64) if is_lent else _as_stored(given[0], np.int64)
-        pairs.columns, pairs.probabilities = _as_stored(given[1], np.int32), _as_stored(given[2], np.float64)
+        pairs.row_start = np.array(given[0], np.int64) if is_lent else as_stored(given[0], np.int64)
+        pairs.columns, pairs.probabilities = as_stored(given[1], np.int32), as_stored(given[2], np.float64)
         self.sums = np.empty(len(pairs.row_start) - 1)
         if not self._survey(is_lent and wants_copy):
             self._check_range()
@@ -169,7 +209,7 @@ class _Entries:
             is_generator = column == pairs.states[pair] and p < 0 and abs(row.sum()) < -1e-6 * p
             rates = "; the row sums to 0, so these seem to be rates: uniformise them first" if is_generator else ""
             text = complaint.format(row=pair, column=column, state=spec.state_name(column), p=p, rates=rates)
-            raise spec.row_error(pairs.states[pair], pairs.actions[pair], text)
+            raise pairs.blame(spec, int(pair), text)
 
 
 def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, team: Team) -> None:

@@ -17,7 +17,7 @@ _HOW_TO_GET_PETSC = """\
 PETSc cannot be imported ({cause}). Get petsc4py in one of these ways:
   scripts/setup                                  in a checkout of ipi_petsc; then use .venv/bin/python
   conda install -c conda-forge petsc4py mpi4py
-  pip install petsc petsc4py                     builds PETSc; see docs/install.md for what that needs
+  pip install petsc petsc4py                     builds PETSc; needs cc, make and BLAS
 With Debian's python3-petsc4py-real, set PETSC_DIR to the real build under /usr/lib/petscdir/."""
 _OTHER_NUMPY = """\
 This petsc4py was compiled for another NumPy than {version} ({cause}).

@@ -62,6 +62,9 @@ class Team:
         if not self.comm:
             return part
         part, lengths = np.ascontiguousarray(part), self.all(len(part))
+        part = part.astype(part.dtype.type, copy=False).view(
+            part.dtype.type
+        )  # mpi4py 3.1 refuses an explicit byte order
         whole = np.empty(0 if only_at_root and self.rank else sum(lengths), part.dtype)
         if not only_at_root and whole.nbytes <= PIECE_BYTES:
             self.comm.Allgatherv(part, (whole, lengths))

@@ -2,6 +2,7 @@
 
 import os
 import textwrap
+from collections.abc import Sequence
 from typing import IO, Any
 
 WIDTH = 80
@@ -13,9 +14,26 @@ def wrapped(text: str, first: str = "", rest: str = "  ", stream: IO[Any] | None
     if stream is not None:
         if not stream.isatty():
             return first + text
-        width = os.get_terminal_size(stream.fileno()).columns or WIDTH
+        width = min(os.get_terminal_size(stream.fileno()).columns or WIDTH, WIDTH)
     wrapper = textwrap.TextWrapper(width, first, rest, break_long_words=False, break_on_hyphens=False)
     head, *others = text.splitlines() or [""]
     lines = [wrapper.fill(head) or first.rstrip()]
     wrapper.initial_indent = ""
     return "\n".join(lines + [wrapper.fill(line) for line in others])
+
+
+def aligned(facts: Sequence[tuple[str, str]], stream: IO[Any] | None = None) -> str:
+    """Titles in a column, and their texts wrapped beside them."""
+    width = max(len(title) for title, _ in facts) + 2
+    return "\n".join(wrapped(text, title.ljust(width), " " * width, stream) for title, text in facts)
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    """Plain aligned columns, which survive a pipe at any width."""
+    cells = [list(map(str, row)) for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
+
+
+def say(text: str, stream: IO[Any]) -> None:
+    print(wrapped(text, stream=stream), file=stream, flush=True)

@@ -10,11 +10,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.model.frames import in_order_of_states
-from ipi_petsc.model.matrices import as_indices
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.solver.outer.iterate import Iterate, own_part
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.policies import chain_of, pairs_of
 
 
 @contextmanager
@@ -58,20 +57,6 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
 
 
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
-    """Pπ and gπ."""
-    chosen = pairs_of(mdp, policy)
-    chain = mdp.all_pairs(chosen).expanded()
+    """Pπ and gπ. The policy is numbers, names, a dict as from ``labelled_policy``, or probabilities (n, m)."""
+    chain = chain_of(mdp, policy).all_pairs()
     return chain.matrix(mdp.n_states), chain.payoffs
-
-
-def pairs_of(mdp: MDP, policy: Any) -> np.ndarray:
-    rows = mdp.rows
-    with mdp.team.failing_together():
-        actions = own_part(mdp, as_indices(in_order_of_states(policy, mdp.state_labels, "policy"), "policy"), "policy")
-        pairs = np.flatnonzero(rows.actions == np.repeat(actions, np.diff(rows.pair_start)))
-        if len(pairs) < len(actions):
-            state = np.flatnonzero(np.diff(np.searchsorted(pairs, rows.pair_start)) == 0)[0]
-            raise mdp.spec.row_error(
-                mdp.owned_states.start + state, actions[state], "the policy's action is not available"
-            )
-    return pairs

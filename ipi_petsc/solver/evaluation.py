@@ -18,7 +18,7 @@ from ipi_petsc.runtime.layout import largest
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.blocks import iterate_at, pairs_of
+from ipi_petsc.solver.blocks import iterate_at
 from ipi_petsc.solver.criteria.choice import answer
 from ipi_petsc.solver.linear.inner import InnerSolver, Workspace
 from ipi_petsc.solver.linear.user_options import workspace_for
@@ -26,6 +26,7 @@ from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
 from ipi_petsc.solver.outer.referee import Referee
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
+from ipi_petsc.solver.policies import chain_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
@@ -80,15 +81,15 @@ def evaluate_policy(
 ) -> Evaluation:
     """Solve (I - γPπ)θ = gπ with one KSP, as accurately as ``solve`` would. Collective.
 
-    The keywords are those of ``solve``; max_inner_iter (10,000) bounds all iterations together.
-    ``ksp_type="preonly", pc_type="lu"`` is a direct solve.
+    The policy is given as for ``policy_chain``. The keywords are those of ``solve``; max_inner_iter (10,000) bounds
+    all iterations together. ``ksp_type="preonly", pc_type="lu"`` is a direct solve.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
     started, team = now(), mdp.team
     with team.failing_together():
         inherited = environment_options()
         settings = Settings.of({"method": "ipi" if horizon is None else None, **keywords}, inherited)
-    chain, stop = mdp.restricted_to(pairs_of(mdp, policy)), StopRequest(team, settings.time_limit)
+    chain, stop = chain_of(mdp, policy), StopRequest(team, settings.time_limit)
     if mdp.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
         return _under_criterion(chain, settings, inherited, stop, started)
     tolerance = Tolerance(settings.atol, settings.rtol)

@@ -13,6 +13,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.solver.linear.inner import Workspace
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
@@ -54,6 +55,7 @@ class Run:
         self.mdp, self.settings, self.stop, self.started = mdp, settings, workspace.stop, started
         self._workspace, self._question = workspace, question
         self.history: list[StepRecord] = []
+        self.report: Callable[[Callable[[], str]], None] | None = None
         self.checkpoints = None
         if settings.checkpoint is not None:
             self.checkpoints = Checkpoints(mdp, question, settings.checkpoint, settings.checkpoint_every)
@@ -90,13 +92,16 @@ class Run:
         start: np.ndarray | None,
         lift: Lift | None = None,
         proper: np.ndarray | None = None,
+        policy: np.ndarray | None = None,
     ) -> Outcome:
-        """Solve ``model`` from ``start``, in costs. ``proper`` is a policy that ends, if there are some that do not."""
+        """Solve ``model`` from ``start`` and ``policy``, in costs. ``proper`` is a policy that ends, if some do not."""
         settings = self.settings
         with ExitStack() as cleanup:
             workspace = cleanup.enter_context(closing(self._workspace.for_model(model)))
             iterate = cleanup.enter_context(closing(Iterate(model, settings.skipping)))
             iterate.proper_policy = None if proper is None else proper.copy()
+            if policy is not None:
+                iterate.inherit(policy)
             step = _step_for(settings, workspace, iterate, tolerance, cleanup)
             if start is not None:
                 iterate.value[:] = start
@@ -132,8 +137,10 @@ class Run:
         """Return whether the callback asks to stop."""
         record.iteration, team = len(self.history), self.mdp.team
         self.history.append(record)
+        if self.report:
+            self.report(lambda: record.describe(with_note=False))
         if self.settings.verbose and team.rank == 0:
-            print(record.describe(), file=sys.stderr)
+            say(record.describe(), sys.stderr)
         if not self.settings.callback:
             return False
         value, policy = shown()

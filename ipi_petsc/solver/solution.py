@@ -1,16 +1,24 @@
 """What a solve returns."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, OutputError
-from ipi_petsc.model.spec import Labels, label_of, stored_labels
+from ipi_petsc.errors import FormatError, OptionError, OutputError
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.names import labels_at, named_columns, restored_names, stored_names
+from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spec import Labels, label_of
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath
+from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.team import Team
+from ipi_petsc.solver.runner_up import runners_up
+
+_SHOWN_STATES = 10
 
 
 @dataclass(slots=True)
@@ -85,6 +93,15 @@ class Solution:
     gain_bounds: np.ndarray | None = None  # (2, states): below and above
     stage_values: np.ndarray | None = None  # (horizon + 1, states)
     stage_policies: np.ndarray | None = None  # (horizon, states)
+    target: np.ndarray | None = None  # a mask
+    state_space: StateSpace | None = None
+    _model: Callable[[], MDP | None] | None = None  # weak, so that a list of solutions does not hold their models
+
+    # The analysis layer lies above this one, and fills this in when the package is imported.
+    _plot: ClassVar[Callable[..., Any]]
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}
 
     @property
     def iterations(self) -> int:
@@ -94,19 +111,43 @@ class Solution:
     def inner_iterations(self) -> int:
         return sum(record.inner_iterations for record in self.history)
 
-    def labelled_policy(self) -> dict[str | int, str | int]:
+    def labelled_policy(self) -> dict[Any, Any]:
         """State to action, by label where the model has labels."""
         pairs = zip(self.states, self.policy.tolist(), strict=True)
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
-    def columns(self) -> dict[str, list[Any]]:
-        """The result table: state, action, value and, for the average, gain."""
-        columns: dict[str, list[Any]] = {
-            "state": [label_of(self.state_labels, state) for state in self.states],
-            "action": [label_of(self.action_labels, action) for action in self.policy.tolist()],
-            "value": self.value.tolist(),
-        }
-        return columns if self.gain is None else columns | {"gain": self.gain.tolist()}
+    def columns(self, with_axes: bool = True) -> dict[str, np.ndarray]:
+        """The result table: state, a column for each axis, action, value and, for the average, gain."""
+        columns = named_columns(self, np.arange(self.states.start, self.states.stop), self.policy, with_axes)
+        return columns | {"value": self.value} | ({} if self.gain is None else {"gain": self.gain})
+
+    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None) -> Any:
+        """A pandas table with a row for each state: its axes, action and value. The index has the states' labels.
+
+        ``runner_up`` adds the second best action, and the ``loss`` from taking it once. That is collective and needs
+        the model: give ``mdp`` if the solution was loaded, or if nothing else holds its model any more.
+        """
+        import pandas as pd
+
+        columns = self.columns() | (self.runner_up_columns(mdp) if runner_up else {})
+        index = pd.Index(columns.pop("state"), name="state", tupleize_cols=False)
+        return pd.DataFrame(columns, index=index).infer_objects()
+
+    def runner_up_columns(self, mdp: MDP | None = None) -> dict[str, np.ndarray]:
+        """Collective."""
+        if (mdp := mdp or (self._model() if self._model else None)) is None:
+            raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
+        actions, loss = runners_up(mdp, self)
+        if self._is_whole:
+            actions, loss = mdp.team.concatenate(actions), mdp.team.concatenate(loss)
+        return {"runner_up": labels_at(self.action_labels, actions), "loss": loss}
+
+    def plot(self, path: FilePath | None = None, **at: Any) -> Any:
+        """A matplotlib figure of the value and the policy, also written to ``path`` if there is one.
+
+        One axis gives curves, two give heat maps, and more give slices. ``at`` fixes axes, as in ``plot(income=1.0)``.
+        """
+        return type(self)._plot(self if self._is_whole else self.gathered(), path, at=at)
 
     def stats(self) -> dict[str, Any]:
         """Everything but the arrays and the labels, as plain data."""
@@ -134,14 +175,26 @@ class Solution:
             if not str(path).lower().endswith(".npz"):
                 raise OutputError(f"cannot write {path}: a solution is saved as .npz; for a table use write_policy")
             if self._team.rank == 0:
-                labels = stored_labels(self)
-                write_archive(path, "solution", self.stats() | labels, whole._arrays())
+                names, axes = stored_names(self)
+                write_archive(path, "solution", self.stats() | names, whole._arrays() | axes)
 
     def __repr__(self) -> str:
         return (
             f"<Solution: {self.status} after {self.iterations} steps of {self.method}, "
             f"error at most {self.error_bound:.1e}>"
         )
+
+    def _repr_html_(self) -> str:
+        facts = [
+            ("outcome", self.reason),
+            ("error", f"at most {self.error_bound:.1e}"),
+            ("work", f"{self.iterations:,} steps of {self.method} in {self.seconds:.3g} s"),
+        ]
+        columns = {name: cells[:_SHOWN_STATES].tolist() for name, cells in self.columns().items()}
+        rows = [*zip(*columns.values(), strict=True)]
+        if len(self.states) > _SHOWN_STATES:
+            rows.append((f"{len(self.states) - _SHOWN_STATES:,} more",))
+        return html_table(facts, ("Solution", "")) + html_table(rows, list(columns))
 
 
 _SCALARS = (
@@ -159,7 +212,7 @@ _SCALARS = (
     "horizon",
 )
 # Each has the states along its last axis.
-_ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies")
+_ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target")
 
 
 def load_solution(path: FilePath) -> Solution:
@@ -175,7 +228,5 @@ def load_solution(path: FilePath) -> Solution:
             arrays["policy"],
             history=[StepRecord(**record) for record in facts["history"]],
             states=range(len(arrays["value"])),
-            state_labels=facts["state_labels"] and tuple(facts["state_labels"]),
-            action_labels=facts["action_labels"] and tuple(facts["action_labels"]),
-            **{name: facts[name] for name in _SCALARS if name in facts} | others,
+            **{name: facts[name] for name in _SCALARS if name in facts} | others | restored_names(facts, arrays),
         )

@@ -2,6 +2,7 @@
 
 import dataclasses
 import warnings
+import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -23,6 +24,8 @@ from ipi_petsc.solver.outer.iterate import own_values
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, Solution
+
+_interrupted: list[Solution] = []
 
 
 @refusing_unknown_keywords
@@ -97,7 +100,7 @@ def solve(
     For "opi", opi_steps (20); for "vi", vi_alpha (1).
 
     A solve that does not converge issues a ``ConvergenceWarning`` and returns its best iterate, or at ``max_iter``
-    its last. A bad option raises ``OptionError``.
+    its last. A bad option raises ``OptionError``. After Ctrl-C, ``last_interrupted()`` has the best iterate.
     """
     keywords = {name: value for name, value in locals().items() if name != "mdp"}
     started = now()
@@ -108,8 +111,15 @@ def solve(
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
     stop = StopRequest(mdp.team, settings.time_limit)
-    with stop.deferring_signals():
-        solution = _solution_of(*answer(mdp, settings, inherited, stop, started))
+    solution = None
+    try:
+        with stop.deferring_signals():
+            solution = _solution_of(*answer(mdp, settings, inherited, stop, started), mdp)
+    except KeyboardInterrupt as interrupt:
+        if solution is not None:
+            _interrupted[:] = [solution]
+            interrupt.args = interrupt.args or ("ipi_petsc.last_interrupted() has the best iterate so far",)
+        raise
     if not solution.converged and mdp.team.rank == 0:
         warnings.warn(f"not converged: {solution.reason}", ConvergenceWarning, stacklevel=3)
     if solution.checkpoint_error:
@@ -117,7 +127,12 @@ def solve(
     return solution
 
 
-def _solution_of(found: Answer, run: Run) -> Solution:
+def last_interrupted() -> Solution | None:
+    """What the latest solve that ended in a ``KeyboardInterrupt`` had found by then."""
+    return _interrupted[0] if _interrupted else None
+
+
+def _solution_of(found: Answer, run: Run, given: MDP) -> Solution:
     mdp, settings = run.mdp, run.settings
     solution = Solution(
         found.value,
@@ -141,6 +156,8 @@ def _solution_of(found: Answer, run: Run) -> Solution:
         _is_whole=mdp.team.size == 1,
         criterion=settings.criterion,
         horizon=settings.horizon,
+        state_space=mdp.state_space,
+        _model=weakref.ref(given),
         **found.more,  # type: ignore[arg-type]
     )
     if settings.gather and mdp.team.size > 1:

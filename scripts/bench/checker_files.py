@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 import ipi_petsc as ipi
-from bench.probes import print_row, side_by_side
+from bench.timing import print_row, side_by_side
 
 
 def checker_loading(scale: float) -> None:

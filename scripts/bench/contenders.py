@@ -9,6 +9,7 @@ import signal
 import sys
 import time
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -17,16 +18,20 @@ import scipy.sparse as sp
 
 SETTINGS = {
     "ipi_petsc": ["auto"],
+    "lent": ["auto"],
     "quantecon": ["mpi", "pi"],
     "mdpsolver": ["mpi standard", "mpi gs", "mpi sor", "pi standard", "vi gs"],
 }
+_LEAST_SECONDS = 0.1
 Solver = Callable[[float], np.ndarray]  # from the error allowed to V, in costs
 
 
-def ipi_petsc(model: Any, setting: str) -> Solver:
+def ipi_petsc(model: Any, setting: str, copy: bool = True) -> Solver:
     import ipi_petsc as ipi
 
-    mdp = ipi.MDP.from_pairs(model["states"], model["actions"], model["P"], model["costs"], model["discount"])
+    mdp = ipi.MDP.from_pairs(
+        model["states"], model["actions"], model["P"], model["costs"], model["discount"], copy=copy
+    )
     return lambda error: ipi.solve(mdp, setting, atol=error * (1 - mdp.discount)).value
 
 
@@ -52,10 +57,12 @@ def mdpsolver(model: Any, setting: str) -> Solver:
     matrix, problem = model["P"], mdpsolver.model()
     rewards = by_state((-model["costs"]).tolist())
     problem.mdp(model["discount"], rewards, tranMatProbs=by_pair(matrix.data), tranMatColumns=by_pair(matrix.indices))
-    algorithm, update = setting.split()
+    algorithm, update, *criterion = setting.split()
 
     def solve(error: float) -> np.ndarray:
-        problem.solve(algorithm, error, update, SORrelaxation=1.05 if update == "sor" else 1.0, parallel=False)
+        problem.solve(
+            algorithm, error, update, *criterion, SORrelaxation=1.05 if update == "sor" else 1.0, parallel=False
+        )
         return -np.array(problem.getValueVector())
 
     return solve
@@ -81,28 +88,32 @@ def restart_peak() -> int:
 
 
 def main(job: dict[str, Any]) -> None:
-    build = {"ipi_petsc": ipi_petsc, "quantecon": quantecon, "mdpsolver": mdpsolver}[job["solver"]]
-    build(read_model(job["warm_up"]), job["setting"])(1e-3)
+    builders = {"ipi_petsc": ipi_petsc, "lent": partial(ipi_petsc, copy=False), "quantecon": quantecon}
+    build = builders.get(job["solver"], mdpsolver)
+    if "warm_up" in job:
+        build(read_model(job["warm_up"]), job["setting"])(1e-3)
     model = read_model(job["model"])
-    result: dict[str, Any] = {"seconds": [], "solve_bytes": 0}
-    solve = None
-    while len(result["seconds"]) < job["repeats"] and sum(result["seconds"]) < job["limit"] / 4:
-        if solve is None or job["solver"] == "mdpsolver":  # it would start from its last answer
-            solve = None
-            began = time.perf_counter()
-            solve = build(model, job["setting"])
-            result["build_seconds"] = time.perf_counter() - began
-        result["peak_bytes"] = max(result.get("peak_bytes", 0), resident_bytes("VmHWM"))
-        before = restart_peak()
-        signal.setitimer(signal.ITIMER_REAL, job["limit"])  # ends the process, even inside compiled code
+    result: dict[str, Any] = {"totals": [], "seconds": [], "solve_bytes": 0, "peak_bytes": 0}
+    while len(result["totals"]) < job["repeats"] or sum(result["totals"]) < _LEAST_SECONDS:
+        if sum(result["totals"]) > job["limit"] / 10:
+            break
+        solve = None
+        began = time.perf_counter()
+        solve = build(model, job["setting"])
+        built = time.perf_counter() - began
+        # Returning memory to the system slows the next solve, so it is done once.
+        before = 0 if result["totals"] else restart_peak()
+        signal.setitimer(signal.ITIMER_REAL, job["cutoff"])  # ends the process, even inside compiled code
         began = time.perf_counter()
         value = solve(job["error"])
         result["seconds"].append(time.perf_counter() - began)
         signal.setitimer(signal.ITIMER_REAL, 0)
-        result["solve_bytes"] = max(result["solve_bytes"], resident_bytes("VmHWM") - before)
-        result["peak_bytes"] = max(result["peak_bytes"], resident_bytes("VmHWM"))
-        np.save(job["value"], value)
-        Path(job["result"]).write_text(json.dumps(result))
+        result["totals"].append(built + result["seconds"][-1])
+        if before:
+            result["peak_bytes"] = resident_bytes("VmHWM")
+            result["solve_bytes"] = result["peak_bytes"] - before
+    np.save(job["value"], value)
+    Path(job["result"]).write_text(json.dumps(result))
 
 
 if __name__ == "__main__":

@@ -1,16 +1,10 @@
 """Measurements of ipi_petsc by itself. Each prints a Markdown table."""
 
-import json
 import os
-import statistics
 import subprocess
 import sys
-import tempfile
-import time
-from collections.abc import Callable
 from contextlib import closing
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import scipy.sparse as sp
@@ -20,28 +14,9 @@ import ipi_petsc as ipi
 from bench.contenders import resident_bytes, restart_peak
 from bench.models import WORKLOADS, Builder
 from bench.race import ERROR, memory_budget
+from bench.timing import median_seconds, print_row, side_by_side
 from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.outer.iterate import Iterate
-
-
-def print_row(*cells: object, is_header: bool = False) -> None:
-    print("| " + " | ".join(map(str, cells)) + " |" + is_header * ("\n|" + " --- |" * len(cells)), flush=True)
-
-
-def median_seconds(action: Callable[[], object], repeats: int = 5) -> float:
-    """After one run that does not count."""
-    times = []
-    for _ in range(repeats + 1):
-        began = time.perf_counter()
-        action()
-        times.append(time.perf_counter() - began)
-    return statistics.median(times[1:])
-
-
-def side_by_side(*actions: Callable[[], object], repeats: int = 9) -> list[float]:
-    """Medians of runs taken in turn, so that a change in the machine's load meets all alike."""
-    rounds = [[median_seconds(action, 1) for action in actions] for _ in range(repeats)]
-    return np.median(rounds, axis=0).tolist()
 
 
 def bandwidth(models: dict[str, Builder], scale: float) -> None:
@@ -154,58 +129,3 @@ def basics(scale: float) -> None:
     ):
         print_row(task, f"{seconds:.3f}", f"{seconds / ours:.1f}")
     print_row("`python -m ipi_petsc -model forest`, from command to answer", f"{start:.2f}", "")
-
-
-# Appends each rank's peak memory to the file in its first argument.
-_MEASURED_COMMAND = """
-import re, sys
-from ipi_petsc.cli.main import main
-status = main(sys.argv[2:])
-print(re.findall(r"VmHWM:\\s+(\\d+)", open("/proc/self/status").read())[0], file=open(sys.argv[1], "a"))
-sys.exit(status)
-"""
-
-
-def _on_ranks(ranks: int, options: str) -> tuple[float, float, float]:
-    """The seconds of the solve and of the whole command, and the largest rank's peak in bytes."""
-    with tempfile.TemporaryDirectory() as folder:
-        peaks, stats = Path(folder, "peaks"), Path(folder, "stats.json")
-        launcher = [
-            Path(sys.executable).with_name("mpiexec"),
-            "-n",
-            str(ranks),
-            sys.executable,
-            "-c",
-            _MEASURED_COMMAND,
-        ]
-        began = time.perf_counter()
-        subprocess.run(
-            [*launcher, peaks, *options.split(), "-file_stats", stats], check=True, capture_output=True, env=os.environ
-        )
-        whole = time.perf_counter() - began
-        return json.loads(stats.read_text())["seconds"], whole, 1024 * max(map(int, peaks.read_text().split()))
-
-
-def ranks(scale: float) -> None:
-    print_row(
-        "options", "1 rank, s", "2 ranks, s", "speed-up", "1 rank, MB", "larger of 2, MB", "share", is_header=True
-    )
-    _on_ranks(2, "-model garnet -states 1000")
-    for options in (
-        f"-model sis -population {round(60_000 * scale)} -ksp_type gmres -skipping false",
-        f"-model garnet -states {round(200_000 * scale)} -actions 100 -ksp_type gmres -skipping false",
-        f"-model garnet -states {round(1_000_000 * scale)}",
-        f"-model tandem -capacity {round(600 * scale**0.5)}",
-    ):
-        runs = [[_on_ranks(count, options) for count in (1, 2)] for _ in range(3)]
-        (one, _, one_peak), (two, _, two_peak) = np.median(runs, axis=0)
-        memory = f"{one_peak / 1e6:.0f}", f"{two_peak / 1e6:.0f}", f"{two_peak / one_peak:.0%}"
-        print_row(f"`{options}`", f"{one:.2f}", f"{two:.2f}", f"{one / two:.2f}", *memory)
-
-
-def large(scale: float) -> None:
-    options = f"-model sis -population {round(1e6 * scale)} -window 100"
-    print_row(f"`{options}`", "solve, s", "whole command, s", "largest rank, GB", is_header=True)
-    for count in (1, 2):
-        solve, whole, peak = _on_ranks(count, options)
-        print_row(f"{count} rank{'s' * (count > 1)}", f"{solve:.2f}", f"{whole:.1f}", f"{peak / 1e9:.2f}")

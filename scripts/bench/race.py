@@ -15,8 +15,10 @@ import numpy as np
 import ipi_petsc as ipi
 from bench.contenders import SETTINGS
 from bench.models import Builder
+from bench.timing import print_row
 
 ERROR = 1e-6
+OURS = ("ipi_petsc", "lent")
 
 
 def write_model(mdp: ipi.MDP, path: Path) -> str:
@@ -56,12 +58,13 @@ class Course:
         """The better of two true bounds: a value can be close to V* and yet have a large residual."""
         return min(certified_bound(self.mdp, value), np.abs(value - self._reference).max() + self._reference_error)
 
-    def run(self, solver: str, setting: str, repeats: int, limit: float) -> dict[str, Any]:
+    def run(self, solver: str, setting: str, repeats: int, limit: float, cutoff: float) -> dict[str, Any]:
         """A solver that misses the error is asked for ten times less, twice."""
         result, value = self._folder / "result.json", self._folder / "value.npy"
         for asked in (ERROR, ERROR / 10, ERROR / 100):
             result.unlink(missing_ok=True)
             job = {"solver": solver, "setting": setting, "repeats": repeats, "limit": limit, "error": asked}
+            job["cutoff"] = cutoff
             files = self._files | {"result": str(result), "value": str(value)}
             command = [sys.executable, "-m", "bench.contenders", json.dumps(job | files)]
             ran = subprocess.run(command, cwd=Path(__file__).parents[1], env=os.environ, capture_output=True, text=True)
@@ -71,20 +74,22 @@ class Course:
             measured = json.loads(result.read_text())
             error = self.error_of(np.load(value))
             if error <= ERROR:
-                return (
-                    job | measured | {"outcome": "ok", "error": error, "median": statistics.median(measured["seconds"])}
-                )
+                medians = {
+                    "total": statistics.median(measured["totals"]),
+                    "solve": statistics.median(measured["seconds"]),
+                }
+                return job | measured | medians | {"outcome": "ok", "error": error}
         return job | {"outcome": f"error {error:.1e}"}
 
 
-def best_setting(course: Course, solver: str, repeats: int, limit: float) -> dict[str, Any]:
+def best_setting(course: Course, solver: str, repeats: int, limit: float, to_beat: float) -> dict[str, Any]:
+    """A setting that needs much longer than the best so far, of this peer or another, is cut short."""
     best = None
     for setting in SETTINGS[solver]:
-        # A setting that needs longer than the best so far cannot win.
-        result = course.run(solver, setting, repeats, limit if best is None else min(limit, 1 + 2 * best["median"]))
-        print(f"  {solver} {setting}: {result['outcome']} {result.get('median', '')}", file=sys.stderr)
-        if result["outcome"] == "ok" and (best is None or result["median"] < best["median"]):
-            best = result
+        result = course.run(solver, setting, repeats, limit, min(limit, 0.5 + 1.5 * to_beat))
+        print(f"  {solver} {setting}: {result['outcome']} {result.get('total', '')}", file=sys.stderr)
+        if result["outcome"] == "ok" and (best is None or result["total"] < best["total"]):
+            best, to_beat = result, min(to_beat, result["total"])
     return best or result
 
 
@@ -96,7 +101,10 @@ def race(
         print(name, file=sys.stderr)
         with tempfile.TemporaryDirectory() as folder:
             course = Course(build, scale, Path(folder))
-            results = {solver: best_setting(course, solver, repeats, limit) for solver in solvers}
+            results, to_beat = {}, limit
+            for solver in solvers:
+                results[solver] = best_setting(course, solver, repeats, limit, to_beat)
+                to_beat = to_beat if solver in OURS else min(to_beat, results[solver].get("total", limit))
         entries, budget = course.mdp.count()[1], memory_budget(course.mdp)
         rows.append(
             {"model": name, "states": course.mdp.n_states, "entries": entries, "budget": budget, "results": results}
@@ -104,40 +112,28 @@ def race(
     return rows
 
 
-def print_race(rows: list[dict[str, Any]], limit: float) -> None:
-    solvers = list(rows[0]["results"])
-    peers = [solver for solver in solvers if solver != "ipi_petsc"]
+def print_race(rows: list[dict[str, Any]]) -> None:
+    peers = [solver for solver in rows[0]["results"] if solver not in OURS]
 
     def seconds(result: dict[str, Any]) -> str:
         if result["outcome"] != "ok":
-            return f"> {limit:g}" if result["outcome"] == "time limit" else result["outcome"]
-        return f"{result['median']:.3g}" + ("" if result["setting"] == "auto" else f" ({result['setting']})")
+            return f"> {result['cutoff']:.2g}" if result["outcome"] == "time limit" else result["outcome"]
+        return f"{result['total']:.3g}" + ("" if result["setting"] == "auto" else f" ({result['setting']})")
 
-    def amounts(row: dict[str, Any], key: str, form: str, unit: float = 1) -> str:
-        return " / ".join(format(r[key] / unit, form) if key in r else "-" for r in row["results"].values())
+    def ratio(results: dict[str, Any], ours: str, key: str) -> float:
+        theirs = min((results[peer].get(key, results[peer]["cutoff"]) for peer in peers), default=np.nan)
+        return theirs / results[ours].get(key, np.nan)
 
-    print("| model | states | nonzeros | " + " | ".join(f"{s}, s" for s in solvers) + " | ratio to best peer |")
-    print("|" + " --- |" * (len(solvers) + 4))
+    times = [f"{solver}, s" for solver in ("ipi_petsc", *peers)]
+    print_row("model", "states", *times, "ratio", "lent", "solve alone", "added / budget, MB", is_header=True)
     ratios = []
     for row in rows:
-        ours, times = row["results"]["ipi_petsc"], [row["results"][peer].get("median", limit) for peer in peers]
-        ratio = "-"
-        if times and "median" in ours:
-            ratios.append(min(times) / ours["median"])
-            ratio = f"{'> ' * (min(times) == limit)}{ratios[-1]:.1f}"
-        cells = [
-            row["model"],
-            f"{row['states']:,}",
-            f"{row['entries']:,}",
-            *map(seconds, row["results"].values()),
-            ratio,
-        ]
-        print("| " + " | ".join(cells) + " |")
-    if ratios:
-        print(f"\nGeometric mean of {len(ratios)} ratios: {statistics.geometric_mean(ratios):.1f}")
-    print(f"\n| model | construction, s ({' / '.join(solvers)}) | process peak, MB | auto adds, MB | budget, MB |")
-    print("|" + " --- |" * 5)
-    for row in rows:
-        own = row["results"]["ipi_petsc"].get("solve_bytes", np.nan) / 1e6
-        cells = [row["model"], amounts(row, "build_seconds", ".2f"), amounts(row, "peak_bytes", ".0f", 1e6)]
-        print("| " + " | ".join([*cells, f"{own:.0f}", f"{row['budget'] / 1e6:.0f}"]) + " |")
+        results = row["results"]
+        ratios.append(
+            [ratio(results, *kind) for kind in (("ipi_petsc", "total"), ("lent", "total"), ("ipi_petsc", "solve"))]
+        )
+        memory = f"{results['ipi_petsc'].get('solve_bytes', np.nan) / 1e6:.0f} / {row['budget'] / 1e6:.0f}"
+        cells = (seconds(results[solver]) for solver in ("ipi_petsc", *peers))
+        print_row(row["model"], f"{row['states']:,}", *cells, *(f"{x:.1f}" for x in ratios[-1]), memory)
+    means = (f"**{mean:.1f}**" for mean in np.exp(np.log(ratios).mean(axis=0)))
+    print_row("geometric mean", *[""] * (len(times) + 1), *means, "")

@@ -24,11 +24,12 @@ def delimiter_of(path: FilePath) -> str | None:
     return _DELIMITERS.get(Path(str(path).lower().removesuffix(".gz")).suffix)
 
 
-def as_cell(label: str | int) -> str | int:
+def as_cell(label: Any) -> Any:
     """An apostrophe keeps a spreadsheet from running a label as a formula, and us from taking * for a wildcard.
 
     Our reader takes it off again.
     """
+    label = label if isinstance(label, int | float) else str(label)
     is_formula = isinstance(label, str) and (label.lstrip("' ").startswith(FORMULA_STARTS) or label.lstrip("'") == "*")
     return f"'{label}" if is_formula and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", str(label)) else label
 

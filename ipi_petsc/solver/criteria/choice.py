@@ -5,6 +5,7 @@ import warnings
 from ipi_petsc.errors import InputWarning
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.progress import notebook_progress
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
@@ -30,10 +31,15 @@ def answer(
         warnings.warn("the target has no states", InputWarning, stacklevel=4)
     if settings.criterion != "total":
         mdp = mdp.with_discount(1)
-    with workspace_for(mdp, settings, inherited, stop) as workspace:
+    with workspace_for(mdp, settings, inherited, stop) as workspace, notebook_progress() as report:
         run = Run(mdp, settings, workspace, started, question_of(settings.criterion, target))
+        run.report = report if mdp.team.rank == 0 and not settings.verbose else None
         if settings.horizon is not None:
-            return solve_horizon(run, target), run
-        if is_reach and target is not None:
-            return solve_reach(run, target, settings.criterion == "max_reach"), run
-        return solve_average(run) if settings.criterion == "average" else solve_total(run, target, is_evaluation), run
+            found = solve_horizon(run, target)
+        elif is_reach and target is not None:
+            found = solve_reach(run, target, settings.criterion == "max_reach")
+        else:
+            found = solve_average(run) if settings.criterion == "average" else solve_total(run, target, is_evaluation)
+    if target is not None:
+        found.more = {**found.more, "target": target[mdp.owned_states.start : mdp.owned_states.stop]}
+    return found, run

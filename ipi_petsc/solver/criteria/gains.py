@@ -79,12 +79,14 @@ def gains_within(
         Tolerance(None, _SWEEPING_GAIN if is_sweeping else _FIRST_LEAK),
         (model.rows.longest_row + 8) * EPS,
     )
-    is_first = True
+    policy = None
     while True:
         discount, previous = 1 - leak, bias / (1 - leak)
         offsets = leak * previous - classes.at_states(gain)
         shifted = model.with_own_costs(model.rows.costs + np.repeat(offsets, counts)).with_discount(discount)
-        outcome = run.stage(shifted, tolerance, None if is_first and start is None else previous, lift)
+        outcome = run.stage(
+            shifted, tolerance, None if policy is None and start is None else previous, lift, policy=policy
+        )
         costs, bias = model.rows.costs[outcome.policy], discount * outcome.value
         gaps = outcome.best_q - offsets - bias
         terms = np.abs(costs) + np.abs(offsets) + 2 * classes.at_states(-classes.least(-np.abs(bias)))
@@ -92,7 +94,7 @@ def gains_within(
         # The states of least value are likely to be visited, so their gap is nearest to the gain.
         lowest = classes.at_states(classes.least(bias))
         gain = classes.least(np.where(bias == lowest, gaps, np.inf))
-        bias, is_first = bias - lowest, False
+        bias, policy = bias - lowest, outcome.policy
 
         paid = np.where(costs != 0, np.abs(costs), np.inf)
         scales = np.maximum(np.maximum(np.abs(low), np.abs(high)) - (high - low), _finite(classes.least(paid)))

@@ -31,6 +31,7 @@ class Iterate:
         self.mdp, self.team, self.rows = mdp, mdp.team, mdp.rows
         self.base: np.ndarray | None = None  # for each column
         self.rebases = 0
+        self.is_warm = False
         self._vector = GhostedVector(mdp.layout)
         self.value = self._vector.own
         self.columns = self._vector.columns  # with the ghosts, as of the last sweep
@@ -62,6 +63,11 @@ class Iterate:
 
     def close(self) -> None:
         self._vector.close()
+
+    def inherit(self, policy: np.ndarray) -> None:
+        """Count changes from this policy, and keep to it on ties."""
+        self.policy[:] = self._previous_policy[:] = policy
+        self.is_warm = True
 
     def assign(self, given: Any, name: str) -> None:
         """Set V from a user's number or vector: one entry for each state, or for each own state."""

@@ -22,6 +22,7 @@ from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
 _MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
+_ROUNDS_TO_HALVE = 4  # the residual, or it gets its turn sooner
 _SHORT_ROWS = 6  # entries, up to which two sweeps at the start cost less than a step
 _EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 
@@ -77,7 +78,7 @@ class AutoStep:
             record.solver, record.alpha, record.inner_status = "exact", 0.0, "converged"
             work += _EXACT_PER_STATE * iterate.mdp.n_states
         else:
-            work += self._evaluate_inexactly(state, record, share if record.iteration else 1.0)
+            work += self._evaluate_inexactly(state, record, share if record.iteration or iterate.is_warm else 1.0)
 
         sweep_work = SWEEP_PER_ENTRY * iterate.n_entries + SWEEP_PER_PAIR * iterate.n_pairs
         if self._settings.sweeps is not None:
@@ -99,7 +100,8 @@ class AutoStep:
             state = self._tolerance.assess(iterate)
         krylov = self._krylov = self._krylov or Krylov(self._settings, self._workspace, iterate, self._notes)
         krylov.work = 0.0
-        for _ in range(_MOST_ROUNDS):
+        mark = state.excess
+        for rounds in range(1, _MOST_ROUNDS + 1):
             if not state.excess:
                 break
             record.alpha = self._pacing.finest if reason else self._pacing.alpha(changed_share, state.strictest)
@@ -114,6 +116,10 @@ class AutoStep:
             state = self._tolerance.assess(iterate, 1)
             if state.converged or state.over_noise <= 1 or self._workspace.stop.poll():
                 break
+            if rounds % _ROUNDS_TO_HALVE == 0:
+                if state.excess > mark / 2:
+                    break
+                mark = state.excess
         return krylov.work
 
     def _solve_components(self, record: StepRecord) -> None:

@@ -1,0 +1,53 @@
+"""Compiling or loading the kernels ahead of their use: ``python -m ipi_petsc.analysis.warm_up``."""
+
+import tempfile
+import warnings
+from pathlib import Path
+
+import numpy as np
+
+from ipi_petsc import gallery
+from ipi_petsc.analysis.report import analyze
+from ipi_petsc.formats.load import load
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.clock import compile_quietly
+from ipi_petsc.runtime.launcher import prefer_lone_start
+from ipi_petsc.solver.simulation import simulate
+from ipi_petsc.solver.solve import error_bounds, solve
+
+
+def warm_up() -> None:
+    """What a discounted solve can need."""
+    small = gallery.tandem(12)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        for switched_on in (False, True):
+            solve(small, "auto", skipping=switched_on, reorder=switched_on, sweeps=2, atol=1e-30, max_iter=3)
+        solve(gallery.grid(6), "auto", reorder=True, max_iter=3)
+
+
+def compile_all() -> None:
+    warm_up()
+    maze, shop, epidemic = gallery.grid(40), gallery.inventory(9, 3), gallery.sis(60)
+    line = MDP.from_function(1200, 1, lambda s, a: ((0.5, 0.5), (s // 2, s)), lambda s, a: s, 0.9)
+    for model in (maze, shop, epidemic, line, gallery.tandem(120), MDP(np.eye(2), costs=[1, 2], discount=0.5)):
+        solve(model)
+    for model in (gallery.grid(5), shop):
+        error_bounds(model, solve(model, "ipi", pc_type="gs").value)
+        solve(model, criterion="average")
+        solve(model.with_discount(1), target=[model.n_states - 1])
+        for criterion in ("max_reach", "min_reach"):
+            solve(model, criterion=criterion, target=[1])
+        simulate(model, solve(model), start=0, steps=1)
+        model.fingerprint()
+    analyze(gallery.dense(3, 2))
+    with tempfile.TemporaryDirectory(prefix="ipi_petsc-") as folder:
+        for name in ("model.csv", "model.umb"):
+            shop.save(Path(folder, name))
+            load(Path(folder, name), discount=0.9)
+
+
+if __name__ == "__main__":
+    prefer_lone_start()
+    compile_quietly()
+    compile_all()

@@ -1,0 +1,153 @@
+"""Models found by exploring from some states."""
+
+import numbers
+import pickle
+from array import array
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.model.arrays import sorted_without_repeats
+from ipi_petsc.model.generated import cause_of, outcomes_of
+from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spec import Objects, Spec, checked_count, checked_discount
+from ipi_petsc.model.sums import Rules
+from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.runtime.progress import progress_bar
+from ipi_petsc.runtime.team import Team
+
+MOST_EXPLORED = 2_000_000
+
+
+class Callbacks(NamedTuple):
+    actions: Callable[[Any], Iterable[Any]]
+    transitions: Callable[[Any, Any], Any]
+    payoff: Callable[[Any, Any], Any]
+
+
+class _Numbering(dict[Any, int]):
+    """Numbers in order of appearance."""
+
+    def __init__(self, what: str) -> None:
+        self._what = what
+        self.in_order: list[Any] = []
+
+    def __missing__(self, item: Any) -> int:
+        if item != item:
+            raise ModelError(f"the {self._what} {item!r:.80} is not equal to itself")
+        self[item] = len(self)
+        self.in_order.append(item)
+        return len(self) - 1
+
+    def number(self, item: Any) -> int:
+        try:
+            return self[item]
+        except TypeError as error:
+            raise ModelError(
+                f"the {self._what} {item!r:.80} cannot be hashed ({error}): use a tuple for a list or an array, "
+                "and a frozenset for a set"
+            ) from None
+
+    def final(self) -> tuple[Objects, np.ndarray]:
+        """The labels, and the new number of each old one. Whole numbers are sorted, so that 0, 1, ... keep theirs."""
+        items, order = self.in_order, np.arange(len(self))
+        if all(isinstance(item, numbers.Integral) for item in items):
+            order = np.array(sorted(range(len(items)), key=items.__getitem__), np.int64)
+        return Objects(items[i] for i in order.tolist()), np.argsort(order).astype(np.int32)
+
+
+def from_reachable(
+    starts: Any, callbacks: Callbacks, facts: dict[str, Any], team: Team, rules: Rules, most: int, progress: bool | None
+) -> Parts:
+    """Rank 0 explores for all, since the order of a set differs between processes."""
+    found = None
+    with team.failing_together():
+        checked_discount(facts["discount"])
+        if not all(map(callable, callbacks)):
+            raise ModelError(
+                "actions must be a function of a state, and transitions and the payoffs of (state, action)"
+            )
+        if team.rank == 0:
+            found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), progress)
+            if team.size > 1:
+                _check_sendable(found[0])
+    spec, arrays = team.all(found and found[0])[0], vars(found[1]) if found else {}
+    kinds = team.all({name: part.dtype for name, part in arrays.items()})[0]
+    pairs = Pairs(**{name: team.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()})
+    assert spec is not None
+    return admit_whole(spec, team, pairs, rules)
+
+
+def _check_sendable(spec: Spec) -> None:
+    try:
+        pickle.dumps(spec)
+    except Exception as error:
+        raise ModelError(f"under MPI the states and actions must be objects that pickle can send ({error})") from error
+
+
+def _explored(
+    starts: Any, callbacks: Callbacks, facts: dict[str, Any], most: int, progress: bool | None
+) -> tuple[Spec, Pairs]:
+    states, actions = _Numbering("state"), _Numbering("action")
+    is_one = isinstance(starts, str | bytes) or not isinstance(starts, Iterable) or hasattr(starts, "_fields")
+    for start in [starts] if is_one else starts.tolist() if isinstance(starts, np.ndarray) else starts:
+        states.number(start)
+    if not (n_starts := len(states)):
+        raise ModelError("starts is empty: give a list of the states to explore from")
+    owners, chosen, columns = array("i"), array("i"), array("i")
+    payoffs, chances, row_start = array("d"), array("d"), array("q", [0])
+    unavailable = -np.inf if facts["maximize"] else np.inf
+    with progress_bar("exploring states", None, progress) as report:
+        for number, state in enumerate(states.in_order):  # the list grows
+            doing: tuple[Any, ...] = ()
+            try:
+                for action in callbacks.actions(state):
+                    doing, index = (action,), actions.number(action)
+                    if (payoff := float(callbacks.payoff(state, action))) == unavailable:
+                        continue
+                    for chance, target in zip(*outcomes_of(callbacks.transitions(state, action)), strict=True):
+                        if chance != 0:
+                            chances.append(chance)
+                            columns.append(states.number(target))
+                    owners.append(number)
+                    chosen.append(index)
+                    payoffs.append(payoff)
+                    row_start.append(len(columns))
+            except Exception as error:
+                place = f"state {state!r:.80}" + "".join(f", action {item!r:.80}" for item in doing)
+                is_tuple = isinstance(starts, tuple | frozenset) and not is_one and number < n_starts
+                hint = "; starts was read as several states, so put one state in a list" if is_tuple else ""
+                raise ModelError(f"{place}: {cause_of(error)}{hint}") from error
+            if len(states) > most:
+                raise ModelError(
+                    f"more than {most:,} states are reachable, the latest being {states.in_order[-1]!r:.80}: "
+                    "bound the states, or raise max_states"
+                )
+            report(len(states))
+    (state_labels, state_of), (action_labels, action_of) = states.final(), actions.final()
+    names: dict[str, Any] = {
+        "state_labels": state_labels,
+        "action_labels": action_labels or None,
+        "state_space": _subspace(facts["state_space"], state_labels),
+        "state_sets": {"init": np.sort(state_of[:n_starts]).astype(np.int64)},
+    }
+    spec = Spec(len(states), max(len(actions), 1), **facts | names)
+    csr = np.asarray(row_start), state_of[np.asarray(columns)], np.asarray(chances)
+    pairs = Pairs(state_of[np.asarray(owners)], action_of[np.asarray(chosen)], np.asarray(payoffs), *csr)
+    return spec, sorted_without_repeats(pairs, spec)
+
+
+def _subspace(axes: Any, states: Objects) -> StateSpace | None:
+    """The states are then points of the axes."""
+    if (space := StateSpace.of(axes)) is None:
+        return None
+    points = [state if isinstance(state, tuple) else (state,) for state in states]
+    for point in (point for point in points if len(point) != len(space)):
+        raise ModelError(f"the state {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}")
+    cells = space.index(*zip(*points, strict=True))
+    if len(np.unique(cells)) < len(cells):
+        raise ModelError("two states differ only by rounding, and lie on one point of state_space: round them")
+    return StateSpace(space, cells)

@@ -1,0 +1,85 @@
+"""New costs for a model's pairs."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.model.frames import in_order_of_pairs
+from ipi_petsc.model.generated import blaming_states, one_for_each
+from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.rows import Pairs, Rows, starts_of
+from ipi_petsc.model.validation import Parts, checked_costs, refuse_idle_states
+
+_BLOCK_STATES_BY_ACTIONS = 1 << 16
+
+
+def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
+    """Collective."""
+    spec, layout, rows = parts.spec.changed(maximize=maximize, has_payoffs=True), parts.layout, parts.rows
+    counts = layout.team.all(len(rows.costs))
+
+    def place(pair: int) -> tuple[int, int]:
+        return layout.owned.start + int(np.searchsorted(rows.pair_start, pair, side="right")) - 1, rows.actions[pair]
+
+    with layout.team.failing_together():
+        parts = Parts(spec, layout, rows)
+        payoffs = _from_function(parts, given) if callable(given) else _from_table(parts, given, counts)
+        costs, n_unavailable = checked_costs(spec, payoffs, place)
+        rows = dataclasses.replace(rows, costs=costs)
+        if n_unavailable:
+            rows = _only(rows, np.flatnonzero(costs < np.inf))
+            refuse_idle_states(spec, layout.owned, rows.pair_start)
+    return Parts(spec, layout, rows)
+
+
+def _only(rows: Rows, kept: np.ndarray) -> Rows:
+    pairs = Pairs(rows.states_of_pairs(), rows.actions, rows.costs, *rows.csr, rows.row_of).take(kept)
+    pair_start = starts_of(np.bincount(pairs.states, minlength=len(rows.pair_start) - 1))
+    return Rows(pair_start, pairs.actions, pairs.payoffs, *pairs.csr, rows.longest_row, pairs.row_of)
+
+
+def _from_function(parts: Parts, function: Any) -> np.ndarray:
+    spec, owned, rows = parts.spec, parts.layout.owned, parts.rows
+    payoffs, length = np.zeros(len(rows.costs)), max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1)
+    stop = min(owned.stop, spec.n_states - spec.can_end)
+    for first in range(owned.start, stop, length):
+        block = range(first, min(first + length, stop))
+        starts = rows.pair_start[first - owned.start :][: len(block) + 1]
+        pairs, states = slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
+        with blaming_states(block):
+            payoffs[pairs] = one_for_each(function, states, rows.actions[pairs].astype(np.int64), f"the {spec.payoff}s")
+    return payoffs
+
+
+def _from_table(parts: Parts, given: Any, counts: list[int]) -> np.ndarray:
+    """``counts`` are the ranks' numbers of pairs."""
+    spec, owned, rows, name = parts.spec, parts.layout.owned, parts.rows, parts.spec.payoff + "s"
+    n, m, n_given = spec.n_states, spec.n_actions, spec.n_states - spec.can_end
+    table = as_numbers(in_order_of_pairs(given, spec, name), name)
+    if table.shape == (sum(counts),):
+        return table[sum(counts[: parts.layout.team.rank]) :][: len(rows.costs)]
+    if table.shape in ((n * m,), (n_given * m,)) and table.shape != (n,):
+        table = table.reshape(-1, m)
+    if table.shape not in ((n,), (n_given,), (n, m), (n_given, m)):
+        raise ModelError(
+            f"{name} has shape {table.shape}: expected {(n_given, m)}, {(n_given,)} for one per state, "
+            f"or {(sum(counts),)} for one per available pair in the order of to_pairs()"
+        )
+    if len(table) < n:  # nothing is paid after an episode has ended
+        table = np.concatenate([table, np.zeros_like(table[:1])])
+    own = table[owned.start : owned.stop]
+    if own.ndim == 1:
+        return np.repeat(own, np.diff(rows.pair_start))
+    if own.size == len(rows.costs):
+        return own.reshape(-1)
+    pairs, is_new = (rows.states_of_pairs(), rows.actions), own != spec.unavailable
+    is_new[pairs], is_new[max(n_given - owned.start, 0) :] = False, False
+    for state, action in np.argwhere(is_new)[:1]:
+        raise spec.row_error(
+            owned.start + state,
+            action,
+            f"the model has no transitions for this action, so its {spec.payoff} must be {spec.unavailable:+}",
+        )
+    return own[pairs]

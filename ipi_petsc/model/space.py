@@ -1,0 +1,151 @@
+"""States with names: axes whose product they are."""
+
+import math
+from collections import namedtuple
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.runtime.memory import require_memory
+
+_RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
+_NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
+
+
+class StateSpace(Mapping[str, np.ndarray]):
+    """The points of each axis, by its name. The states are their product, with the last axis running fastest.
+
+    If only some of its cells are states, ``cells`` has each state's place in the product. ``look`` is for the gallery:
+    "plain_files" keeps the axes out of result files, and the rest are hints for plots, such as "actions" and "walls".
+    """
+
+    def __init__(self, axes: Any, cells: np.ndarray | None = None, look: Mapping[str, Any] | None = None) -> None:
+        if not isinstance(axes, Mapping) or not axes:
+            raise ModelError(f"state_space must be a dict from the name of each axis to its points, not {axes!r:.60}")
+        self._axes = {name: _checked_points(name, points) for name, points in axes.items()}
+        self.cells, self.look = cells, dict(look or {})
+        self.shape = tuple(map(len, self._axes.values()))
+        self.size = math.prod(self.shape) if cells is None else len(cells)
+        self._orders = {name: np.argsort(points, kind="stable") for name, points in self._axes.items()}
+
+    @classmethod
+    def of(cls, given: Any) -> "StateSpace | None":
+        return given if given is None or isinstance(given, StateSpace) else cls(given)
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        return self._axes[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._axes)
+
+    def __len__(self) -> int:
+        return len(self._axes)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, Mapping)
+            and list(self) == list(other)
+            and all(np.array_equal(self[name], other[name]) for name in self)
+        )
+
+    def __repr__(self) -> str:
+        return " x ".join(f"{name} ({len(points):,})" for name, points in self.items())
+
+    def positions(self, states: Any) -> tuple[np.ndarray, ...]:
+        """Of these states along each axis."""
+        return np.unravel_index(states if self.cells is None else self.cells[states], self.shape)
+
+    def coordinates(self, states: Any) -> dict[str, np.ndarray]:
+        """The points of these states on each axis."""
+        return {name: self[name][at] for name, at in zip(self, self.positions(states), strict=True)}
+
+    def index(self, *coordinates: Any) -> np.ndarray:
+        """The numbers of the states at these points, which are broadcast against each other."""
+        if len(coordinates) != len(self):
+            raise ModelError(f"a state has one coordinate for each of {', '.join(self)}, not {len(coordinates)}")
+        places = [self._place(name, np.asarray(given)) for name, given in zip(self, coordinates, strict=True)]
+        cells = np.ravel_multi_index(tuple(np.broadcast_arrays(*places)), self.shape)
+        if self.cells is None:
+            return np.asarray(cells)
+        order = np.argsort(self.cells)
+        states = order[np.searchsorted(self.cells, cells, sorter=order).clip(max=self.size - 1)]
+        if (self.cells[states] != cells).any():
+            raise ModelError(f"no reachable state lies at {coordinates!r:.80}")
+        return np.asarray(states)
+
+    def _place(self, name: str, given: np.ndarray) -> np.ndarray:
+        order = self._orders[name]
+        points = self[name][order]
+        if not given.size:
+            return np.zeros(given.shape, np.int64)
+        if given.dtype.kind == "O" or (points.dtype.kind == "U") != (given.dtype.kind == "U"):
+            raise ModelError(f"{given.ravel().tolist()[0]!r} is not a point of the axis {name!r} ({_glimpse(points)})")
+        if points.dtype.kind == "U":
+            place = np.searchsorted(points, given).clip(max=len(points) - 1)
+            fits = points[place] == given
+        else:
+            numbers = points.astype(np.float64)
+            gaps = np.diff(numbers) if len(points) > 1 else np.ones(1)
+            place = np.searchsorted(numbers[:-1] / 2 + numbers[1:] / 2, given)
+            fits = np.abs(numbers[place] - given) <= _NEAR * gaps[np.minimum(place, len(gaps) - 1)]
+        for stray in given[~fits][:1].tolist():
+            raise ModelError(f"{stray!r} is not a point of the axis {name!r} ({_glimpse(points)})")
+        return order[place]
+
+    def describe(self, state: int) -> str:
+        return ", ".join(f"{name}={point.item()!r}" for name, point in self.coordinates(state).items())
+
+    def point_maker(self) -> Any:
+        """What hands coordinates to a callback: as a named tuple, or bare if there is one axis."""
+        return namedtuple("State", list(self), rename=True) if len(self) > 1 else lambda point: point  # type: ignore[misc]
+
+    def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+        """The facts and the arrays for one of our files."""
+        arrays = {f"axis_{number}": points for number, points in enumerate(self.values())}
+        look = {key: np.asarray(item).tolist() for key, item in self.look.items()}
+        return {"axes": list(self), "look": look}, arrays | ({} if self.cells is None else {"cells": self.cells})
+
+    @classmethod
+    def restored(cls, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "StateSpace | None":
+        if not facts.get("axes"):
+            return None
+        axes = {name: arrays[f"axis_{number}"] for number, name in enumerate(facts["axes"])}
+        space = cls(axes, arrays.get("cells"), facts["look"])
+        if space.cells is not None:
+            np.unravel_index(space.cells, space.shape)  # raises if they do not fit
+        return space
+
+
+def _checked_points(name: Any, given: Any) -> np.ndarray:
+    if not isinstance(name, str) or not name or name in _RESULT_COLUMNS:
+        taken = ", ".join(_RESULT_COLUMNS)
+        raise ModelError(f"an axis of state_space cannot be called {name!r}: its name is text, and none of {taken}")
+    if isinstance(given, int | np.integer) and not isinstance(given, bool):
+        require_memory(32 * given, f"the axis {name!r}, of {given:,} points,")
+        given = np.arange(given) if given > 0 else given
+    points = np.array(given if _is_flat(given) else None)
+    if points.dtype.kind == "O" and points.ndim == 1 and all(isinstance(point, str) for point in points):
+        points = points.astype(str)
+    if points.ndim != 1 or not len(points) or points.dtype.kind not in "biufU":
+        raise ModelError(f"the axis {name!r} must be a count, or a sequence of numbers or of names, not {given!r:.60}")
+    if points.dtype.kind == "f" and not np.isfinite(points).all():
+        raise ModelError(f"point {np.flatnonzero(~np.isfinite(points))[0]} of the axis {name!r} is not finite")
+    ordered = np.sort(points)
+    for twice in ordered[1:][ordered[1:] == ordered[:-1]][:1].tolist():
+        raise ModelError(f"the axis {name!r} has the point {twice!r} more than once")
+    points.flags.writeable = False
+    return points
+
+
+def _is_flat(given: Any) -> bool:
+    """NumPy would turn numbers among names into text, and refuse ragged lists in words of its own."""
+    if not isinstance(given, list | tuple):
+        return True
+    return all(map(np.isscalar, given)) and len({isinstance(point, str) for point in given}) == 1
+
+
+def _glimpse(points: np.ndarray) -> str:
+    shown = list(map(repr, points[[0, 1, 2, -1]].tolist() if len(points) > 4 else points.tolist()))
+    return ", ".join([*shown[:3], "...", shown[3]] if len(points) > 4 else shown)
