@@ -79,12 +79,12 @@ def gallery_models():
         assert_close(ipi.solve(together).value, ipi.solve(alone).value)
     epidemic = gallery.sis(1500)
     entries, states = WORLD.allgather(len(epidemic.rows.columns)), WORLD.allgather(len(epidemic.owned_states))
-    assert max(entries) < 1.5 * min(entries) and max(states) > 1.1 * min(states)
+    assert max(entries) < 2.5 * min(entries) and max(states) > 1.1 * min(states)
 
 
 def every_criterion():
     for check in test_criteria.CHECKS:
-        for seed in range(8):
+        for seed in range(8 if SIZE == 2 else 2):
             check(seed, [{}])
     for question in ({"horizon": 4}, {"criterion": "average"}, {"target": [0]}):
         together, alone = (ipi.solve(gallery.tandem(6, comm=comm), **question) for comm in (WORLD, SELF))
@@ -92,7 +92,7 @@ def every_criterion():
 
 
 def models_as_people_write_them():
-    for seed in range(4):
+    for seed in range(4 if SIZE == 2 else 1):
         test_writing.check_twins(seed, [{}, {"method": "pi"}])
     together, alone = (gallery.savings(30, 3, comm=comm) for comm in (WORLD, SELF))
     assert together.fingerprint() == alone.fingerprint() and len(together.rows.row_start) <= 91

@@ -99,7 +99,7 @@ def shuffled(mdp):
 )
 def test_choices_are_explained_repeatable_and_meet_the_forcing_rule(build, expected):
     mdp = build()
-    first, second = (ipi.solve(mdp, petsc_options={"ksp_max_it": 500}) for _ in range(2))  # so no step is exact
+    first, second = (ipi.solve(mdp, "auto", reuse_pc=True) for _ in range(2))  # so no step is exact
     assert expected in "; ".join(record.note for record in first.history)
     assert np.array_equal(first.value, second.value)
     assert all(record.inner_residual <= record.alpha * record.residual for record in first.history)
@@ -165,7 +165,7 @@ def test_components_are_solved_in_turn(sizes):
     solution = ipi.solve(mdp)
     assert solution.history[0].solver == "components" and solution.iterations <= 2
     assert_close(solution.value, ipi.solve(mdp, "ipi").value)
-    assert "components" not in {step.solver for step in ipi.solve(mdp, petsc_options={"ksp_max_it": 500}).history}
+    assert "components" not in {step.solver for step in ipi.solve(mdp, "auto", reuse_pc=True).history}
 
 
 def test_a_small_model_takes_exact_steps_and_still_obeys_callbacks_and_limits():

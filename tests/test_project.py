@@ -1,6 +1,8 @@
 """The layout, the docs' examples and the scripts."""
 
 import ast
+import dataclasses
+import inspect
 import json
 import os
 import re
@@ -9,7 +11,12 @@ from pathlib import Path
 
 import pytest
 
+import ipi_petsc as ipi
 from commands import ROOT, launcher, run
+from ipi_petsc.cli.arguments import ALIASES
+from ipi_petsc.cli.help import help_text
+from ipi_petsc.cli.main import _COMMANDS, _OPTIONS
+from ipi_petsc.cli.model_options import parameters_of
 
 LAYERS = [
     ("errors", "version"),
@@ -77,6 +84,40 @@ def test_links_in_the_docs_lead_somewhere():
     links = [page.parent / target for page in PAGES for target in re.findall(r"\]\((?!http)([^)#]+)", page.read_text())]
     assert [link for link in links if not link.exists()] == []
     assert set(PAGES[1:]) <= {link.resolve() for link in links}
+
+
+def test_the_reference_and_the_help_are_complete():
+    reference, texts = (
+        (ROOT / "docs/reference.md").read_text(),
+        [help_text(command, None) for command in (None, *_COMMANDS)],
+    )
+    names = {*ipi.__all__, *ipi.gallery.__all__, *ipi.analysis.__all__} | set(inspect.signature(ipi.solve).parameters)
+    for kind in (ipi.Solution, ipi.StepRecord, ipi.Progress, ipi.Evaluation, ipi.Simulation, ipi.analysis.Trial):
+        names |= {field.name for field in dataclasses.fields(kind)}
+    constructors = [name for name in vars(ipi.MDP) if name.startswith("from_")]
+    for function in (ipi.MDP, *(getattr(ipi.MDP, name) for name in constructors)):
+        names |= set(inspect.signature(function).parameters)
+    for_the_layers = {
+        "team", "signed", "own_pairs", "all_pairs", "whole_rows", "of_whole_rows", "restricted_to", "with_rows",
+        "with_own_costs", "fingerprint", "columns", "runner_up_columns", "mdp",
+    }  # fmt: skip
+    names |= {*vars(ipi.MDP), *vars(ipi.Solution)}
+    assert [name for name in names - for_the_layers if name[0] != "_" and f"`{name}`" not in reference] == []
+    of_models = {name for model in ipi.gallery.MODELS.values() for name in parameters_of(model)}
+    assert [name for name in _OPTIONS - of_models if not re.search(f"`-?{name}`", reference)] == []
+    assert [name for name in _OPTIONS if not re.search(rf"-{name}\b", " ".join(texts))] == []
+    keywords = {*inspect.signature(ipi.solve).parameters, *inspect.signature(ipi.load).parameters}
+    only_in_python = {"mdp", "petsc_options", "path", "comm", "progress"}
+    assert [name for name in keywords - only_in_python if ALIASES.get(name, name) not in _OPTIONS] == []
+
+
+def test_links_to_sections_lead_somewhere():
+    def sections(page):
+        titles = re.findall(r"^#+ (.*)", page.read_text(), re.MULTILINE)
+        return {re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles}
+
+    links = [(page, *link) for page in PAGES for link in re.findall(r"\]\(([\w./-]*)#([^)]+)\)", page.read_text())]
+    assert [link for link in links if link[2] not in sections(link[0].parent / link[1] if link[1] else link[0])] == []
 
 
 def test_reproduction_in_quick_mode():

@@ -133,7 +133,7 @@ AFTER, ROWS, COSTS = np.array([[0, 1], [1, 2]]), np.array([[1, 0], [0.5, 0.5], [
             {},
             "state 1, action 1: in row 2 of P, the probabilities sum to 1.5",
         ),
-        ((AFTER, changed(ROWS, (1, 0), -1.0), COSTS), {}, "state 0, action 1: in row 1 of P, .* negative"),
+        ((AFTER, changed(ROWS, (1, 0), -1.0), COSTS), {}, "state 1, action 0: in row 1 of P, .* negative"),
         ((AFTER, ROWS, changed(COSTS, (1, 1), np.nan)), {}, "state 1, action 1: the cost is NaN"),
         ((AFTER, ROWS, changed(COSTS, 1, np.inf)), {}, "state 1 has no available action"),
         ((AFTER, ROWS.T, COSTS), {}, r"after has shape \(2, 2\), but the model has 3 states"),

@@ -1,7 +1,8 @@
 """The paper's theory, evaluated for one model and policy."""
 
+import io
 from dataclasses import dataclass
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 
@@ -67,7 +68,10 @@ class Analysis:
         return html_table(self._lines())
 
     def __str__(self) -> str:
-        return aligned(self._lines())
+        return self.text_for(io.StringIO())
+
+    def text_for(self, stream: IO[str]) -> str:
+        return aligned(self._lines(), stream)
 
     def _lines(self) -> list[tuple[str, str]]:
         def shown(number: float | None) -> str:

@@ -32,6 +32,9 @@ def compile_all() -> None:
     line = MDP.from_function(1200, 1, lambda s, a: ((0.5, 0.5), (s // 2, s)), lambda s, a: s, 0.9)
     for model in (maze, shop, epidemic, line, gallery.tandem(120), MDP(np.eye(2), costs=[1, 2], discount=0.5)):
         solve(model)
+    MDP.from_pairs(**shop.to_pairs())
+    MDP([[1, 1], [0, 1]], costs=[1, 2], discount=0.5, normalize=True)
+    solve(gallery.savings(150, 5))
     for model in (gallery.grid(5), shop):
         error_bounds(model, solve(model, "ipi", pc_type="gs").value)
         solve(model, criterion="average")

@@ -31,7 +31,7 @@ def analyze_command(arguments: Arguments, session: Session) -> int:
     if "output" in outputs.paths:
         write_json(outputs.paths["output"], dataclasses.asdict(analysis))
     with outputs.aside():
-        print(analysis)
+        print(analysis.text_for(sys.stdout))
     return 0
 
 

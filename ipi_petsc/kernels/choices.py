@@ -37,10 +37,10 @@ def pack_choices(
 
 
 @kernel
-def first_users(row_of: np.ndarray, users: np.ndarray) -> None:
-    """The first pair that names each row; ``users`` holds -1."""
+def last_users(row_of: np.ndarray, users: np.ndarray) -> None:
+    """The last pair that names each row; ``users`` holds -1."""
     missing = len(users)
-    for pair in range(len(row_of)):
+    for pair in range(len(row_of) - 1, -1, -1):
         if users[u(row_of[pair])] < 0:
             users[u(row_of[pair])] = pair
             missing -= 1

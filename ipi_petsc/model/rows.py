@@ -116,7 +116,7 @@ class Pairs:
 
 @dataclass
 class SharedRows(Pairs):
-    """Each row that pairs share, once, with the first pair that names it."""
+    """Each row that pairs share, once, with a pair that names it."""
 
     numbers: np.ndarray = field(default_factory=lambda: IN_TURN)  # in the user's matrix
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
-from ipi_petsc.kernels.choices import first_users
+from ipi_petsc.kernels.choices import last_users
 from ipi_petsc.model.rows import IN_TURN, Choices, Pairs, Rows, SharedRows, starts_of, take_csr
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
@@ -69,10 +69,11 @@ def admit_shared(
     """Check, once each, the rows that these choices name, and keep a copy of those alone. Collective."""
     assert choices.row_of is not None
     users = np.full(len(csr[0]) - 1, -1, np.int64)
-    first_users(choices.row_of, users)
-    used = np.flatnonzero(users >= 0)
-    if len(used) < len(users):
-        kernels.renumber_columns(choices.row_of.view(np.uint32), np.cumsum(users >= 0, dtype=np.int32) - 1)
+    last_users(choices.row_of, users)
+    # In the order of their users, the rows of one state's pairs tend to be neighbours, which the cache rewards.
+    used, new_numbers = np.argsort(users)[np.count_nonzero(users < 0) :], np.zeros(len(users), np.int32)
+    new_numbers[used] = np.arange(len(used))
+    kernels.renumber_columns(choices.row_of.view(np.uint32), new_numbers)
     users = users[used]
     states = owned.start + np.searchsorted(choices.pair_start, users, side="right") - 1
     taken = take_csr(csr[0], csr[1], csr[2], used)

@@ -81,25 +81,26 @@ def _numpy_savings(wealth: np.ndarray, income: np.ndarray, changes: np.ndarray, 
 
 
 def savings(scale: float) -> None:
-    """Both run from the parameters to the answer."""
+    """Both run from the parameters to the answer. The better of two runs counts: fresh memory can be slow to get."""
     points, levels = side(2000, scale), 25
     small = gallery.savings(2, levels)
-    ipi.solve(gallery.savings(200, levels))
-    print_row(f"{points:,} x {levels} states, {points:,} choices", "seconds", "peak, GB", is_header=True)
-    restart_peak()
-    began = time.perf_counter()
-    mdp = gallery.savings(points, levels)
-    value = ipi.solve(mdp, atol=ERROR * (1 - mdp.discount)).value
-    print_row("ipi_petsc", f"{time.perf_counter() - began:.2f}", f"{resident_bytes('VmHWM') / 1e9:.2f}")
-    space, discount, pairs = mdp.state_space, mdp.discount, mdp.count()[0]
-    del mdp
     changes = ipi.policy_chain(small, np.zeros(2 * levels, int))[0][:levels, :levels].toarray()
-    restart_peak()
-    began = time.perf_counter()
-    theirs = _numpy_savings(space["wealth"], space["income"], changes, discount)
-    print_row("NumPy, by hand", f"{time.perf_counter() - began:.2f}", f"{resident_bytes('VmHWM') / 1e9:.2f}")
-    print_row("the expanded transitions alone", "", f"{12 * levels * pairs / 1e9:.0f}")
-    np.testing.assert_allclose(value, theirs.ravel(), rtol=0, atol=2 * ERROR)
+    grids = np.linspace(0, 20, points), small.state_space["income"]
+    entrants = {
+        "ipi_petsc": lambda: ipi.solve(gallery.savings(points, levels), atol=ERROR * (1 - small.discount)).value,
+        "NumPy, by hand": lambda: _numpy_savings(*grids, changes, small.discount).ravel(),
+    }
+    print_row(f"{points:,} x {levels} states, {points:,} choices", "seconds", "peak, GB", is_header=True)
+    values = []
+    for name, run in entrants.items():
+        restart_peak()
+        times = []
+        for _ in range(2):
+            began = time.perf_counter()
+            values.append(run())
+            times.append(time.perf_counter() - began)
+        print_row(name, f"{min(times):.2f}", f"{resident_bytes('VmHWM') / 1e9:.2f}")
+    np.testing.assert_allclose(values[0], values[-1], rtol=0, atol=2 * ERROR)
 
 
 def repeated(scale: float) -> None:

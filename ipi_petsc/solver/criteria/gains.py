@@ -20,7 +20,10 @@ from ipi_petsc.solver.outer.referee import Ending
 from ipi_petsc.solver.outer.tolerance import PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Run
 
-_FIRST_LEAK, _LEAST_LEAK, _LEAK_FACTOR = 1e-4, 1e-11, 1e-2  # 1 - γ, which falls with each round
+_FIRST_LEAK, _LEAST_LEAK = 1e-4, 1e-11  # 1 - γ
+# A round that leaves more than the first share of the span lowers the leak by the second. A fixed KSP can stall if
+# the leak is lower than it need be.
+_BOLD, _GENTLE = (1e-3, 1e-2), (0.2, 0.1)
 _SWEEPING_LEAK = 0.02  # for the methods that need 1/(1 - γ) steps
 _ROUND_GAIN, _SWEEPING_GAIN = 1e-4, 0.1  # what a round's solve must leave of the span
 _AIM = 10  # times rtol
@@ -79,7 +82,7 @@ def gains_within(
         Tolerance(None, _SWEEPING_GAIN if is_sweeping else _FIRST_LEAK),
         (model.rows.longest_row + 8) * EPS,
     )
-    policy = None
+    policy, (slow, factor) = None, _GENTLE if settings.method == "ipi" else _BOLD
     while True:
         discount, previous = 1 - leak, bias / (1 - leak)
         offsets = leak * previous - classes.at_states(gain)
@@ -116,7 +119,8 @@ def gains_within(
             break
         if shrinkage > 0.5 and gives_up():
             return Gains(low, high, bias, outcome.policy, Ending("stalled", ""))
-        leak = leak if is_sweeping else max(leak * _LEAK_FACTOR, _LEAST_LEAK)
+        if not is_sweeping and (shrinkage > slow or (not shrinkage and settings.method != "ipi")):
+            leak = max(leak * factor, _LEAST_LEAK)
         wanted = (_SWEEPING_GAIN if is_sweeping else _ROUND_GAIN) * spans
         tolerance = Tolerance(float(np.maximum(wanted, aims / 4)[is_open].min()), None)
     if ending.status == "converged" or (ending.status == "precision" and not is_open.any()):

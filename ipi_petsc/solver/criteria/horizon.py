@@ -16,6 +16,7 @@ from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.solution import StepRecord
 
 _BYTES_PER_RECORD = 250
+_SKIP_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
 
 
 def solve_horizon(run: Run, target: np.ndarray | None) -> Answer:
@@ -42,7 +43,9 @@ def solve_horizon(run: Run, target: np.ndarray | None) -> Answer:
     values = np.empty((horizon + 1 if keeps_stages else 1, len(owned)))
     policies = np.empty((horizon if keeps_stages else 0, len(owned)), np.int64)
     rounding, error, ending = (mdp.rows.longest_row + 4) * EPS, 0.0, None
-    with closing(Iterate(mdp, settings.skipping)) as iterate:
+    pairs, entries = mdp.count()
+    skipping = False if settings.skipping is None and entries < _SKIP_FROM_ROW_LENGTH * pairs else settings.skipping
+    with closing(Iterate(mdp, skipping)) as iterate:
         iterate.value[:], stage = sign * terminal, horizon
         while True:
             began = now()

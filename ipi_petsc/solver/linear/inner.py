@@ -66,6 +66,7 @@ class Workspace:
         self.options = options  # the user's, which win over a solver's own
         self.used = used  # those of them that PETSc has read
         self.findings: list[tuple[np.ndarray, Any]] = []  # about graphs, each after its array of columns
+        self.heights: list[int] = []  # how far up its ladder auto ended on the last model
         self._cleanup = ExitStack()
 
     @functools.cached_property
@@ -75,7 +76,7 @@ class Workspace:
 
     def for_model(self, mdp: MDP) -> "Workspace":
         other = Workspace(mdp, self.stop, self.options, self.used)
-        other.findings = self.findings
+        other.findings, other.heights = self.findings, self.heights
         return other
 
     def close(self) -> None:

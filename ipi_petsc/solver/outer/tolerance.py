@@ -1,4 +1,4 @@
-"""When V is accurate enough, state by state. docs/accuracy.md has the argument."""
+"""When V is accurate enough, state by state. The manual's page on accuracy has the argument."""
 
 import math
 from dataclasses import dataclass, replace

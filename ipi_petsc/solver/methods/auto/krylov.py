@@ -36,14 +36,23 @@ class Krylov:
         self._system.share_scatter(self._may_share_scatter)
         self._system.assemble(iterate.policy)
         n, entries = iterate.mdp.n_states, self._system.n_entries
-        spare = max(_BYTES_PER_ENTRY * (iterate.n_entries / 2 - entries) + 8 * _SPARE_VECTORS * n, _ALWAYS_SPARE)
+        model = iterate.n_entries + iterate.has_shared_rows * iterate.n_pairs
+        spare = max(_BYTES_PER_ENTRY * (model / 2 - entries) + 8 * _SPARE_VECTORS * n, _ALWAYS_SPARE)
         first_pc = "shift" if settings.shift is not False and iterate.mdp.discount < 1 else "none"
         self._ladder = Ladder(
             Shape(n, entries, self._is_scattered()), spare / _BYTES_PER_FACTOR_ENTRY, self._fill, first_pc
         )
-        notes.append(f"{self._ladder.rung.name}: it needs no set-up")
+        for _ in range(workspace.heights[-1] if iterate.is_warm and workspace.heights else 0):
+            if self._ladder.rung.setup and self._ordering == "natural":
+                self._system.share_scatter(False)
+                self._reorder()
+                self._system.assemble(iterate.policy)
+            self._ladder.skip()
+        why = "as in the last round" if self._ladder.height else "it needs no set-up"
+        notes.append(f"{self._ladder.rung.name}: {why}")
 
     def close(self) -> None:
+        self._workspace.heights[:] = [self._ladder.height]
         if self._inner:
             self._inner.close()
             self._inner = None

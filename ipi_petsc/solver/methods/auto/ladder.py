@@ -110,6 +110,16 @@ class Ladder:
         self.rung = replace(self.rung, ksp="gmres" if self.rung.ksp == "bcgs" else "bcgs")
         return False
 
+    @property
+    def height(self) -> int:
+        return len(self._below)
+
+    def skip(self) -> None:
+        """Move up for good, on the evidence of an earlier solve of the same chain."""
+        self._prices[self.rung.name] = math.inf
+        if not self.is_at_top:
+            self.failed(False)
+
     def _move_to(self, rung: Rung) -> None:
         self.rung = rung
         vars(self).pop("_above", None)
