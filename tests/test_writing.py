@@ -1,8 +1,10 @@
 """Post-decision models, named states, exploration and new costs, each against its expanded twin."""
 
 import dataclasses
+import gc
 import pickle
 import tracemalloc
+import weakref
 from pathlib import Path
 
 import numpy as np
@@ -61,6 +63,17 @@ def test_post_decision_models_equal_their_expanded_twins(seed):
     after, rows, costs = compact(seed, n=4)
     ours, theirs = analyze(ipi.MDP.from_post_decision(after, rows, costs, 0.9)), analyze(make(rows[after], costs))
     assert (ours.classification, ours.classes) == (theirs.classification, theirs.classes)
+
+
+def test_a_solve_leaves_no_cycle_that_holds_the_model():
+    gc.disable()
+    try:
+        rows = weakref.ref((mdp := gallery.savings(150, 5)).rows)
+        assert ipi.solve(mdp).inner_iterations
+        del mdp
+        assert rows() is None
+    finally:
+        gc.enable()
 
 
 def test_functions_arrays_and_broadcasts_give_one_model():

@@ -30,16 +30,17 @@ def savings(
     wealth, (log_income, changes) = np.linspace(0, 20, points), _rouwenhorst(levels, 0.9, 0.25)
     income = np.exp(log_income)
     cash = ((1 + interest) * wealth[:, None] + income).ravel()
+    power, level_of = 1 - risk_aversion, np.tile(np.arange(levels), points)
 
     def utility(state: np.ndarray, choice: np.ndarray) -> np.ndarray:
         consumption = cash[state] - wealth[choice]
-        safe = np.where(consumption > 0, consumption, 1.0)
-        level = np.log(safe) if risk_aversion == 1 else safe ** (1 - risk_aversion) / (1 - risk_aversion)
+        with np.errstate(all="ignore"):
+            level = np.log(consumption) if risk_aversion == 1 else consumption**power * (1 / power)
         return np.where(consumption > 0, level, -np.inf)
 
     # After the decision the household has its new wealth and still its old income.
     return MDP.from_post_decision(
-        lambda state, choice: choice * levels + state % levels,
+        lambda state, choice: choice * levels + level_of[state],
         sp.kron(sp.identity(points), changes, "csr"),
         rewards=utility,
         discount=discount,

@@ -82,12 +82,13 @@ def _packed(
     capacity = min(len(owned) * m, memory_bytes() // _BYTES_PER_PAIR + length * m)
     pair_start = np.zeros(len(owned) + 1, np.int64)
     actions, costs, row_of = (np.empty(capacity, kind) for kind in (np.int32, np.float64, np.int32))
+    all_actions = np.tile(np.arange(m), length if callable(payoffs) else 0)
     for first in range(owned.start, owned.stop, length):
         block = range(first, min(first + length, owned.stop))
         starts, states = pair_start[first - owned.start :][: len(block) + 1], np.arange(block.start, block.stop)
         require_memory(_BYTES_PER_PAIR * starts[0], f"the model's pairs, at least {starts[0]:,} on this rank,")
         if callable(payoffs):
-            pairs = np.repeat(states, m), np.tile(np.arange(m), len(block))
+            pairs = np.repeat(states, m), all_actions[: len(block) * m].copy()
             with blaming_states(block):
                 amounts = one_for_each(payoffs, *pairs, f"the {spec.payoff}s").reshape(-1, m)
         else:

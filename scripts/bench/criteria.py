@@ -45,7 +45,7 @@ def storm(folder: Path) -> None:
         discounted = partial(ipi.solve, mdp.with_discount(1 - 1e-9), target=target) if rewards else ours
         peer, exact, near = side_by_side(theirs, ours, discounted, repeats=3)
         start = int(mdp.state_sets["init"][0])
-        error = abs(theirs()[start] / ours().value[start] - 1)
+        error = abs(float(theirs()[start]) / ours().value[start] - 1)
         ratios.append(peer / exact)
         cells = f"{peer:.3g}", f"{exact:.3g}", f"{peer / exact:.1f}", f"{peer / near:.1f}" if rewards else ""
         print_row(name, f"{mdp.n_states:,}", *cells, f"{error:.0e}")

@@ -1,6 +1,7 @@
 """Inexact evaluation on PETSc, with the solver that the ladder names."""
 
 import math
+from functools import partial
 
 import numpy as np
 
@@ -8,6 +9,7 @@ from ipi_petsc.kernels.graph import sample_fill
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
 from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
+from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.settings import Settings
@@ -40,7 +42,10 @@ class Krylov:
         spare = max(_BYTES_PER_ENTRY * (model / 2 - entries) + 8 * _SPARE_VECTORS * n, _ALWAYS_SPARE)
         first_pc = "shift" if settings.shift is not False and iterate.mdp.discount < 1 else "none"
         self._ladder = Ladder(
-            Shape(n, entries, self._is_scattered()), spare / _BYTES_PER_FACTOR_ENTRY, self._fill, first_pc
+            Shape(n, entries, self._is_scattered()),
+            spare / _BYTES_PER_FACTOR_ENTRY,
+            partial(_fill, self._system),
+            first_pc,
         )
         for _ in range(workspace.heights[-1] if iterate.is_warm and workspace.heights else 0):
             if self._ladder.rung.setup and self._ordering == "natural":
@@ -142,11 +147,12 @@ class Krylov:
         far, sampled = self._system.mdp.team.sum(np.count_nonzero(spans > _CACHED_STATES), len(rows))
         return 2 * far > sampled
 
-    def _fill(self, levels: int) -> float:
-        starts, columns, _ = self._system.own_block
-        n = len(starts) - 1
-        rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _FILL_SAMPLE))
-        return self._system.mdp.team.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
+
+def _fill(system: PolicySystem, levels: int) -> float:
+    starts, columns, _ = system.own_block
+    n = len(starts) - 1
+    rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _FILL_SAMPLE))
+    return system.mdp.team.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
 
 
 def _digits(before: float, after: float) -> float:
