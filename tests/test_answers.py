@@ -51,6 +51,10 @@ def test_labels_that_are_numbers():
     with pytest.warns(ipi.InputWarning, match="start is read as a number, counting from 0, so 1 is the one labelled 2"):
         assert ipi.simulate(mdp, solution, start=1, steps=0).states.tolist() == [[1]]
     assert ipi.simulate(mdp, solution, start="1", steps=0).states.tolist() == [[0]]
+    backlog = make(P, G, state_space={"stock": range(-2, 3)})
+    with pytest.warns(ipi.InputWarning, match=r"0 is the one labelled -2; to go by point, .* like \(0,\)"):
+        ipi.solve(backlog, target=[0])
+    assert [ipi.simulate(backlog, solution, start=point, steps=0).states[0, 0] for point in ((0,), 1.0)] == [2, 3]
 
 
 @pytest.mark.parametrize(

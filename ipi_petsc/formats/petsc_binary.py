@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.sources import PETSC_MATRIX, PETSC_VECTOR, Source
-from ipi_petsc.model.matrices import as_csr
+from ipi_petsc.model.matrices import as_csr, first_out_of_range
 from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.runtime.memory import require_memory
@@ -26,6 +26,7 @@ class PetscFile:
 
     def __init__(self, source: Source) -> None:
         self._source = source
+        self._sizes: dict[int, np.ndarray] = {}
         head = np.fromfile(source.path, np.uint8, 32).tobytes()
         self._index = np.dtype(">i8" if head[:4] == bytes(4) else ">i4")
         width = self._index.itemsize
@@ -67,6 +68,8 @@ class PetscFile:
         """The entries in each group of consecutive rows."""
         if self._nonzeros < 0:
             return np.full(self._n_rows // rows_per_group, rows_per_group * self._n_columns)
+        if rows_per_group in self._sizes:
+            return self._sizes[rows_per_group]
         step, sums = max(1, _CHUNK // rows_per_group) * rows_per_group, []
         for first in range(0, self._n_rows, step):
             lengths = self._read(first * self._index.itemsize, min(step, self._n_rows - first), self._index)
@@ -78,7 +81,7 @@ class PetscFile:
             raise FormatError(
                 f"{self._source.name} is damaged: its rows have {sizes.sum():,} entries, not {self._nonzeros:,}"
             )
-        return sizes
+        return self._sizes.setdefault(rows_per_group, sizes)
 
     def groups(self, wanted: range, rows_per_group: int = 1) -> Any:
         """These groups of rows: a dense array if the file is dense, else a CSR matrix."""
@@ -91,11 +94,10 @@ class PetscFile:
             return self._read(8 * before, count, ">f8").reshape(n_rows, *self.shape[1:])
         row_start = starts_of(self._read(width * first, n_rows, self._index))
         columns = self._read(width * (self._n_rows + before), count, self._index)
-        if count and not 0 <= columns.min() <= columns.max() < self._n_columns:
-            entry = np.flatnonzero((columns < 0) | (columns >= self._n_columns))[0]
-            row = first + np.searchsorted(row_start, entry, side="right") - 1
+        if stray := first_out_of_range(row_start, columns, self._n_columns):
+            row, column = stray
             raise FormatError(
-                f"{name}, row {row}: the column {columns[entry]} is out of range (0 to {self._n_columns - 1})"
+                f"{name}, row {first + row}: the column {column} is out of range (0 to {self._n_columns - 1})"
             )
         values = self._read(width * (self._n_rows + self._nonzeros) + 8 * before, count, ">f8")
         return sp.csr_matrix((values, columns, row_start), shape=(n_rows, self._n_columns))

@@ -86,11 +86,16 @@ def check_compressed(starts: Any, indices: Any, entries: Any, shape: Any, form: 
     """SciPy's routines trust these arrays, and read out of bounds if they lie."""
     (major, minor), line = (shape, "row") if form == "csr" else (shape[::-1], "column")
     _check_pointers(starts, indices, entries, major, form, name)
-    used = indices[: starts[-1]]
-    if len(used) and not 0 <= used.min() <= used.max() < minor:
-        entry = np.flatnonzero((used < 0) | (used >= minor))[0]
-        place = np.searchsorted(starts, entry, side="right") - 1
-        raise ModelError(f"{name}, {line} {place}: the index {used[entry]} is out of range (0 to {minor - 1})")
+    if stray := first_out_of_range(starts, indices[: starts[-1]], minor):
+        raise ModelError(f"{name}, {line} {stray[0]}: the index {stray[1]} is out of range (0 to {minor - 1})")
+
+
+def first_out_of_range(starts: np.ndarray, indices: np.ndarray, count: int) -> tuple[int, int] | None:
+    """Its row, and the index."""
+    if not len(indices) or 0 <= indices.min() <= indices.max() < count:
+        return None
+    entry = np.flatnonzero((indices < 0) | (indices >= count))[0]
+    return int(np.searchsorted(starts, entry, side="right")) - 1, int(indices[entry])
 
 
 def _check_pointers(starts: Any, indices: Any, entries: Any, major: int, form: str, name: str) -> None:

@@ -53,6 +53,8 @@ def state_by_name(spec: Spec, states: Finder, name: Any) -> int | None:
         if set(name) != set(space):
             raise OptionError(f"a state needs a point on each of the axes {', '.join(space)}, not {name!r:.80}")
         name = tuple(name[axis] for axis in space)
+    elif space and len(space) == 1 and isinstance(name, float) and spec.state_labels is None:
+        name = (name,)
     elif (found := states.find(name)) is not None or not (space and isinstance(name, tuple)):
         return found
     try:
@@ -61,18 +63,18 @@ def state_by_name(spec: Spec, states: Finder, name: Any) -> int | None:
         raise OptionError(f"the model has no state {name!r:.80}: {error}") from None
 
 
-def warn_if_also_labels(labels: Labels | None, numbers: np.ndarray, what: str) -> None:
-    """Whole numbers count from 0, whatever the labels are."""
-    if labels is None or not isinstance(labels[0], int):
+def warn_if_also_names(spec: Spec, states: np.ndarray, what: str) -> None:
+    """Whole numbers count from 0, whatever the states' labels or their points on a single axis are."""
+    names: Any = spec.state_labels
+    given, way = states[:100].tolist(), "label, give it as text, like '{}'"
+    if names is None and spec.state_space and len(spec.state_space) == 1:
+        (names,), way = spec.state_space.values(), "point, give it as a tuple, like ({},)"
+    if names is None or not isinstance(names[0], int | np.number) or max(given) >= len(names):
         return
-    given = numbers[:100].tolist()
-    if any(labels[number] != number for number in given) and all(number in labels for number in given):
-        warnings.warn(
-            f"{what} is read as a number, counting from 0, so {given[0]} is the one labelled {labels[given[0]]!r}; "
-            f"to go by label, give it as text, like '{given[0]}'",
-            InputWarning,
-            stacklevel=2,
-        )
+    if all(state in names for state in given):
+        for state in [state for state in given if names[state] != state][:1]:
+            message = f"{what} is read as a number, counting from 0, so {state} is the one labelled {names[state]}"
+            warnings.warn(f"{message}; to go by {way.format(state)}", InputWarning, stacklevel=2)
 
 
 def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:

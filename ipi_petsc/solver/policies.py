@@ -10,7 +10,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.model.frames import in_order_of_pairs, in_order_of_states, is_frame
 from ipi_petsc.model.matrices import as_csr, as_indices
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.names import Finder, state_by_name, warn_if_also_labels
+from ipi_petsc.model.names import Finder, state_by_name, warn_if_also_names
 from ipi_petsc.model.rows import Rows, starts_of, take_csr
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.solver.outer.iterate import own_part
@@ -158,7 +158,7 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
     """A distribution, from one over the states or from one state: its number, its label or its coordinates."""
     states, chances = Finder(spec.state_labels, spec.n_states), np.zeros(spec.n_states)
     if isinstance(given, int | np.integer) and 0 <= given < spec.n_states:
-        warn_if_also_labels(spec.state_labels, np.array([given]), "start")
+        warn_if_also_names(spec, np.array([given]), "start")
         chances[given] = 1
     elif isinstance(given, str) and given in spec.state_sets:
         chances[spec.state_sets[given]] = 1 / max(len(spec.state_sets[given]), 1)

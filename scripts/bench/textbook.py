@@ -162,7 +162,7 @@ def job_search(scale: float) -> ipi.MDP:
 
 TUNED: dict[str, Builder] = {
     "replacement-175": lambda scale: replacement(175, 0.9999),
-    "replacement-8000": lambda scale: replacement(round(8000 * scale), 0.999999),
+    "replacement-8000": lambda scale: replacement(round(8000 * scale), 0.9999),
     "two-successors": lambda scale: ipi.gallery.garnet(round(150_000 * scale), 5, 2, 1, discount=0.999),
     "routing": routing,
     "lead-time": lead_time,

@@ -9,7 +9,7 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.frames import in_order_of_states
-from ipi_petsc.model.names import Finder, state_by_name, warn_if_also_labels
+from ipi_petsc.model.names import Finder, state_by_name, warn_if_also_names
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.options import nearest_name
 
@@ -43,7 +43,7 @@ def target_mask(spec: Spec, target: Any) -> np.ndarray:
             raise OptionError(f"the target state {state} is out of range (0 to {spec.n_states - 1})")
         if len(array) == spec.n_states > 2 and array.max() <= 1:
             raise OptionError("target has a 0 or 1 for each state: if it is a mask, make it boolean")
-        warn_if_also_labels(spec.state_labels, array, "the target")
+        warn_if_also_names(spec, array, "the target")
         mask[array] = True
     return mask
 
