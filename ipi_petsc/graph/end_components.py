@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.graph.components import components
-from ipi_petsc.graph.reach import Graph
+from ipi_petsc.graph.components import Components, components
+from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.kernels.peeling import peel
 from ipi_petsc.model.rows import starts_of, take_csr
+
+_PLAIN_ROUNDS = 3
 
 
 class EndComponents(NamedTuple):
@@ -25,31 +28,84 @@ class EndComponents(NamedTuple):
         labels = np.append(np.where(chosen, np.cumsum(chosen) - 1, -1), -1)[self.labels]
         return EndComponents(labels, self.inside & graph.pairs_of(labels >= 0), int(chosen.sum()))
 
+    def leaders(self) -> np.ndarray:
+        """For each state, the first of its component, or itself if it is in none."""
+        leaders, members = np.arange(len(self.labels), dtype=np.int32), np.flatnonzero(self.labels >= 0)
+        firsts = members[np.unique(self.labels[members], return_index=True)[1]]
+        leaders[members] = firsts[self.labels[members]]
+        return leaders
+
 
 def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
     """Strike out the pairs that may leave a strongly connected component, until there are none."""
-    # A loop belongs to a component in any case, and would let only one state a round be found outside the others.
-    moving, labels = allowed & ~graph.loops, np.arange(graph.n_states)
-    while moving.any():
+    # A loop belongs to a component in any case.
+    moving, leaders = allowed & ~graph.loops, np.arange(graph.n_states)
+    if graph.knows_inbound and moving.any():  # then this costs less than a search for components
         moving = graph.cannot_avoid(~graph.states_with(moving), moving)[1]
-        labels = _component_labels(graph, moving) if moving.any() else np.arange(graph.n_states)
-        staying = moving & graph.within(labels) if moving.any() else moving
-        if np.array_equal(staying, moving):
-            break
-        moving, labels = staying, np.arange(graph.n_states)
+    undecided = moving.copy()
+    while undecided.any():
+        graph.check_stop()
+        found, is_searched = _leaders(graph, undecided), graph.states_with(undecided)
+        leaders[is_searched] = found[is_searched]
+        leaving = undecided & ~graph.within(found)
+        has_lost = graph.states_with(leaving)
+        is_broken = np.bincount(found[has_lost], minlength=graph.n_states)[found] > 0
+        leaders[is_broken] = np.flatnonzero(is_broken)
+        moving &= ~leaving
+        undecided &= ~leaving & graph.pairs_of(is_broken)
+        if undecided.any():
+            graph.check_stop()
+            chosen = np.flatnonzero(undecided)
+            part = Graph(graph.rows.only(chosen))
+            arrays = part.rows.pair_start, part.rows.row_start, part.rows.columns, part.rows.row_of, *part.inbound
+            undecided[chosen], is_struck = peel(*arrays, part.state_of, np.flatnonzero(has_lost), leaders)
+            moving[chosen[is_struck]] = False
     inside = moving | (allowed & graph.loops)
     members, numbers = np.flatnonzero(graph.states_with(inside)), np.full(graph.n_states, -1)
-    distinct, numbers[members] = np.unique(labels[members], return_inverse=True)
+    distinct, numbers[members] = np.unique(leaders[members], return_inverse=True)
     return EndComponents(numbers, inside, len(distinct))
 
 
-def _component_labels(graph: Graph, pairs: np.ndarray) -> np.ndarray:
+def _leaders(graph: Graph, pairs: np.ndarray) -> np.ndarray:
+    """For each state, one state of its strongly connected component under these pairs."""
+    labels = _components(graph, pairs).labels()[: graph.n_states]
+    leaders = np.empty(labels.max() + 1, np.int32)
+    leaders[labels] = np.arange(graph.n_states)
+    return leaders[labels]
+
+
+def _components(graph: Graph, pairs: np.ndarray) -> Components:
     rows, chosen = graph.rows, np.flatnonzero(pairs)
+    if not rows.are_shared and (pairs | graph.loops).all():
+        return components(rows.row_start[rows.pair_start], rows.columns)
     pair_start = starts_of(np.bincount(graph.state_of[chosen], minlength=graph.n_states))
     if not rows.are_shared:
         row_start, columns, _ = take_csr(*rows.csr, chosen)
-        return components(row_start[pair_start], columns).labels()
+        return components(row_start[pair_start], columns)
     # The rows are nodes too, so that none is followed twice.
     edge_start = np.append(pair_start, len(chosen) + rows.row_start[1:])
-    targets = np.concatenate([graph.n_states + rows.row_of[chosen], rows.columns.view(np.int32)])
-    return components(edge_start, targets).labels()[: graph.n_states]
+    return components(edge_start, np.concatenate([graph.n_states + rows.row_of[chosen], rows.columns.view(np.int32)]))
+
+
+def sure_to_reach(graph: Graph, target: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """``ranks`` of the states that some policy takes there with probability 1, and the pairs that keep that so."""
+    allowed = allowed & ~graph.pairs_of(target)
+    ranks = graph.ranks(target, allowed)
+    if (ranks < UNREACHED).all():
+        return ranks, allowed
+    # Waiting helps nobody, and would let only one state a round be found lost.
+    moving = allowed & ~graph.loops
+    for _ in range(_PLAIN_ROUNDS):
+        graph.check_stop()
+        moving &= graph.pairs_of(ranks < UNREACHED)
+        avoiding = graph.cannot_avoid(ranks == UNREACHED, moving)[1]
+        if np.array_equal(avoiding, moving):
+            return ranks, moving | (allowed & graph.loops & graph.pairs_of(ranks < UNREACHED))
+        moving, ranks = avoiding, graph.ranks(target, avoiding)
+    # Likewise each end component would take a round. Once they are merged, one pass finds all that are lost.
+    moving &= graph.pairs_of(ranks < UNREACHED)
+    found = end_components(graph, moving)
+    leaders = found.leaders()
+    is_lost = graph.merged(leaders).cannot_avoid(ranks == UNREACHED, moving & ~found.inside)[0][leaders]
+    safe = allowed & graph.pairs_of(~is_lost) & graph.within(is_lost)
+    return graph.ranks(target, safe), safe

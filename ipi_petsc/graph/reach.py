@@ -1,5 +1,6 @@
 """What can be reached, and what can be reached for sure. Sets of states and of pairs are boolean arrays."""
 
+import dataclasses
 import functools
 
 import numpy as np
@@ -7,16 +8,29 @@ import numpy as np
 from ipi_petsc.kernels import attraction
 from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.model.rows import Rows
+from ipi_petsc.runtime.stopping import StopRequest
 
 _NO_STARTS = np.zeros(0, np.int64)
+_FEW_PAIRS = 1 / 8  # a share that is cheaper to copy than all are to invert
 
 
 class Graph:
-    """Of a whole model."""
+    """Of a whole model. With ``stop``, all ranks must make the same searches."""
 
-    def __init__(self, rows: Rows) -> None:
-        self.rows, self.n_states = rows, len(rows.pair_start) - 1
+    def __init__(self, rows: Rows, stop: StopRequest | None = None) -> None:
+        self.rows, self.n_states, self._stop = rows, len(rows.pair_start) - 1, stop
         self.state_of = rows.states_of_pairs()
+
+    def check_stop(self) -> None:
+        """Between the passes of a search that takes several."""
+        if self._stop:
+            self._stop.check()
+
+    def merged(self, leaders: np.ndarray) -> "Graph":
+        """With each state replaced by its leader. It serves only ``cannot_avoid``."""
+        other = Graph(dataclasses.replace(self.rows, columns=leaders[self.rows.columns].view(np.uint32)))
+        other.state_of = leaders[self.state_of]
+        return other
 
     def all_pairs(self) -> np.ndarray:
         return np.ones(len(self.state_of), bool)
@@ -41,38 +55,31 @@ class Graph:
         """The pairs that stay where they are."""
         return self.within(np.arange(self.n_states, dtype=np.int32))
 
+    @property
+    def knows_inbound(self) -> bool:
+        return "inbound" in vars(self)
+
     @functools.cached_property
-    def _inbound(self) -> tuple[np.ndarray, ...]:
+    def inbound(self) -> tuple[np.ndarray, ...]:
+        """As CSR: the rows that may lead to each state and, if rows are shared, the pairs of each row."""
         rows = self.rows
         users = attraction.invert(_NO_STARTS, rows.row_of.view(np.uint32), (len(rows.row_start) - 1) * rows.are_shared)
         return *attraction.invert(rows.row_start, rows.columns, self.n_states), *users
 
     def ranks(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """The fewest steps in which allowed pairs may lead to ``seeds``, or ``UNREACHED``."""
-        ranks = np.empty(self.n_states, np.int32)
-        attraction.attract(*self._inbound, self.state_of, seeds, allowed.copy(), False, ranks)
+        graph, allowed, ranks = self, allowed & ~self.pairs_of(seeds), np.empty(self.n_states, np.int32)
+        if not self.knows_inbound and np.count_nonzero(allowed) < _FEW_PAIRS * len(allowed):
+            graph = Graph(self.rows.only(np.flatnonzero(allowed)))
+            allowed = graph.all_pairs()
+        attraction.attract(*graph.inbound, graph.state_of, seeds, allowed, False, ranks)
         return ranks
 
     def cannot_avoid(self, seeds: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states from which every policy of allowed pairs may get to ``seeds``, and the pairs that avoid those."""
         ranks, avoiding = np.empty(self.n_states, np.int32), allowed.copy()
-        attraction.attract(*self._inbound, self.state_of, seeds, avoiding, True, ranks)
+        attraction.attract(*self.inbound, self.state_of, seeds, avoiding, True, ranks)
         return ranks < UNREACHED, avoiding
-
-    def sure_to_reach(self, target: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """``ranks`` of the states that some policy takes there with probability 1, and the pairs that keep that so."""
-        allowed = allowed & ~self.pairs_of(target)
-        ranks = self.ranks(target, allowed)
-        if (ranks < UNREACHED).all():
-            return ranks, allowed
-        # Waiting helps nobody, and would let only one state a round be found lost.
-        moving = allowed & ~self.loops
-        while True:
-            moving &= self.pairs_of(ranks < UNREACHED)
-            avoiding = self.cannot_avoid(ranks == UNREACHED, moving)[1]
-            if np.array_equal(avoiding, moving):
-                return ranks, moving | (allowed & self.loops & self.pairs_of(ranks < UNREACHED))
-            moving, ranks = avoiding, self.ranks(target, avoiding)
 
     def descend(self, ranks: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> None:
         """Set ``policy`` to go towards rank 0, in the states of any other rank."""

@@ -9,7 +9,6 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
-from ipi_petsc.model.rows import Pairs, Rows, starts_of
 from ipi_petsc.model.validation import Parts, checked_costs, refuse_idle_states
 
 _BLOCK_STATES_BY_ACTIONS = 1 << 16
@@ -29,15 +28,9 @@ def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
         costs, n_unavailable = checked_costs(spec, payoffs, place)
         rows = dataclasses.replace(rows, costs=costs)
         if n_unavailable:
-            rows = _only(rows, np.flatnonzero(costs < np.inf))
+            rows = rows.only(np.flatnonzero(costs < np.inf))
             refuse_idle_states(spec, layout.owned, rows.pair_start)
     return Parts(spec, layout, rows)
-
-
-def _only(rows: Rows, kept: np.ndarray) -> Rows:
-    pairs = Pairs(rows.states_of_pairs(), rows.actions, rows.costs, *rows.csr, rows.row_of).take(kept)
-    pair_start = starts_of(np.bincount(pairs.states, minlength=len(rows.pair_start) - 1))
-    return Rows(pair_start, pairs.actions, pairs.payoffs, *pairs.csr, rows.longest_row, pairs.row_of)
 
 
 def _from_function(parts: Parts, function: Any) -> np.ndarray:

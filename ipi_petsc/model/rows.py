@@ -50,6 +50,12 @@ class Rows:
     def states_of_pairs(self) -> np.ndarray:
         return np.repeat(np.arange(len(self.pair_start) - 1, dtype=np.int32), np.diff(self.pair_start))
 
+    def only(self, kept: np.ndarray) -> "Rows":
+        """A copy with the pairs of these indices, which are sorted."""
+        pairs = Pairs(self.states_of_pairs(), self.actions, self.costs, *self.csr, self.row_of).take(kept)
+        pair_start = starts_of(np.bincount(pairs.states, minlength=len(self.pair_start) - 1))
+        return Rows(pair_start, pairs.actions, pairs.payoffs, *pairs.csr, self.longest_row, pairs.row_of)
+
     def take_one_each(self, chosen: np.ndarray) -> "Rows":
         csr = take_csr(*self.csr, self.of(chosen))
         return Rows(np.arange(len(chosen) + 1), self.actions[chosen], self.costs[chosen], *csr, self.longest_row)

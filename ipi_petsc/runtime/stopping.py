@@ -12,6 +12,10 @@ from ipi_petsc.runtime.team import Team
 _TIME_LIMIT = 1  # no signal that we catch has this number
 
 
+class Stopped(Exception):
+    """Ends work that has no partial result."""
+
+
 class StopRequest:
     """Whether the solve should end early. Once it says yes it stays so."""
 
@@ -27,6 +31,11 @@ class StopRequest:
             own = self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
             self._agreed = int(self._team.max(own)[0])
         return bool(self._agreed)
+
+    def check(self) -> None:
+        """Collective."""
+        if self.poll():
+            raise Stopped
 
     @property
     def signal_name(self) -> str | None:

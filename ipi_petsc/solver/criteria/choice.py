@@ -1,12 +1,15 @@
 """From settings to the criterion that answers them."""
 
+import math
 import warnings
+
+import numpy as np
 
 from ipi_petsc.errors import InputWarning
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.progress import notebook_progress
-from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.stopping import Stopped, StopRequest
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
 from ipi_petsc.solver.criteria.horizon import solve_horizon
@@ -14,6 +17,7 @@ from ipi_petsc.solver.criteria.reach import solve_reach
 from ipi_petsc.solver.criteria.targets import question_of, target_mask
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.outer.referee import stopped_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 
@@ -34,12 +38,27 @@ def answer(
     with workspace_for(mdp, settings, inherited, stop) as workspace, notebook_progress() as report:
         run = Run(mdp, settings, workspace, started, question_of(settings.criterion, target))
         run.report = report if mdp.team.rank == 0 and not settings.verbose else None
-        if settings.horizon is not None:
-            found = solve_horizon(run, target)
-        elif is_reach and target is not None:
-            found = solve_reach(run, target, settings.criterion == "max_reach")
-        else:
-            found = solve_average(run) if settings.criterion == "average" else solve_total(run, target, is_evaluation)
+        try:
+            found = _by_criterion(run, target, is_evaluation)
+        except Stopped:
+            found = _unanswered(run)
     if target is not None:
         found.more = {**found.more, "target": target[mdp.owned_states.start : mdp.owned_states.stop]}
     return found, run
+
+
+def _by_criterion(run: Run, target: np.ndarray | None, is_evaluation: bool) -> Answer:
+    criterion = run.settings.criterion
+    if run.settings.horizon is not None:
+        return solve_horizon(run, target)
+    if criterion.endswith("reach") and target is not None:
+        return solve_reach(run, target, criterion == "max_reach")
+    return solve_average(run) if criterion == "average" else solve_total(run, target, is_evaluation)
+
+
+def _unanswered(run: Run) -> Answer:
+    """What is known after a stop in the analysis of the graph: nothing."""
+    rows, start = run.mdp.rows, run.start()
+    actions, bounds = rows.actions[rows.pair_start[:-1]].astype(np.int64), np.full(len(rows.pair_start) - 1, np.inf)
+    value = np.zeros(len(bounds)) if start is None else start
+    return Answer(value, actions, stopped_ending(run.stop), math.inf, math.inf, run.settings.atol or 0.0, bounds)

@@ -43,12 +43,13 @@ def survey_cycles(run: Run, graph: Graph, allowed: np.ndarray, policy: np.ndarra
 def _with_mixed(run: Run, graph: Graph, mixed: EndComponents, cycles: Cycles, policy: np.ndarray) -> Cycles:
     rows = graph.rows
     gains = gains_of_components(run.helper(), graph, mixed, None, None, BALANCED)
+    run.stop.check()
     members = mixed.labels >= 0
     sizes = np.zeros(mixed.number)
     np.maximum.at(sizes, mixed.labels[members], np.abs(rows.costs[gains.policy[members]]))
     is_gaining = gains.high < -BALANCED * sizes
     is_level = ~is_gaining & (gains.low <= BALANCED * sizes)
-    if gains.ending.status != "converged" and is_level.any() and not run.stop.poll():
+    if gains.ending.status != "converged" and is_level.any():
         state = run.mdp.spec.state_name(int(mixed.states(is_level).argmax()))
         raise ModelError(f"double precision cannot tell whether the cycles through {state} gain or lose on average")
     cycles.gaining[mixed.states(is_gaining)] = True

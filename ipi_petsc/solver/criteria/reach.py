@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipi_petsc.graph.end_components import end_components
+from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.reduction import Problem, answer_of
@@ -10,10 +10,10 @@ from ipi_petsc.solver.run import Run
 
 
 def solve_reach(run: Run, target: np.ndarray, maximize: bool) -> Answer:
-    graph = Graph(run.mdp.whole_rows())
+    graph = Graph(run.mdp.whole_rows(), run.stop)
     policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(target), None
     if maximize:
-        ranks, safe = graph.sure_to_reach(target, moving)
+        ranks, safe = sure_to_reach(graph, target, moving)
         graph.descend(ranks, safe, policy)
         is_sure = ranks < UNREACHED
         is_open = (graph.ranks(target, moving) < UNREACHED) & ~is_sure

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.graph.end_components import end_components
+from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
@@ -21,7 +21,7 @@ def solve_total(run: Run, target: np.ndarray | None, may_all_be_infinite: bool) 
         outcome = run.stage(mdp, tolerance, None if start is None else mdp.signed(start))
         value, actions = mdp.signed(outcome.value), mdp.rows.actions[outcome.policy].astype(np.int64)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
-    graph = Graph(mdp.whole_rows())
+    graph = Graph(mdp.whole_rows(), run.stop)
     policy = graph.rows.pair_start[:-1].copy()
     if target is None:
         return _for_ever(run, graph, policy, may_all_be_infinite)
@@ -33,7 +33,7 @@ def solve_total(run: Run, target: np.ndarray | None, may_all_be_infinite: bool) 
 
 def _until(run: Run, graph: Graph, policy: np.ndarray, target: np.ndarray) -> Answer:
     """Over the policies that get there for sure. One can first go round a gaining cycle as often as it likes."""
-    ranks, allowed = graph.sure_to_reach(target, graph.all_pairs())
+    ranks, allowed = sure_to_reach(graph, target, graph.all_pairs())
     cycles = survey_cycles(run, graph, allowed, policy)
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
     is_open = (ranks < UNREACHED) & ~target & ~is_unbounded
@@ -51,7 +51,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     spec, everything = run.mdp.spec, graph.all_pairs()
     cycles = survey_cycles(run, graph, everything, policy)
     free = end_components(graph, graph.rows.costs == 0)
-    ranks, allowed = graph.sure_to_reach(cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
+    ranks, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
     is_safe = ranks < UNREACHED
     allowed = graph.pairs_of(is_safe) & graph.within(is_safe)  # now with the pairs of the places of rest
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)

@@ -139,8 +139,10 @@ def early_ending(stop: StopRequest, callback_stopped: bool) -> Ending | None:
     """Collective."""
     if callback_stopped:
         return Ending("callback", "the callback asked to stop")
-    if not stop.poll():
-        return None
+    return stopped_ending(stop) if stop.poll() else None
+
+
+def stopped_ending(stop: StopRequest) -> Ending:
     if name := stop.signal_name:
         return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
     return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
