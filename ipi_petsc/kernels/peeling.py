@@ -5,7 +5,7 @@ A set that has become closed holds such a state. So a chain of components costs 
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel
+from ipi_petsc.kernels.compile import inlined, kernel, signed
 
 _FIRST_BUDGET, _LEVELS = 32, 24  # in entries; each level has four times that of the last
 _CREDIT = 16  # entries that failing searches may read for each that a successful one did
@@ -34,12 +34,12 @@ def _closed_component(
     while first < 0 and work < budget:
         work += 1
         if pair < pair_start[state + 1]:
-            row = np.int64(row_of[pair]) if len(row_of) else pair
+            row = signed(row_of[pair]) if len(row_of) else pair
             entry = row_start[row] if entry < 0 else entry
             if not is_open[pair] or entry == row_start[row + 1]:
                 pair, entry = pair + 1, -1
                 continue
-            target, entry = np.int64(columns[entry]), entry + 1
+            target, entry = signed(columns[entry]), entry + 1
             if numbers[target]:
                 low = min(low, numbers[target])
                 continue
@@ -111,14 +111,14 @@ def peel(
             is_open[pair_start[member] : pair_start[member + 1]] = False
         for member in seen[first:last]:
             for k in range(inbound_start[member], inbound_start[member + 1]):
-                row = np.int64(inbound_rows[k])
+                row = signed(inbound_rows[k])
                 if is_row_done[row]:
                     continue
                 is_row_done[row] = True
                 for use in range(
                     user_start[row] if len(users) else row, user_start[row + 1] if len(users) else row + 1
                 ):
-                    pair = np.int64(users[use]) if len(users) else use
+                    pair = signed(users[use]) if len(users) else use
                     if is_open[pair]:
                         is_open[pair], is_struck[pair] = False, True
                         if levels[state_of[pair]]:

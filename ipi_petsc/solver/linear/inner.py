@@ -198,6 +198,8 @@ class InnerSolver:
         if not math.isfinite(test.norm) and test.best_call:
             # The iterates were not kept, which would slow every solve; but the same solve passes them again.
             status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc, test.best_call)
+        if status == "nan" and self._ksp_type == "richardson":  # it divides by nothing, so it has overflowed
+            status = "diverged"
         correction, residual = unscaled()
         return InnerResult(correction, residual, test.norm * scale, self._ksp.getIterationNumber(), status)
 

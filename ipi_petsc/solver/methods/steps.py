@@ -16,6 +16,7 @@ from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
 DEFAULT_OPI_STEPS = 20
+_LAST_SWEEPS = 2
 _EXACT = 1e-6  # a direct solve that leaves more of the residual than this has failed
 
 
@@ -57,7 +58,7 @@ class InexactStep:
     """Algorithm 3's step: solve (I - γPπ)θ = gπ from θ = V until the forcing rule holds; for exact PI, by LU."""
 
     def __init__(self, settings: Settings, workspace: Workspace, cleanup: ExitStack) -> None:
-        self._settings, self._system = settings, workspace.system
+        self._settings, self._system, self._stop = settings, workspace.system, workspace.stop
         self._is_exact = settings.method == "pi"
         ksp_type, pc_type = ("preonly", "lu") if self._is_exact else ("gmres", "none")
         self._inner = InnerSolver(
@@ -89,10 +90,18 @@ class InexactStep:
         target = (_EXACT if self._is_exact else record.alpha) * state.excess
         cap = settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
         result = self._inner.solve(state.rhs, state.excess, target, cap, keep_pc)
-        if math.isfinite(result.norm):
-            iterate.value += result.correction
         record.solver, record.inner_iterations = self._inner.name, result.iterations
         record.inner_residual, record.inner_status = result.norm, result.status
+        if math.isfinite(result.norm) and (result.status != "breakdown" or result.norm < state.excess):
+            iterate.value += result.correction
+        elif result.status != "diverged":
+            # The same system would break down again, and a step of value iteration changes it.
+            iterate.value += state.rhs
+            record.note = "value iteration step instead: the inner solve broke down"
+        if state.excess < max(iterate.residual, state.loosest) and settings.sweeps is None and not self._is_exact:
+            # Only states of small value are left. A restarted KSP can stagnate on so sparse a residual; sweeps cannot.
+            record.sweeps = _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
+            iterate.sweep(record.sweeps, self._stop)
 
 
 class Accelerated:
@@ -110,4 +119,4 @@ class Accelerated:
             iterate.add_constant(middle / (1 - iterate.mdp.discount))
         self._step(iterate, state, record)
         iterate.sweep(self._sweeps)
-        record.sweeps = self._sweeps
+        record.sweeps += self._sweeps

@@ -13,6 +13,7 @@ from ipi_petsc.model.frames import in_order_of_states
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.runtime.petsc import log_event
+from ipi_petsc.runtime.stopping import StopRequest
 
 # On shorter rows, keeping a bound costs about as much as reading the row.
 _SKIP_FROM_ROW_LENGTH = 4.5
@@ -125,13 +126,15 @@ class Iterate:
         ahead = self._ahead(None)
         return self.rows.costs + (ahead[self.rows.row_of] if self.rows.are_shared else ahead)
 
-    def sweep(self, count: int) -> None:
+    def sweep(self, count: int, stop: StopRequest | None = None) -> None:
         """Gauss-Seidel Bellman sweeps over V, forward and backward in turn. Between ranks they are Jacobi.
 
         So they are with shared rows too, where a state's new value would change many rows' expectations.
         """
         rows = self.rows
         for index in range(count):
+            if stop and stop.poll():
+                return
             self._vector.update()
             with log_event("MDPSweep"):
                 if rows.are_shared:

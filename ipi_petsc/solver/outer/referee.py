@@ -18,6 +18,7 @@ _TRIES_AT_NOISE = 4
 _MOST_REBASES = 8
 _INNER_TROUBLE = ("max_iter", "breakdown", "diverged", "nan", "missed")
 _REMEDY = "try method auto, or another ksp_type or pc_type, or a smaller alpha"
+_REMEDY_FOR_AUTO = "try method pi, whose factors may take more memory, or raise max_inner_iter, or a larger rtol"
 
 
 class Ending(NamedTuple):
@@ -49,7 +50,9 @@ class Referee:
         self._callback_stopped, self._steps_before = False, steps_before
         # An exact step can raise the residual by 1/(1 - γ)², so only more than that is divergence. auto bounds V.
         self._growth_allowed = math.inf if self._is_auto else 1e6 / leak_of(iterate.mdp) ** 2
+        self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
         self._policies: set[int] = set()
+        self._revisited: set[int] = set()  # since the last progress
         self.best_value = iterate.value.copy()
         self._start_afresh()
 
@@ -78,8 +81,8 @@ class Referee:
             return ending
         if state.needs_digits:
             return self._more_digits()
-        if not residual < self._growth_allowed * self._first_residual or self._is_stuck_on_nan(history):
-            return Ending("diverged", f"the iteration diverged{inner_remark(history)}; {_REMEDY}")
+        if not residual < self._growth_allowed * self._first_residual or self._has_overflowed(history):
+            return Ending("diverged", f"the iteration diverged{inner_remark(history)}; {self._remedy}")
         if self._steps_before + len(history) >= self._max_iter:
             return Ending(
                 "max_iter",
@@ -87,7 +90,10 @@ class Referee:
                 "raise max_iter (-max_iter_pi)",
             )
         self._tries_left -= at_noise
-        self._idle = 0 if self._made_progress(state, history) else self._idle + 1
+        self._idle += 1
+        if self._made_progress(state, history):
+            self._idle = 0
+            self._revisited.clear()
         if self._tries_left >= 0 and self._idle <= self._patience:
             return None
         # Round a cycle of states, or of policies, roundings add up.
@@ -101,7 +107,13 @@ class Referee:
                 f"the tolerance {state.loosest:.1e} is below what double precision can reach for values of size "
                 f"{magnitude:.1e}; use an atol of {reachable:.0e} or more, or none",
             )
-        return Ending("stalled", f"stalled: no progress in {self._idle} steps{inner_remark(history)}; {_REMEDY}")
+        if len(self._revisited) > 1 and history[-1].alpha and not self._is_auto:
+            return Ending(
+                "stalled",
+                f"stalled: it cycles among {len(self._revisited)} policies, because alpha {history[-1].alpha:g} leaves "
+                "their values too rough to tell them apart; a smaller alpha ends that, and so does method auto",
+            )
+        return Ending("stalled", f"stalled: no progress in {self._idle} steps{inner_remark(history)}; {self._remedy}")
 
     def _more_digits(self) -> Ending:
         rtol = self._tolerance.rtol or 0.0
@@ -113,9 +125,11 @@ class Referee:
         self._start_afresh()
         return NEEDS_DIGITS
 
-    def _is_stuck_on_nan(self, history: list[StepRecord]) -> bool:
+    def _has_overflowed(self, history: list[StepRecord]) -> bool:
         """The step was dropped, so the next would be the same. auto takes another instead."""
-        return bool(history) and history[-1].inner_status == "nan" and not self._is_auto
+        if not history or self._is_auto or history[-1].inner_status != "diverged":
+            return False
+        return not math.isfinite(history[-1].inner_residual or 0.0)
 
     def _made_progress(self, state: Assessment, history: list[StepRecord]) -> bool:
         iterate = self._iterate
@@ -130,9 +144,10 @@ class Referee:
             return True
         if (troubled and not self._is_auto) or not iterate.changes or state.over_noise <= _NEAR_NOISE:
             return False
-        known = len(self._policies)
-        self._policies.add(hash(tuple(iterate.team.all(zlib.crc32(iterate.policy.data)))))
-        return len(self._policies) > known
+        policy = hash(tuple(iterate.team.all(zlib.crc32(iterate.policy.data))))
+        is_new = policy not in self._policies
+        (self._policies if is_new else self._revisited).add(policy)
+        return is_new
 
 
 def early_ending(stop: StopRequest, callback_stopped: bool) -> Ending | None:
