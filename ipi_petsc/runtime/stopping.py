@@ -20,7 +20,7 @@ class StopRequest:
     """Whether the solve should end early. Once it says yes it stays so."""
 
     def __init__(self, team: Team, time_limit: float | None = None) -> None:
-        self._team = team
+        self.team = team
         self._deadline = now() + (math.inf if time_limit is None else time_limit)
         self._caught = 0
         self._agreed = 0
@@ -29,7 +29,7 @@ class StopRequest:
         """Collective."""
         if not self._agreed:
             own = self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
-            self._agreed = int(self._team.max(own)[0])
+            self._agreed = int(self.team.max(own)[0])
         return bool(self._agreed)
 
     def check(self) -> None:

@@ -1,0 +1,88 @@
+"""A policy's system and its transpose by elimination, for chains that are too stiff for any residual to vouch for.
+
+A value of a chain is a ratio of sums of products that take one factor from each row (the matrix-tree theorem). So a
+relative error d in one row moves it by at most 2d, relatively. Elimination without subtraction makes only such errors.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ipi_petsc.kernels import wide
+from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.runtime.memory import memory_bytes
+from ipi_petsc.runtime.petsc import log_event, petsc
+from ipi_petsc.runtime.stopping import StopRequest
+
+_QUANTUM = 20_000_000  # operations between two looks at the clock and the signals
+_CHEAP_PER_ENTRY, _MOST_WORK = 40, 1e10
+_MOST_ENTRIES, _BYTES_PER_ENTRY = 4e7, 40  # in each factor, and in both
+_NO_PIVOTS = np.zeros((0, 2))
+
+
+class WideVector(NamedTuple):
+    """Numbers mantissa * 2^exponent, which may lie beyond the range of a double."""
+
+    mantissas: np.ndarray
+    exponents: np.ndarray
+
+    def doubles(self, shifts: np.ndarray | int = 0) -> np.ndarray:
+        with np.errstate(over="ignore", under="ignore"):
+            return np.ldexp(self.mantissas, (self.exponents - shifts).clip(-5000, 5000).astype(np.int32))
+
+
+class Factors(NamedTuple):
+    """Of A = diag(leaks + the row sums of moves) - moves. No right-hand side may have a negative entry."""
+
+    order: np.ndarray
+    lower: wide.Factor
+    upper: wide.Factor
+    pivots: np.ndarray
+
+    @property
+    def relative_error(self) -> float:
+        """Of every entry of a solution. Each entry of the factors stands for at most five roundings of one row."""
+        return 6 * EPS * (self.lower[0][-1] + self.upper[0][-1] + 2 * len(self.order))
+
+    def solve(self, rhs: np.ndarray, transposed: bool = False) -> WideVector:
+        x, steps = wide.widen(rhs[self.order]), [(self.lower, self.pivots), (self.upper, _NO_PIVOTS)]
+        for backward, (factor, pivots) in enumerate(steps[::-1] if transposed else steps):
+            wide.substitute(factor, pivots, x, bool(backward), transposed)
+        x[self.order] = x.copy()
+        return WideVector(x[:, 0], np.maximum(wide.BITS * x[:, 1], -(2.0**60)).astype(np.int64))
+
+
+def factored(moves: Any, leaks: np.ndarray, stop: StopRequest, only_if_cheap: bool = False) -> Factors | None:
+    """Of a whole chain, on every rank; or None if that takes too much. Collective."""
+    factors = _factored(moves, leaks, np.arange(len(leaks)), _CHEAP_PER_ENTRY * moves.nnz + _QUANTUM, stop)
+    if factors or only_if_cheap or stop.poll():
+        return factors
+    return _factored(moves, leaks, _nested_dissection(moves), _MOST_WORK, stop)
+
+
+def _factored(moves: Any, leaks: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
+    n, moves = len(leaks), sp.csr_matrix(moves[order][:, order])
+    fitting = -stop.team.max(-memory_bytes())[0] / 4 / _BYTES_PER_ENTRY
+    capacity = int(min(budget + moves.nnz, n * n / 2, _MOST_ENTRIES, fitting)) + n
+    # Pages that are never written cost nothing.
+    lower, upper = ((np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty((capacity, 2))) for _ in "lu")
+    system = (moves.indptr.astype(np.int64), moves.indices.astype(np.uint32), wide.widen(moves.data))
+    wide_leaks, pivots, row = wide.widen(leaks[order]), np.empty((n, 2)), 0
+    while 0 <= row < n and budget > 0 and not stop.poll():
+        with log_event("MDPEliminate"):
+            row, work = wide.eliminate(system, wide_leaks, lower, upper, pivots, row, _QUANTUM)
+        budget -= work
+    return Factors(order, lower, upper, pivots) if row == n else None
+
+
+def _nested_dissection(moves: Any) -> np.ndarray:
+    PETSc, pattern = petsc(), sp.csr_matrix(moves + moves.T + sp.identity(moves.shape[0]))
+    pattern.sort_indices()
+    arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
+    matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, arrays, comm=PETSc.COMM_SELF)
+    rows, columns = matrix.getOrdering("nd")
+    order = rows.getIndices().astype(np.int64)
+    for item in (rows, columns, matrix):
+        item.destroy()
+    return order
