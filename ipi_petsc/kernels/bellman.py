@@ -263,8 +263,9 @@ def gauss_seidel(
     value: np.ndarray,
     offset: int,
     backward: bool,
+    result: np.ndarray,
 ) -> None:
-    """Solve each state's own Bellman equation in turn, in place."""
+    """Solve each state's own Bellman equation in turn. ``result`` is ``value`` itself, or else this is Jacobi's."""
     n = len(pair_start) - 1
     for i in range(n):
         state = u(n - 1 - i if backward else i)
@@ -281,4 +282,4 @@ def gauss_seidel(
                 k += u(1)
             q = (costs[pair] + discount * total) / max(1.0 - discount * stay, SMALLEST_NORMAL)
             least = q if q < least else least
-        value[own] = least
+        result[own] = least

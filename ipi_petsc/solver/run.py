@@ -65,11 +65,11 @@ class Run:
         """For solves that the user does not see."""
         return cls(mdp, _HELPING, Workspace(mdp, StopRequest(mdp.team), {}, set()), now())
 
-    def helper(self) -> "Run":
-        """As ``unseen``, within this run's limits."""
+    def helper(self, on_petsc: bool = False) -> "Run":
+        """As ``unseen``, within this run's limits. ``on_petsc`` avoids the kernels, whose rows must sum to 1."""
         workspace = self._workspace.for_model(self.mdp)
         workspace.options = {}
-        return Run(self.mdp, _HELPING, workspace, now())
+        return Run(self.mdp, dataclasses.replace(_HELPING, reuse_pc=on_petsc or None), workspace, now())
 
     def start(self) -> np.ndarray | None:
         """The user's start for this rank's states, in the user's sign. An earlier answer's infinities count as 0."""

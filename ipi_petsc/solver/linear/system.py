@@ -17,10 +17,12 @@ class PolicySystem:
     """PETSc uses the gathered arrays in place, and unless frozen they serve again for the next policy.
 
     With an ``order``, the matrix is permuted within each rank: its row i belongs to own state ``order[i]``.
+    With ``units``, it is D⁻¹(I - γPπ)D for that diagonal D, so that a KSP's norm counts each state in its own unit.
     Methods are collective.
     """
 
     def __init__(self, mdp: MDP) -> None:
+        self.units: np.ndarray | None = None  # to be set before the first ``assemble``
         self.mdp = mdp
         self.matrix: Any = None
         self.order: np.ndarray | None = None
@@ -76,6 +78,7 @@ class PolicySystem:
             return
         # PETSc renumbers the ghost block's columns in place, so with ghosts no row can stay.
         is_intact = self.matrix is not None and (self._product is not None or not len(layout.ghosts))
+        is_intact &= self.units is None
         self._drop_matrix()
         with log_event("MDPGather"):
             needed = count_entries(rows.row_start, policy) + self._n_own
@@ -103,7 +106,17 @@ class PolicySystem:
         else:
             blocks = (self.own_block, _trimmed(self._ghost)) if team.size > 1 else self.own_block
             self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=team.petsc_comm)
+        if self.units is not None:
+            self._rescale(self.units if self.order is None else self.units[self.order])
         self.n_entries = int(team.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
+
+    def _rescale(self, units: np.ndarray) -> None:
+        left, right = self.new_vector(), self.new_vector()
+        left.setArray(1 / units)
+        right.setArray(units)
+        self.matrix.diagonalScale(left, right)
+        left.destroy()
+        right.destroy()
 
     @property
     def own_block(self) -> Block:
@@ -111,10 +124,12 @@ class PolicySystem:
         return _trimmed(self._own)
 
     def to_matrix_order(self, vector: np.ndarray) -> np.ndarray:
+        vector = vector if self.units is None else vector / self.units
         return vector if self.order is None else vector[self.order]
 
     def to_state_order(self, vector: np.ndarray) -> np.ndarray:
-        return vector if self.order is None else vector[self._columns[self.mdp.layout.own_columns]]
+        vector = vector if self.order is None else vector[self._columns[self.mdp.layout.own_columns]]
+        return vector if self.units is None else vector * self.units
 
     def _new_block(self, capacity: int) -> Block:
         return np.zeros(self._n_own + 1, self._index), np.empty(capacity, self._index), np.empty(capacity)

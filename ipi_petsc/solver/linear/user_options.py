@@ -22,6 +22,11 @@ _OVERWRITE_THE_MATRIX = ("ksp_diagonal_scale", "pc_factor_in_place")
 _OVERRULED = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_convergence_test")
 
 
+def asks_for_ksp(options: Options) -> bool:
+    """Options for a KSP say that the user wants to see one at work."""
+    return any(name.startswith(("ksp_", "pc_")) for name in options)
+
+
 @contextmanager
 def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRequest) -> Iterator[Workspace]:
     """Warn of doubtful options before the solve, and of those that nothing read after it."""

@@ -100,8 +100,10 @@ class InexactStep:
             record.note = "value iteration step instead: the inner solve broke down"
         if state.excess < max(iterate.residual, state.loosest) and settings.sweeps is None and not self._is_exact:
             # Only states of small value are left. A restarted KSP can stagnate on so sparse a residual; sweeps cannot.
-            record.sweeps = _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
-            iterate.sweep(record.sweeps, self._stop)
+            wanted = _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
+            while record.sweeps < wanted and not self._stop.poll():
+                iterate.sweep(1, jacobi=True)
+                record.sweeps += 1
 
 
 class Accelerated:

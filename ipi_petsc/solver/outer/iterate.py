@@ -1,6 +1,7 @@
 """The current V with its greedy policy, and the Bellman sweeps that act on them."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -13,7 +14,6 @@ from ipi_petsc.model.frames import in_order_of_states
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.runtime.petsc import log_event
-from ipi_petsc.runtime.stopping import StopRequest
 
 # On shorter rows, keeping a bound costs about as much as reading the row.
 _SKIP_FROM_ROW_LENGTH = 4.5
@@ -64,6 +64,11 @@ class Iterate:
 
     def close(self) -> None:
         self._vector.close()
+
+    @functools.cached_property
+    def has_end(self) -> bool:
+        """Whether some row is empty. Then the process can end sooner than the discount says."""
+        return bool(self.team.max(not np.diff(self.rows.row_start).all())[0])
 
     def inherit(self, policy: np.ndarray) -> None:
         """Count changes from this policy, and keep to it on ties."""
@@ -126,15 +131,14 @@ class Iterate:
         ahead = self._ahead(None)
         return self.rows.costs + (ahead[self.rows.row_of] if self.rows.are_shared else ahead)
 
-    def sweep(self, count: int, stop: StopRequest | None = None) -> None:
+    def sweep(self, count: int, jacobi: bool = False) -> None:
         """Gauss-Seidel Bellman sweeps over V, forward and backward in turn. Between ranks they are Jacobi.
 
         So they are with shared rows too, where a state's new value would change many rows' expectations.
+        With ``jacobi`` they are so everywhere, and the same on any number of ranks.
         """
-        rows = self.rows
+        rows, result = self.rows, self.columns.copy() if jacobi else self.columns
         for index in range(count):
-            if stop and stop.poll():
-                return
             self._vector.update()
             with log_event("MDPSweep"):
                 if rows.are_shared:
@@ -144,12 +148,13 @@ class Iterate:
                     )
                 else:
                     arguments = (self.mdp.discount, self.columns, self.mdp.layout.offset, index % 2 == 1)
-                    bellman.gauss_seidel(*rows.arrays, *arguments)
+                    bellman.gauss_seidel(*rows.arrays, *arguments, result)
+                    self.value[:] = result[self.mdp.layout.own_columns]
 
     def advantages(self, error: np.ndarray = _NOTHING, doubt: float = 0.0) -> np.ndarray:
         """g + γPV - V for each own pair, free of cancellation.
 
-        ``error`` gets a bound on what is left, if the model's own numbers may be off by a share ``doubt``.
+        ``error`` gets a bound on what is left.
         """
         rows, advantage = self.rows, np.empty(len(self.rows.costs))
         self._vector.update()

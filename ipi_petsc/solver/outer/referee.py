@@ -16,6 +16,8 @@ _AUTO_PATIENCE = 100  # its own safeguard acts first
 _NEAR_NOISE = 100
 _TRIES_AT_NOISE = 4
 _MOST_REBASES = 8
+_SLIGHT_LEAK, _FAILURES_AT_SLIGHT_LEAK = 1e-9, 3
+_SETBACK, _ROUGH_STEPS_WITHOUT_GAIN = 1e5, 10
 _INNER_TROUBLE = ("max_iter", "breakdown", "diverged", "nan", "missed")
 _REMEDY = "try method auto, or another ksp_type or pc_type, or a smaller alpha"
 _REMEDY_FOR_AUTO = "try method pi, whose factors may take more memory, or raise max_inner_iter, or a larger rtol"
@@ -26,6 +28,7 @@ class Ending(NamedTuple):
     reason: str
 
 
+CUT_SHORT = ("interrupted", "time_limit", "max_iter", "callback")  # the statuses of a run that the user ended
 NEEDS_DIGITS = Ending("precision", "")  # not an end: the loop goes on after ``Iterate.rebase``
 
 
@@ -50,6 +53,12 @@ class Referee:
         self._callback_stopped, self._steps_before = False, steps_before
         # An exact step can raise the residual by 1/(1 - γ)², so only more than that is divergence. auto bounds V.
         self._growth_allowed = math.inf if self._is_auto else 1e6 / leak_of(iterate.mdp) ** 2
+        # With next to no discount, trouble is the sign of a policy that all but never ends. The criterion has a remedy.
+        self._failures_left = math.inf
+        if settings.method in ("auto", "pi") and iterate.mdp.discount == 1:
+            self._failures_left = 1
+        elif settings.method in ("auto", "pi") and tolerance.has_margins and leak_of(iterate.mdp) < _SLIGHT_LEAK:
+            self._failures_left = _FAILURES_AT_SLIGHT_LEAK
         self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
         self._policies: set[int] = set()
         self._revisited: set[int] = set()  # since the last progress
@@ -57,9 +66,9 @@ class Referee:
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._first_residual = self._mark = self._fewest_unsettled = math.inf
+        self._first_residual = self._last_excess = self._mark = self._fewest_unsettled = math.inf
         self._best_rank = (math.inf, math.inf)
-        self._idle = 0
+        self._idle = self._best_step = 0
 
     def stop_for_callback(self) -> None:
         self._callback_stopped = True
@@ -74,7 +83,7 @@ class Referee:
             self._first_residual = residual
         at_noise = state.over_noise <= 1
         if (rank := (0.0 if at_noise else state.excess, residual)) < self._best_rank:
-            self._best_rank = rank
+            self._best_rank, self._best_step = rank, len(history)
             self.best_value[:] = self._iterate.whole_value()
 
         if ending := early_ending(self._stop, self._callback_stopped):
@@ -89,6 +98,9 @@ class Referee:
                 f"the limit of {self._max_iter:,} outer steps was reached{inner_remark(history)}; "
                 "raise max_iter (-max_iter_pi)",
             )
+        self._failures_left -= self._has_failed(state, history)
+        if self._failures_left <= 0:
+            return Ending("stalled", f"stalled{inner_remark(history)}; {self._remedy}")
         self._tries_left -= at_noise
         self._idle += 1
         if self._made_progress(state, history):
@@ -130,6 +142,17 @@ class Referee:
         if not history or self._is_auto or history[-1].inner_status != "diverged":
             return False
         return not math.isfinite(history[-1].inner_residual or 0.0)
+
+    def _has_failed(self, state: Assessment, history: list[StepRecord]) -> bool:
+        """Whether the last inner solve gained no digit or, undiscounted, the steps have thrown many away."""
+        before, self._last_excess = self._last_excess, state.excess
+        if history and history[-1].inner_status in _INNER_TROUBLE:
+            return not (history[-1].inner_residual or math.inf) < before / 10
+        if self._iterate.mdp.discount < 1 or not history:
+            return False
+        if history[-1].alpha and len(history) - self._best_step > _ROUGH_STEPS_WITHOUT_GAIN:
+            return True
+        return _SETBACK * self._best_rank[1] < min(self._iterate.residual, self._first_residual)
 
     def _made_progress(self, state: Assessment, history: list[StepRecord]) -> bool:
         iterate = self._iterate

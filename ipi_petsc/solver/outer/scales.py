@@ -44,6 +44,11 @@ def least_scales(iterate: Iterate) -> np.ndarray:
     return _inherited(iterate, np.abs(iterate.mdp.rows.costs[iterate.policy]))
 
 
+def may_reach(iterate: Iterate, states: np.ndarray) -> np.ndarray:
+    """The own states from which the policy may get to these."""
+    return _inherited(iterate, 1.0 * states) > 0
+
+
 def _inherited(iterate: Iterate, own: np.ndarray) -> np.ndarray:
     mdp, rows = iterate.mdp, iterate.rows.of(iterate.policy)
     if not mdp.team.max(not own.all())[0]:
@@ -66,7 +71,7 @@ def make_proper(iterate: Iterate) -> bool:
     if iterate.proper_policy is None:
         return False
     is_end = np.arange(iterate.mdp.owned_states.start, iterate.mdp.owned_states.stop) == iterate.mdp.n_states - 1
-    circles = _inherited(iterate, 1.0 * is_end) == 0
+    circles = ~may_reach(iterate, is_end)
     iterate.policy[circles] = iterate.proper_policy[circles]
     iterate.proper_policy[:] = iterate.policy
     if not iterate.team.max(circles.any())[0]:

@@ -15,7 +15,8 @@ DEFAULT_RTOL = 1e-10
 PROMISE = 1000  # a value is right to this many times rtol of its state's scale
 # The graph of a policy that keeps changing is searched only every so many steps.
 _SEARCH_EVERY = 8
-_UNDISCOUNTED_LEAK = 2e-5
+UNDISCOUNTED_LEAK = 2e-5
+_ROUNDINGS = 4
 
 
 @dataclass(slots=True)
@@ -36,8 +37,11 @@ class Assessment:
 class Tolerance:
     """``atol`` bounds ‖TV - V‖∞, and ``rtol`` each state's gap by its own terms. Either will do."""
 
+    has_margins = False
+
     def __init__(self, atol: float | None, rtol: float | None) -> None:
         self.atol = atol
+        self.units: np.ndarray | None = None  # of the own states, if an assessment's numbers are counted in such
         self.rtol = DEFAULT_RTOL if atol is None and rtol is None else rtol
 
     def settle_if_all_is_free(self, iterate: Iterate) -> None:
@@ -45,10 +49,17 @@ class Tolerance:
         if self.rtol is not None and not iterate.team.max(iterate.cheapest_costs().any())[0]:
             iterate.value[:] = 0.0
 
+    def of_part(self, members: np.ndarray) -> "Tolerance":
+        """For the model of these states and an end."""
+        return self
+
     def assess(self, iterate: Iterate, step: int = 0) -> Assessment:
         """Judge the iterate after a greedy step. Collective."""
         if not math.isfinite(iterate.residual):
             return Assessment(False, iterate.gap, math.inf, iterate.mdp.n_states, math.inf, 0.0, 0.0)
+        return self._assess(iterate, step)
+
+    def _assess(self, iterate: Iterate, step: int) -> Assessment:
         if self.rtol is None:
             return self._by_atol(iterate, self.atol or 0.0)
         state = self._by_rtol(iterate, self.rtol, step)
@@ -108,9 +119,35 @@ class Tolerance:
         return state
 
 
+class Allowances(Tolerance):
+    """Each own state may keep a gap of its own, or a few roundings of its terms.
+
+    ``are_units`` counts each gap in its allowance, so that one inner solve serves states of all sizes.
+    """
+
+    has_margins = True
+
+    def __init__(self, allowed: np.ndarray, are_units: bool = False) -> None:
+        super().__init__(0.0, None)
+        self._allowed, self.units = allowed, allowed if are_units else None
+
+    def of_part(self, members: np.ndarray) -> Tolerance:
+        return Allowances(np.append(self._allowed[members], self._allowed[members].min()), self.units is not None)
+
+    def _assess(self, iterate: Iterate, step: int) -> Assessment:
+        noise, units = noise_of(iterate), 1.0 if self.units is None else self.units
+        with np.errstate(over="ignore"):
+            gaps, working = iterate.gap / units, working_sizes(iterate, _ROUNDINGS * noise).of_states / units
+        allowed = np.maximum(self._allowed / units, _ROUNDINGS * noise * working)
+        *extremes, count = judge_gaps(gaps, allowed, 1.0, SMALLEST_NORMAL, working, noise)
+        (excess, over_noise, negated_strictest), (unsettled,) = iterate.team.max_and_sum(extremes, (count,))
+        rhs, strictest = np.where(np.abs(gaps) > excess, 0.0, iterate.gap), -negated_strictest
+        return Assessment(not unsettled, rhs, excess, int(unsettled), over_noise, strictest, strictest)
+
+
 def leak_of(mdp: MDP) -> float:
     """1 - γ. Undiscounted, a stand-in that asks for all the digits; a proof then checks the answer."""
-    return 1 - mdp.discount or _UNDISCOUNTED_LEAK
+    return 1 - mdp.discount or UNDISCOUNTED_LEAK
 
 
 def noise_of(iterate: Iterate) -> float:

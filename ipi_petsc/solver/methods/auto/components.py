@@ -21,7 +21,7 @@ _GIANT = 0.5  # a component with this share of the states leaves little to gain
 _MOST_HANDED_OVER = 30  # then the set-ups of PETSc cost more than solving the rest as one
 _QUANTUM = 20_000_000  # entries between two looks at the clock and the signals
 
-# From a model, a start and a policy that ends (if one is needed), to its value and policy.
+# From a component's model, its states and a policy that ends (if one is needed), to its value and policy.
 Solver = Callable[[MDP, np.ndarray, np.ndarray | None], tuple[np.ndarray, np.ndarray]]
 
 
@@ -75,5 +75,5 @@ def _hand_over(iterate: Iterate, members: np.ndarray, solve_large: Solver) -> No
     new_of[members] = np.arange(size)
     part = MDP.of_whole_rows(quotient(rows, iterate.mdp.discount, new_of, pairs, owners, iterate.value), iterate.mdp)
     proper = None if iterate.proper_policy is None else np.append(iterate.proper_policy[members], END) - shifts
-    value, policy = solve_large(part, np.append(iterate.value[members], 0.0), proper)
+    value, policy = solve_large(part, members, proper)
     iterate.value[members], iterate.policy[members] = value[:-1], pairs[policy[:-1]]

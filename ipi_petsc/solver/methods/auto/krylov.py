@@ -18,6 +18,7 @@ from ipi_petsc.solver.solution import StepRecord
 _FILL_SAMPLE = 48  # rows
 _CACHED_STATES = 10_000
 _RESTART = 12
+_MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular in all but name
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 # A solve may add half the model's size and 60 vectors, of which its other parts take 24.
 _SPARE_VECTORS, _BYTES_PER_ENTRY, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 12, 20, 4e6
@@ -26,7 +27,9 @@ _SPARE_VECTORS, _BYTES_PER_ENTRY, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 1
 class Krylov:
     """All methods are collective. Remarks on its choices go to ``notes``."""
 
-    def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, notes: list[str]) -> None:
+    def __init__(
+        self, settings: Settings, workspace: Workspace, iterate: Iterate, units: np.ndarray | None, notes: list[str]
+    ) -> None:
         self._settings, self._system, self._workspace = settings, workspace.system, workspace
         self._iterate, self._notes = iterate, notes
         self._inner: InnerSolver | None = None
@@ -34,13 +37,15 @@ class Krylov:
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
-        self._may_share_scatter = not workspace.options.keys() - {"skip_petscrc"}
+        self._may_share_scatter = units is None and not workspace.options.keys() - {"skip_petscrc"}
+        self._system.units = units
         self._system.share_scatter(self._may_share_scatter)
         self._system.assemble(iterate.policy)
         n, entries = iterate.mdp.n_states, self._system.n_entries
         model = iterate.n_entries + iterate.has_shared_rows * iterate.n_pairs
         spare = max(_BYTES_PER_ENTRY * (model / 2 - entries) + 8 * _SPARE_VECTORS * n, _ALWAYS_SPARE)
-        first_pc = "shift" if settings.shift is not False and iterate.mdp.discount < 1 else "none"
+        keeps_constants = iterate.mdp.discount < 1 and not iterate.has_end and units is None
+        first_pc = "shift" if settings.shift is not False and keeps_constants else "none"
         self._ladder = Ladder(
             Shape(n, entries, self._is_scattered()),
             spare / _BYTES_PER_FACTOR_ENTRY,
@@ -65,7 +70,8 @@ class Krylov:
     def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, careful: bool) -> np.ndarray | None:
         """Meet the record's α, climbing as far as that takes. Return the correction, unless it gained nothing."""
         ladder, target, correction = self._ladder, (record.alpha or 0) * norm, None
-        most = record.inner_iterations + (self._settings.max_inner_iter or DEFAULT_MAX_INNER_ITER)
+        usual = _MOST_UNDISCOUNTED if self._iterate.mdp.discount == 1 else DEFAULT_MAX_INNER_ITER
+        most = record.inner_iterations + (self._settings.max_inner_iter or usual)
         keep = self._settings.reuse_pc is not False and keeps_preconditioner(self.stale / self._iterate.mdp.n_states)
         while record.inner_iterations < most:
             rung = ladder.rung

@@ -45,5 +45,7 @@ class Safeguard:
     def _bounds(self) -> tuple[float, float]:
         cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.mdp.discount)
         low, high = self._iterate.team.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
+        if self._iterate.has_end:  # after it every step is free
+            low, high = max(low, 0.0), max(high, 0.0)
         # Widened, so that rounding cannot put V* outside.
         return -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)

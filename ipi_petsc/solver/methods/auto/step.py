@@ -8,6 +8,7 @@ import numpy as np
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.linear.inner import Workspace
+from ipi_petsc.solver.linear.user_options import asks_for_ksp
 from ipi_petsc.solver.methods.auto.components import components_worth_solving, solve_in_turn
 from ipi_petsc.solver.methods.auto.exact import Exact
 from ipi_petsc.solver.methods.auto.krylov import Krylov
@@ -17,7 +18,7 @@ from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
 from ipi_petsc.solver.outer.referee import Referee
 from ipi_petsc.solver.outer.scales import make_proper
-from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, leak_of
+from ipi_petsc.solver.outer.tolerance import UNDISCOUNTED_LEAK, Assessment, Tolerance, leak_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
 
@@ -32,18 +33,20 @@ class AutoStep:
 
     def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance) -> None:
         self._settings, self._workspace, self._iterate, self._tolerance = settings, workspace, iterate, tolerance
-        # Options for a KSP say that the user wants to see one at work.
-        wants_ksp = any(name.startswith(("ksp_", "pc_")) for name in workspace.options)
+        wants_ksp = asks_for_ksp(workspace.options)
         wants_ksp |= bool(settings.shift or settings.reorder or settings.reuse_pc) or iterate.team.size > 1
         self._exact = None if wants_ksp else Exact(iterate)
         self._components = None if wants_ksp else components_worth_solving(iterate, workspace.findings)
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
-        self._has_swept = False
+        self._has_swept = self._starts_proper = False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(leak_of(self._iterate.mdp))
+        leak = leak_of(self._iterate.mdp)
+        if leak < UNDISCOUNTED_LEAK and self._iterate.has_end:
+            leak = UNDISCOUNTED_LEAK
+        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(leak)
         self._rebases = self._iterate.rebases
 
     def close(self) -> None:
@@ -51,9 +54,13 @@ class AutoStep:
             self._krylov.close()
 
     def start_from_above(self) -> None:
-        """Start at a constant above V*: from there a sweep carries good news across the model."""
+        """Start at a constant above V*: from there a sweep carries good news across the model.
+
+        Undiscounted, the first step evaluates the policy that heads for the end, since the cheapest may all but never.
+        """
         iterate = self._iterate
         if iterate.mdp.discount == 1:
+            self._starts_proper = iterate.proper_policy is not None
             return
         highest = iterate.team.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
         iterate.value[:] = highest / (1 - iterate.mdp.discount)
@@ -64,7 +71,14 @@ class AutoStep:
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         if self._components:
             self._solve_components(record)
+            self._starts_proper = False
             return
+        if self._starts_proper and iterate.proper_policy is not None:
+            iterate.policy[:], self._starts_proper = iterate.proper_policy, False
+            iterate.apply_policy()
+            if self._tolerance.assess(iterate).converged:  # V is its value already
+                iterate.improve_policy()
+            state = self._tolerance.assess(iterate)
         if self._rebases != iterate.rebases:
             self._start_afresh()
         self._safeguard.review(state.excess)
@@ -98,9 +112,15 @@ class AutoStep:
         iterate, reason = self._iterate, self._safeguard.reason
         if make_proper(iterate) or iterate.mdp.discount == 1:
             state = self._tolerance.assess(iterate)
-        krylov = self._krylov = self._krylov or Krylov(self._settings, self._workspace, iterate, self._notes)
+        self._krylov = self._krylov or Krylov(
+            self._settings, self._workspace, iterate, self._tolerance.units, self._notes
+        )
+        krylov = self._krylov
         krylov.work = 0.0
         mark = state.excess
+        if self._tolerance.has_margins and iterate.has_end:
+            # A rough solve would overshoot the margins, and the next policy would linger where it did.
+            changed_share = 0.0
         for rounds in range(1, _MOST_ROUNDS + 1):
             if not state.excess:
                 break
@@ -131,16 +151,19 @@ class AutoStep:
         record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {large:,} of them on PETSc"
 
     def _solve_part(
-        self, part: MDP, start: np.ndarray, proper: np.ndarray | None, record: StepRecord
+        self, part: MDP, members: np.ndarray, proper: np.ndarray | None, record: StepRecord
     ) -> tuple[np.ndarray, np.ndarray]:
-        settings, tolerance = self._settings, self._tolerance
+        settings, tolerance = self._settings, self._tolerance.of_part(members)
         with (
             closing(self._workspace.for_model(part)) as workspace,
             closing(Iterate(part, settings.skipping)) as iterate,
         ):
-            iterate.value[:], iterate.proper_policy = start, proper
+            iterate.value[:-1], iterate.proper_policy = self._iterate.value[members], proper
             with closing(AutoStep(settings, workspace, iterate, tolerance)) as step:
+                step._starts_proper = self._starts_proper
                 referee = Referee(iterate, workspace.stop, settings, tolerance)
-                history = outer_loop(iterate, step, tolerance, referee, lambda _: None, now())[2]
+                ending, _, history = outer_loop(iterate, step, tolerance, referee, lambda _: None, now())
+            if ending.status in ("stalled", "diverged"):
+                record.inner_status = "missed"
             record.inner_iterations += sum(each.inner_iterations for each in history)
             return iterate.whole_value(), iterate.policy
