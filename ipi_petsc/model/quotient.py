@@ -28,4 +28,6 @@ def quotient(
     costs += discount * (gains[row_of] if len(row_of) else gains)
     # The actions are found again through ``pairs``.
     actions = np.zeros(len(pairs), np.int32)
-    return Rows(starts_of(np.bincount(owners)), actions, costs, csr[0], csr[1], csr[2], max(longest, 1), row_of)
+    # A merged entry has the rounding of the longer row that it was added up from.
+    longest = max(longest, rows.longest_row)
+    return Rows(starts_of(np.bincount(owners)), actions, costs, csr[0], csr[1], csr[2], longest, row_of)
