@@ -162,11 +162,10 @@ def test_large_distributions_give_the_gain(build):
     )
 
 
-def test_weak_links_are_reported():
+def test_weak_links_keep_their_digits():
     e = 1e-15
     matrix = [[0.3, 0.7, 0, 0], [0.6, 0.4 - e, e, 0], [0, 0, 0.3, 0.7], [3 * e, 0, 0.6, 0.4 - 3 * e]]
-    with pytest.warns(ipi.ConvergenceWarning, match="weakly linked"):
-        ipi.stationary_distribution(chain(matrix), [0] * 4)
+    assert_close(ipi.stationary_distribution(chain(matrix), [0] * 4), np.array([18, 21, 6, 7]) / 52)
     assert_close(ipi.stationary_distribution(chain([[1 - e, e], [3 * e, 1 - 3 * e]]), [0, 0]), [0.75, 0.25])
 
 

@@ -14,6 +14,7 @@ from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
 from ipi_petsc.solver.simulation import simulate
 from ipi_petsc.solver.solve import error_bounds, solve
+from ipi_petsc.solver.stationary import stationary_distribution
 
 
 def warm_up() -> None:
@@ -43,6 +44,8 @@ def compile_all() -> None:
             solve(model, criterion=criterion, target=[1])
         simulate(model, solve(model), start=0, steps=1)
         model.fingerprint()
+    stationary_distribution(shop, solve(shop))
+    solve(MDP(np.eye(3)[[1, 2, 0, 0, 2, 2]], costs=np.ones(3), discount=1), criterion="average")
     analyze(gallery.dense(3, 2))
     with tempfile.TemporaryDirectory(prefix="ipi_petsc-") as folder:
         for name in ("model.csv", "model.umb"):

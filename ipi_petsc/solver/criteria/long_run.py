@@ -1,0 +1,143 @@
+"""The long-run shares of a whole chain's states, with a bound on their error.
+
+Each recurrent class has a *home*. A state's share is its visits between two visits to the home, over their sum, which
+holds for periodic chains too. The visits solve the transposed system of the chain that ends at the homes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ipi_petsc.graph.components import components
+from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.rows import Rows
+from ipi_petsc.solver.linear.stiff import WideVector, factored
+from ipi_petsc.solver.outer.tolerance import Allowances
+from ipi_petsc.solver.run import Run
+
+_SCOUTING_STEPS = 50
+_AIM = 1e-10  # for the sum of the errors
+
+
+class Estimate(NamedTuple):
+    numbers: np.ndarray
+    error: float  # of their sum over a class; after elimination, of each number relative to itself
+
+
+class Chain:
+    """Every rank has all of it. ``labels`` numbers the recurrent classes from 0, and is -1 for a transient state."""
+
+    def __init__(self, matrix: Any) -> None:
+        # Without the diagonal nothing cancels in 1 - P(s, s).
+        self.moves = sp.csr_matrix(matrix - sp.diags(matrix.diagonal()))
+        self.moves.eliminate_zeros()
+        self.leaving = np.asarray(self.moves.sum(axis=1)).ravel()
+        classes, edges = components(self.moves.indptr, self.moves.indices).labels(), self.moves.tocoo()
+        is_closed = np.ones(classes.max() + 1, bool)
+        is_closed[classes[edges.row[classes[edges.row] != classes[edges.col]]]] = False
+        self.labels, self.number = np.where(is_closed, np.cumsum(is_closed) - 1, -1)[classes], int(is_closed.sum())
+
+    def shares(self, run: Run, wanted: np.ndarray, accuracy: float, by_elimination: bool = False) -> Estimate:
+        """Within each of the ``wanted`` classes, and 0 elsewhere. The error is that of the worst class. Collective."""
+        members = np.flatnonzero(np.append(wanted, False)[self.labels])
+        labels, moves = self.labels[members], self.moves[members][:, members]
+        homes = _frequent_states(moves, self.leaving[members], labels)
+        others = np.delete(np.arange(len(members)), homes)
+        entering = np.asarray(moves[homes].sum(axis=0)).ravel()[others]
+        visits, error = _visits(run, moves[others], others, entering, accuracy / 2, by_elimination)
+        mantissas, exponents = np.ones(len(members)), np.zeros(len(members), np.int64)
+        mantissas[others], exponents[others] = visits
+        greatest = np.zeros(self.number, np.int64)
+        np.maximum.at(greatest, labels, exponents)
+        counts, shares = WideVector(mantissas, exponents).doubles(greatest[labels]), np.zeros(len(self.labels))
+        shares[members] = counts / np.bincount(labels, counts)[labels]
+        return Estimate(shares, 2 * error + len(members) * EPS)
+
+    def weights(self, run: Run, start: np.ndarray, accuracy: float) -> Estimate:
+        """The chance of ending up in each class. Collective."""
+        transient, recurrent = np.flatnonzero(self.labels < 0), np.flatnonzero(self.labels >= 0)
+        visits, error = _visits(run, self.moves[transient], transient, start[transient], accuracy, counts_exits=True)
+        exits = self.moves[transient][:, recurrent].tocoo()
+        flows = WideVector(visits.mantissas[exits.row] * exits.data, visits.exponents[exits.row]).doubles()
+        arrivals = start[recurrent] + np.bincount(exits.col, flows, len(recurrent))
+        return Estimate(np.bincount(self.labels[recurrent], arrivals), error)
+
+
+def _frequent_states(moves: Any, leaving: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    """A guess at one in each class. Only an iterative solve depends on it."""
+    shares, arriving = np.ones(len(labels)), sp.csr_matrix(moves.T)
+    for _ in range(_SCOUTING_STEPS):
+        shares = shares * (1 - 0.9 * leaving) + 0.9 * (arriving @ shares)
+    order = np.lexsort((-shares, labels))
+    return order[np.unique(labels[order], return_index=True)[1]]
+
+
+def _visits(
+    run: Run,
+    rows: Any,
+    states: np.ndarray,
+    entering: np.ndarray,
+    accuracy: float,
+    by_elimination: bool = False,
+    counts_exits: bool = False,
+) -> tuple[WideVector, float]:
+    """The expected visits to ``states``, which have these rows of moves, until the chain leaves them.
+
+    The error is a share of all visits or, with ``counts_exits``, of all that leaves.
+    """
+    moves, is_outside = sp.csr_matrix(rows[:, states]), np.ones(rows.shape[1])
+    is_outside[states] = 0.0
+    leaks, found = rows @ is_outside, (WideVector(np.zeros(len(states)), np.zeros(len(states), np.int64)), 0.0)
+    if not entering.any():
+        return found
+    # The leaks and what enters are rounded sums.
+    doubt = 2 * EPS * (rows.nnz + len(states))
+    factors = factored(moves, leaks, run.stop, only_if_cheap=not by_elimination)
+    if factors is None and by_elimination:
+        return found[0], np.inf
+    if factors is None:
+        visits, error = _iterated_visits(run, moves, leaks, entering, counts_exits)
+        found = WideVector(visits, found[0].exponents), error
+        factors = None if error <= accuracy else factored(moves, leaks, run.stop)
+    return found if factors is None else (factors.solve(entering, transposed=True), factors.relative_error + doubt)
+
+
+def _iterated_visits(
+    run: Run, moves: Any, leaks: np.ndarray, entering: np.ndarray, counts_exits: bool
+) -> tuple[np.ndarray, float]:
+    """By auto's KSPs. A residual in a state adds as many visits as the chain makes from there, or else one exit."""
+    leaving = leaks + np.asarray(moves.sum(axis=1)).ravel()
+    # In arrivals, no pivot is small just because a state is seldom left.
+    jumps, digits = sp.csr_matrix(sp.diags(1 / leaving) @ moves), np.diff(moves.indptr).max() + 4
+    weights = np.ones(len(leaks))
+    if not counts_exits:
+        holding = 1 / leaving
+        weights = 2 * _solved(run, jumps, holding, holding / 4)
+        # The times are bounded state by state, so a well that the iteration never reached cannot hide.
+        if not (
+            weights - jumps @ weights - digits * EPS * (np.abs(weights) + jumps @ np.abs(weights)) >= holding
+        ).all():
+            weights[:] = np.inf
+    arriving = sp.csr_matrix(jumps.T)
+    arrivals = np.nan_to_num(_solved(run, arriving, entering, _AIM / len(leaks) / weights.clip(1, 1 / EPS)), posinf=0)
+    arrivals = np.maximum(arrivals, 0)
+    terms = entering + arriving @ arrivals
+    residuals = np.abs(terms - arrivals) + (digits + np.diff(arriving.indptr)) * EPS * (terms + arrivals)
+    visits = arrivals / leaving
+    return visits, np.inf if np.isinf(weights).any() else float(residuals @ weights) / (
+        1 if counts_exits else 1 + visits.sum()
+    )
+
+
+def _solved(run: Run, matrix: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    """x = rhs + matrix x, as the value of a model with one action, whose rows need not sum to 1."""
+    n, lengths = len(rhs), np.diff(matrix.indptr)
+    matrix.sort_indices()
+    csr = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data
+    model = MDP.of_whole_rows(
+        Rows(np.arange(n + 1), np.zeros(n, np.int32), rhs, *csr, int(lengths.max())), run.mdp, 1.0
+    )
+    own = slice(model.owned_states.start, model.owned_states.stop)
+    return model.team.concatenate(run.helper(on_petsc=True).stage(model, Allowances(allowed[own]), None).value)
