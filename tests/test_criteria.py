@@ -142,12 +142,12 @@ def two_arms(n):
 
 @pytest.mark.filterwarnings("ignore::ipi_petsc.ConvergenceWarning")
 @pytest.mark.parametrize("n", [5, 20, 40, 100])
-def test_what_double_precision_cannot_settle_is_said(n):
+def test_a_stiff_chain_is_settled_or_said_not_to_be(n):
     for settings in (*METHODS[:4], {"method": "vi", "max_iter": 3000}):
         solution = ipi.solve(two_arms(n), criterion="max_reach", target=0, **settings)
         assert abs(solution.value[n] - 0.7) <= min(solution.error_bound, 1e-7 if solution.converged else 1)
     solution = ipi.solve(two_arms(n), criterion="min_reach", target=0)
-    assert solution.status == ("converged" if n <= 20 else "precision")
+    assert solution.converged and solution.value[n] == pytest.approx(0.7, rel=1e-9)
 
 
 def test_a_tiny_probability_keeps_its_digits():

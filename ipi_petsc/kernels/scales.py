@@ -151,13 +151,12 @@ def advantages(
     value: np.ndarray,
     offset: int,
     longest_row: int,
-    doubt: float,
     advantage: np.ndarray,
     error: np.ndarray,
 ) -> None:
     """g + γPV - V for each pair as if in twice the precision (Ogita, Rump and Oishi).
 
-    Unless it is empty, ``error`` gets a bound on what is lost, and a share ``doubt`` of the terms.
+    Unless it is empty, ``error`` gets a bound on what is lost.
     """
     shared = np.empty((len(row_start) - 1 if len(row_of) else 0, 3))
     for row in range(len(shared)):
@@ -178,6 +177,4 @@ def advantages(
             if len(error):
                 terms = abs(costs[pair]) + abs(own) + size
                 # What underflows is far less than the least normal number, and arithmetic on less is slow.
-                error[pair] = (
-                    EPS * abs(advantage[pair]) + ((steps * EPS) ** 2 + doubt) * terms + SMALLEST_NORMAL * (terms > 0)
-                )
+                error[pair] = EPS * abs(advantage[pair]) + (steps * EPS) ** 2 * terms + SMALLEST_NORMAL * (terms > 0)

@@ -1,4 +1,4 @@
-"""Proven bounds on the error of each state.
+"""Proven bounds on the error of each state, under a discount.
 
 A vector e with T(V + e) ≤ V + e and T(V - e) ≥ V - e proves |V - V*| ≤ e. Both hold if e ≥ r + γPe for every pair,
 where r is minus the pair's advantage, and for the greedy pair its modulus. The least such e is the value of the same
@@ -47,45 +47,39 @@ def relative_error_bound(mdp: MDP, value: Any, unless_below: float) -> float | N
         return mdp.team.max(np.max(2 * proven_bounds(iterate) / sizes.of_states, initial=0.0))[0]
 
 
-def proven_bounds(iterate: Iterate, run: Run | None = None) -> np.ndarray:
-    """For this rank's states, after a greedy step. Undiscounted, the iterate's policy must be one that ends.
-
-    There the model is a reduced one, whose numbers are themselves rounded sums, and the bounds allow for that.
-    """
+def proven_bounds(iterate: Iterate) -> np.ndarray:
+    """For this rank's states, after a greedy step."""
     mdp, uniform = iterate.mdp, np.full(len(iterate.value), iterate.error_bound())
-    if not iterate.magnitude + iterate.residual < 1e280 or (mdp.discount < 1 and not iterate.error_bound() < 1e290):
+    if not iterate.magnitude + iterate.residual < 1e280 or not iterate.error_bound() < 1e290:
         return np.where(np.isnan(uniform), np.inf, uniform)
-    run = run or Run.unseen(mdp)
-    rounding, correction = np.empty(len(mdp.rows.costs)), np.zeros_like(uniform)
-    costs = iterate.advantages(rounding, doubt=(mdp.rows.longest_row + 2) * EPS * (mdp.discount == 1))
-    if 0 < 1 - mdp.discount < _LONG_HORIZON:
+    run, rounding, correction = Run.unseen(mdp), np.empty(len(mdp.rows.costs)), np.zeros_like(uniform)
+    costs = iterate.advantages(rounding)
+    if 1 - mdp.discount < _LONG_HORIZON:
         # The gaps that rounding V leaves would add up to much more than its error. So find that error first.
         correction = run.helper().stage(mdp.with_own_costs(costs), Tolerance(None, None), None).value
         with iterate_at(mdp.with_own_costs(costs), correction) as finer:
             earlier_rounding = rounding.copy()
             costs = finer.advantages(rounding)
             rounding += earlier_rounding
-    greedy, least = iterate.policy.copy(), 0.0
-    if mdp.discount < 1:
-        bellman.cheapest_pairs(mdp.rows.pair_start, costs, greedy)
-        least = _NEGLIGIBLE * (1 - mdp.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
+    greedy = np.empty_like(iterate.policy)
+    bellman.cheapest_pairs(mdp.rows.pair_start, costs, greedy)
+    least = _NEGLIGIBLE * (1 - mdp.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
     # The solver minimises, so these are -r, and its answer is -e.
     costs[greedy] = -np.maximum(np.abs(costs[greedy]), least)
     costs -= rounding * (1 + 8 * EPS) + 2 * EPS * np.abs(costs)
-    floor = _proven_floor(mdp.with_own_costs(costs), greedy, iterate.proper_policy is not None, run)
+    floor = _proven_floor(mdp.with_own_costs(costs), greedy, run)
     return uniform if floor is None else np.fmin(uniform, (np.abs(correction) - floor) * (1 + 2 * EPS))
 
 
-def _proven_floor(mdp: MDP, greedy: np.ndarray, may_circle: bool, run: Run) -> np.ndarray | None:
+def _proven_floor(mdp: MDP, greedy: np.ndarray, run: Run) -> np.ndarray | None:
     """This rank's part of a vector L ≤ TL, checked with rounding allowed for, so that L ≤ V*; or None."""
     counts, rounding, candidate = np.diff(mdp.rows.pair_start), np.empty(len(mdp.rows.costs)), None
     lowered = mdp.rows.costs + np.repeat(_FIRST_MARGIN * mdp.rows.costs[greedy], counts)
     tolerance = Tolerance(None, _CANDIDATE_RTOL)
     for _ in range(_MOST_CANDIDATES):
-        proper = greedy if may_circle else None
-        outcome = run.helper().stage(mdp.with_own_costs(lowered), tolerance, candidate, proper=proper)
+        outcome = run.helper().stage(mdp.with_own_costs(lowered), tolerance, candidate)
         candidate = outcome.value
-        if not outcome.converged and (mdp.discount == 1 or not math.isfinite(outcome.residual)):
+        if not math.isfinite(outcome.residual):
             return None
         with iterate_at(mdp, candidate) as iterate:
             if not mdp.team.max(not (iterate.advantages(rounding) >= rounding).all())[0]:

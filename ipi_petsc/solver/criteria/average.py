@@ -12,6 +12,7 @@ from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.gains import Gains, gains_of_components, gains_within
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
+from ipi_petsc.solver.criteria.settling import Settling
 from ipi_petsc.solver.outer.referee import Ending
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Run
@@ -71,8 +72,7 @@ def _by_components(run: Run, graph: Graph, found: EndComponents, start: np.ndarr
     nothing, helper = np.zeros(graph.n_states), run.helper()
     choice = Problem(graph, 0 * rows.costs, 1.0, everywhere, graph.all_pairs(), nothing, gains.policy, found, settled)
     reduction = Reduction(choice, mdp)
-    outcome = reduction.solve(helper, None, None)
-    errors = reduction.prove(helper, outcome)
+    outcome, errors = Settling(helper, reduction, Tolerance(None, None)).solve()
     gain, policy = reduction.lift(outcome.value, outcome.policy)
     low, high = (gain - errors - spread)[own], (gain + errors + spread)[own]
     for ending in (gains.ending, outcome.ending):

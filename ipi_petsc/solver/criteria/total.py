@@ -7,7 +7,8 @@ from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
-from ipi_petsc.solver.criteria.reduction import Problem, answer_of
+from ipi_petsc.solver.criteria.reduction import Problem
+from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Run
 

@@ -151,7 +151,7 @@ class Iterate:
                     bellman.gauss_seidel(*rows.arrays, *arguments, result)
                     self.value[:] = result[self.mdp.layout.own_columns]
 
-    def advantages(self, error: np.ndarray = _NOTHING, doubt: float = 0.0) -> np.ndarray:
+    def advantages(self, error: np.ndarray = _NOTHING) -> np.ndarray:
         """g + γPV - V for each own pair, free of cancellation.
 
         ``error`` gets a bound on what is left.
@@ -159,7 +159,7 @@ class Iterate:
         rows, advantage = self.rows, np.empty(len(self.rows.costs))
         self._vector.update()
         place = (self.mdp.discount, self.columns, self.mdp.layout.offset)
-        scales.advantages(*rows.arrays, rows.row_of, *place, rows.longest_row, doubt, advantage, error)
+        scales.advantages(*rows.arrays, rows.row_of, *place, rows.longest_row, advantage, error)
         return advantage
 
     def whole_value(self) -> np.ndarray:

@@ -1,0 +1,177 @@
+"""Solving a reduced problem, and proving its answer.
+
+Undisbounds, the outer loop first tries the model as it is, which suits a process that ends soon under any policy that
+it meets. If that fails, or cannot be proved, the value is approached under a discount that falls to nothing.
+"""
+
+import dataclasses
+import math
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
+from ipi_petsc.solver.criteria.centre import LEAST_LEAK, greatest_share, least_pairs, scales_at
+from ipi_petsc.solver.criteria.plateaus import plateaus_of
+from ipi_petsc.solver.criteria.proof import Claim, Effort, ceiling_over, floor_under, radii
+from ipi_petsc.solver.criteria.reduction import Problem, Reduction
+from ipi_petsc.solver.linear.stiff import factored
+from ipi_petsc.solver.outer.referee import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
+from ipi_petsc.solver.run import Lift, Outcome, Run
+
+_AIM = 10  # times rtol
+_FLATNESS = 100  # times the margin of a step; the charge, which tilts every plateau, is no larger
+_LEAK_BY_STEPS = 1e-3
+_TRIES, _LONGER = 3, 1e4
+_MOST_STEPS = 1e21  # then a margin is less than a centre's last digit
+
+
+class _Proof(NamedTuple):
+    bounds: np.ndarray  # on the error of each own state
+    is_close: bool  # enough to keep the promise
+
+
+def answer_of(run: Run, problem: Problem, maximize: bool, shift: np.ndarray | float = 0.0) -> Answer:
+    """Solve a problem whose values, plus ``shift``, are the user's, or their negatives if they are to be maximised."""
+    mdp, reduction, start = run.mdp, Reduction(problem, run.mdp), run.start()
+    own, sign = slice(mdp.owned_states.start, mdp.owned_states.stop), -1.0 if maximize else 1.0
+
+    def shown(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        value, policy = reduction.lift(own_value, own_policy)
+        return 0.0 + sign * (value + shift)[own], problem.graph.rows.actions[policy[own]].astype(np.int64)
+
+    start = None if start is None else reduction.lower(sign * mdp.team.concatenate(start) - shift)
+    outcome, bounds = Settling(run, reduction, Tolerance(run.settings.atol, run.settings.rtol), shown).solve(start)
+    value, policy = shown(outcome.value, outcome.policy)
+    return Answer(value, policy, outcome.ending, outcome.residual, float(bounds.max()), outcome.atol, bounds[own])
+
+
+class Settling:
+    """All methods are collective."""
+
+    def __init__(self, run: Run, reduction: Reduction, tolerance: Tolerance, lift: Lift | None = None) -> None:
+        self._run, self._reduction, self._tolerance, self._lift = run, reduction, tolerance, lift
+        self._model, self._rtol = reduction.model, tolerance.rtol or DEFAULT_RTOL
+        self._no_proof = _Proof(np.full(len(self._model.owned_states), np.inf), False)
+
+    def solve(self, start: np.ndarray | None = None) -> tuple[Outcome, np.ndarray]:
+        """Also return a bound on the error of each state of the whole model, which holds for the policy's value too."""
+        run, reduction, method = self._run, self._reduction, self._run.settings.method
+        outcome = run.stage(self._model, self._tolerance, start, self._lift, reduction.proper)
+        if self._model.discount < 1:
+            return outcome, reduction.spread(np.full(len(outcome.value), outcome.error_bound), 0.0)
+        is_last = method in ("vi", "opi") or outcome.ending.status in CUT_SHORT
+        proof = (
+            self._prove(outcome) if is_last or outcome.ending.status in ("converged", "precision") else self._no_proof
+        )
+        if not proof.is_close and not is_last:
+            outcome, proof = self._eliminated(outcome) or self._approached(None if proof is self._no_proof else outcome)
+        if not proof.is_close and outcome.ending.status in ("converged", "precision"):
+            outcome.ending = early_ending(run.stop, False) or (TOO_LONG if outcome.converged else outcome.ending)
+        return outcome, reduction.spread(proof.bounds, 0.0)
+
+    def _approached(self, nearly: Outcome | None) -> tuple[Outcome, _Proof]:
+        """From a value that lacks only its last digits, or else from above."""
+        approach, steps = Approach(self._run, self._model, self._reduction.proper, self._lift), 1.0
+        if nearly and nearly.converged:
+            approach.start_at(nearly)
+        else:
+            approach.start_from_above(self._ceiling())
+        # A proof fails where another policy can linger for much longer than this one. It may even be better for that.
+        for _ in range(_TRIES):
+            outcome = approach.go_on(_AIM * self._rtol, steps)
+            if not outcome.converged:
+                return outcome, self._no_proof
+            steps = max(steps, approach.steps)
+            if (proof := self._prove_each_side(outcome, steps)).is_close:
+                break
+            steps *= _LONGER
+        return outcome, proof
+
+    def _claim(self, outcome: Outcome) -> Claim:
+        scales = scales_at(self._model, outcome.value, outcome.policy)[0]
+        return Claim(self._model, outcome.value, outcome.policy, scales, self._reduction.proper is not None)
+
+    def _prove(self, outcome: Outcome) -> _Proof:
+        if not outcome.residual < 1e280 or self._run.stop.poll():
+            return self._no_proof
+        claim = self._claim(outcome)
+        # Where a KSP is needed, the two solves for each side take less, since their margins can be wider.
+        is_cheap = all(step.solver in ("exact", "components") for step in self._run.history[-1:])
+        first = self._judged(outcome, claim.scales, radii(self._run, claim, is_cheap))
+        if first.is_close or (first is not self._no_proof and not outcome.converged):
+            return first
+        second = self._prove_each_side(outcome)
+        return first if second is self._no_proof else second
+
+    def _prove_each_side(self, outcome: Outcome, steps: float | None = None) -> _Proof:
+        """Gaps can add up to much more than V's error unless their signs are kept. A converged V is moved to fit."""
+        run, claim = self._run, self._claim(outcome)
+        steps = steps or weighted_steps(run, self._model, claim.policy, claim.scales, 0.0)
+        if not steps < _MOST_STEPS:
+            return self._no_proof
+        leak, farthest = _LEAK_BY_STEPS / steps, 0.5 if outcome.converged else math.inf
+        effort = Effort(self._rtol / steps, leak if leak > LEAST_LEAK else 0.0, farthest)
+        if (above := ceiling_over(run, claim, effort)) is None:
+            return self._no_proof
+        plateaus = plateaus_of(self._model, claim.value, claim.scales, max(_FLATNESS * effort.margin, 4 * EPS))
+        below = floor_under(run, claim, effort._replace(farthest=PROMISE * self._rtol), plateaus) if plateaus else None
+        if below is None and (below := floor_under(run, claim, effort)) is None:
+            return self._no_proof
+        if outcome.converged and self._tolerance.rtol is not None:
+            outcome.value = outcome.value + np.clip(0.0, below, above)
+        moved, rounding = outcome.value - claim.value, 2 * EPS * np.maximum(np.abs(below), np.abs(above))
+        return self._judged(outcome, claim.scales, np.maximum(above - moved, moved - below) + rounding)
+
+    def _ceiling(self) -> float:
+        """Above the values of the first, disbounds round, so that it has no reason to put off the end."""
+        problem = self._reduction.problem
+        ends = np.concatenate([problem.known, [] if problem.stop_costs is None else problem.stop_costs])
+        dearest_step = 0.0
+        if (problem.costs > 0).any():
+            costs = self._model.rows.costs
+            dearest_step = self._model.team.max(costs[least_pairs(self._model, costs)].max(initial=0.0))[0]
+        return ends.max(initial=0.0, where=np.isfinite(ends)) + dearest_step / FIRST_CHARGE
+
+    def _eliminated(self, outcome: Outcome) -> tuple[Outcome, _Proof] | None:
+        """A model without choices has only a linear system, which elimination solves however long the process takes."""
+        model = self._model
+        if model.count()[0] > model.n_states or self._run.settings.method == "ipi":
+            return None
+        chain = model.all_pairs().expanded()
+        matrix = chain.matrix(model.n_states)
+        factors = factored(matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0), self._run.stop)
+        if factors is None:
+            return None
+        own = slice(model.owned_states.start, model.owned_states.stop)
+        paid, earned = (factors.solve(np.maximum(sign * chain.payoffs, 0)).doubles() for sign in (1, -1))
+        if not math.isfinite(paid.max() + earned.max()):
+            reason = "double precision cannot hold this model's values: some exceed 1e308"
+            return dataclasses.replace(outcome, ending=Ending("precision", reason)), self._no_proof
+        # The reduction has rounded the rows that lead to the end or into a merged state.
+        share = factors.relative_error + 2 * model.n_states * model.rows.longest_row * EPS
+        scales = (paid + earned)[own]
+        residual = model.team.max(2 * share * scales.max(initial=0.0))[0]
+        ending = Ending("converged", "converged: the chain was solved by elimination")
+        outcome = Outcome((paid - earned)[own], outcome.policy, outcome.best_q, ending, residual, math.inf, residual)
+        return outcome, self._judged(outcome, scales, np.maximum(share * scales, SMALLEST_NORMAL))
+
+    def _judged(self, outcome: Outcome, scales: np.ndarray, bounds: np.ndarray | None) -> _Proof:
+        """``scales`` are lower bounds, which are raised only if they must be."""
+        model, atol = self._model, self._tolerance.atol
+        if bounds is None or model.team.max(not np.isfinite(bounds).all())[0]:
+            return self._no_proof
+        share = PROMISE * max(self._rtol, EPS)
+        if (atol is not None and outcome.residual <= atol) or greatest_share(model, bounds, scales) <= share:
+            return _Proof(bounds, True)
+        costs = model.rows.costs[outcome.policy]
+        if not all(model.team.max((costs > 0).any(), (costs < 0).any())):
+            return _Proof(bounds, False)
+        chain = model.restricted_to(outcome.policy).with_own_costs(np.abs(costs)).with_discount(1 - LEAST_LEAK)
+        totals = self._run.helper().stage(chain, Tolerance(None, 1e-4), np.zeros(len(costs)))
+        is_close = totals.converged and greatest_share(model, bounds, np.maximum(totals.value, scales)) <= share
+        return _Proof(bounds, is_close)
