@@ -5,7 +5,7 @@ import functools
 
 import numpy as np
 
-from ipi_petsc.kernels import attraction
+from ipi_petsc.kernels import attraction, bellman
 from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.model.rows import Rows
 from ipi_petsc.runtime.stopping import StopRequest
@@ -42,6 +42,13 @@ class Graph:
         found = np.zeros(self.n_states, bool)
         found[self.state_of[pairs]] = True
         return found
+
+    def expected(self, value: np.ndarray, pairs: np.ndarray) -> np.ndarray:
+        """PV for the pairs with these indices."""
+        rows = self.rows
+        expected = np.empty(len(rows.row_start) - 1 if rows.are_shared else len(pairs))
+        bellman.row_values(*rows.csr, 1.0, value, None if rows.are_shared else pairs, expected)
+        return expected[rows.row_of[pairs]] if rows.are_shared else expected
 
     def within(self, labels: np.ndarray) -> np.ndarray:
         """The pairs that stay among the states with their own state's label."""
