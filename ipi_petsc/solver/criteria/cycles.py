@@ -7,11 +7,10 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.graph.end_components import EndComponents, end_components
 from ipi_petsc.graph.reach import Graph
-from ipi_petsc.kernels import bellman
 from ipi_petsc.solver.criteria.gains import gains_of_components
 from ipi_petsc.solver.run import Run
 
-BALANCED = 1e-12  # an average within this share of the costs that make it up counts as 0
+BALANCED = 1e-12  # an average within this share of its scale counts as 0
 
 
 class Cycles(NamedTuple):
@@ -44,9 +43,7 @@ def _with_mixed(run: Run, graph: Graph, mixed: EndComponents, cycles: Cycles, po
     rows = graph.rows
     gains = gains_of_components(run.helper(), graph, mixed, None, None, BALANCED)
     run.stop.check()
-    members = mixed.labels >= 0
-    sizes = np.zeros(mixed.number)
-    np.maximum.at(sizes, mixed.labels[members], np.abs(rows.costs[gains.policy[members]]))
+    sizes = gains.scales
     is_gaining = gains.high < -BALANCED * sizes
     is_level = ~is_gaining & (gains.low <= BALANCED * sizes)
     if gains.ending.status != "converged" and is_level.any():
@@ -56,9 +53,7 @@ def _with_mixed(run: Run, graph: Graph, mixed: EndComponents, cycles: Cycles, po
     policy[mixed.states(is_gaining)] = gains.policy[mixed.states(is_gaining)]
 
     def shaped(potential: np.ndarray) -> np.ndarray:
-        ahead = np.empty(len(rows.row_start) - 1)
-        bellman.row_values(*rows.csr, 1.0, potential, None, ahead)
-        return rows.costs + ahead[rows.of(np.arange(len(rows.costs)))] - potential[graph.state_of]
+        return rows.costs + graph.expected(potential, np.arange(len(rows.costs))) - potential[graph.state_of]
 
     slack = np.append(4 * (gains.high - gains.low) + 4 * BALANCED * sizes, 0)[mixed.labels][graph.state_of]
     level = mixed.only(graph, is_level)
