@@ -1,4 +1,4 @@
-"""The value of one policy, by one KSP."""
+"""The value of one policy."""
 
 import warnings
 from collections.abc import Iterable, Mapping
@@ -21,14 +21,15 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.blocks import iterate_at
 from ipi_petsc.solver.criteria.choice import answer
 from ipi_petsc.solver.linear.inner import InnerSolver, Workspace
-from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
+from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
 from ipi_petsc.solver.outer.referee import Referee
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
-from ipi_petsc.solver.policies import chain_of
+from ipi_petsc.solver.policies import chain_of, pairs_of, stages_of
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import StepRecord
+from ipi_petsc.solver.solution import Solution, StepRecord
 
 _DEFAULT_MAX_ITER = 10_000
 _EVALUATION_ALPHA = 1e-6
@@ -79,25 +80,33 @@ def evaluate_policy(
     restart: int | None = None,
     petsc_options: Mapping[str, object] | None = None,
 ) -> Evaluation:
-    """Solve (I - γPπ)θ = gπ with one KSP, as accurately as ``solve`` would. Collective.
+    """Solve (I - γPπ)θ = gπ as accurately as ``solve`` would. Collective.
 
-    The policy is given as for ``policy_chain``. The keywords are those of ``solve``; max_inner_iter (10,000) bounds
-    all iterations together. ``ksp_type="preonly", pc_type="lu"`` is a direct solve.
+    The policy is given as for ``policy_chain``; with a horizon, a solution that has stages is followed stage by stage.
+    The keywords are those of ``solve``. Without an option for the KSP, the solver is chosen as by method "auto", and
+    the history has an entry for each of its steps. With one, that KSP does all the work, and it has each of its
+    iterates. max_inner_iter (10,000) bounds all iterations together.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
     started, team = now(), mdp.team
     with team.failing_together():
         inherited = environment_options()
-        settings = Settings.of({"method": "ipi" if horizon is None else None, **keywords}, inherited)
-    chain, stop = chain_of(mdp, policy), StopRequest(team, settings.time_limit)
+        settings = Settings.of(keywords, inherited)
+        if horizon is None and asks_for_ksp(inherited | settings.petsc_options):
+            settings.method = "ipi"
+    stop = StopRequest(team, settings.time_limit)
+    if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
+        stages = [pairs_of(mdp, stage) for stage in stages_of(policy, settings.horizon)]
+        return _under_criterion(mdp, settings, inherited, stop, started, stages)
+    chain = chain_of(mdp, policy)
     if mdp.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
         return _under_criterion(chain, settings, inherited, stop, started)
-    tolerance = Tolerance(settings.atol, settings.rtol)
+    tolerance, kind = Tolerance(settings.atol, settings.rtol), _AutoRounds if settings.method == "auto" else _KspRounds
     with (
         stop.deferring_signals(),
         iterate_at(chain, 0 if initial_value is None else initial_value) as iterate,
         workspace_for(chain, settings, inherited, stop) as workspace,
-        closing(_Rounds(iterate, settings, workspace, keep_iterates, started)) as rounds,
+        closing(kind(iterate, settings, workspace, tolerance, keep_iterates, started)) as rounds,
     ):
         tolerance.settle_if_all_is_free(iterate)
         referee = Referee(iterate, stop, settings, tolerance)
@@ -114,13 +123,19 @@ def evaluate_policy(
 
 
 def _under_criterion(
-    chain: MDP, settings: Settings, inherited: Options, stop: StopRequest, started: float
+    chain: MDP,
+    settings: Settings,
+    inherited: Options,
+    stop: StopRequest,
+    started: float,
+    stages: list[np.ndarray] | None = None,
 ) -> Evaluation:
     """A model with one action a state is solved like any other. Its history has an entry for each outer step."""
     settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
-    settings.max_inner_iter = settings.max_inner_iter or _DEFAULT_MAX_ITER
+    if settings.method == "ipi":
+        settings.max_inner_iter = settings.max_inner_iter or _DEFAULT_MAX_ITER
     with stop.deferring_signals():
-        found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True)
+        found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
     team, converged = chain.team, found.ending.status == "converged"
     if not converged and team.rank == 0:
         warnings.warn(f"not converged: {found.ending.reason}", ConvergenceWarning, 4)
@@ -135,29 +150,85 @@ def _under_criterion(
 
 
 class _Rounds:
-    """The step of an evaluation. A KSP's norm sees only the largest states, so the smaller get further rounds."""
+    """The step of a discounted evaluation, which keeps its history."""
 
-    def __init__(
-        self, iterate: Iterate, settings: Settings, workspace: Workspace, keep_iterates: bool, started: float
-    ) -> None:
-        self._iterate, self._system, self._settings = iterate, workspace.system, settings
-        self._keep_iterates, self._started = keep_iterates, started
-        types = settings.ksp_type or "gmres", settings.pc_type or "none"
-        self._inner = InnerSolver(workspace, *types, batch_size=settings.batch_size)
+    def __init__(self, iterate: Iterate, settings: Settings, keep_iterates: bool, started: float) -> None:
+        self._iterate, self._keep_iterates, self._started = iterate, keep_iterates, started
         self._most = settings.max_inner_iter or _DEFAULT_MAX_ITER
         self._is_over = False
         self.iterations = 0
         self.history: list[InnerRecord] = []
 
-    def close(self) -> None:
-        self._inner.close()
-
     def record_start(self) -> None:
-        self._record(0, 0.0, self._iterate.q_values() - self._iterate.value)
+        self._record_iterate()
 
     def review(self, referee: Referee) -> None:
         if self._is_over:
             referee.stop_for_callback()
+
+    def _count(self, iterations: int, record: StepRecord) -> None:
+        self.iterations += iterations
+        if self.iterations >= self._most:
+            record.inner_status, self._is_over = "max_iter", True
+
+    def _record_iterate(self) -> None:
+        self._record(self.iterations, 0.0, self._iterate.q_values() - self._iterate.value)
+
+    def _record(self, iteration: int, correction: Any, residual: np.ndarray) -> None:
+        iterate, team = self._iterate, self._iterate.team
+        value = (
+            team.concatenate(iterate.mdp.signed(iterate.whole_value() + correction)) if self._keep_iterates else None
+        )
+        with np.errstate(over="ignore"):
+            norms = team.max(largest(residual))[0], team.sum(residual @ residual)[0] ** 0.5
+        while self.history and self.history[-1].iteration >= iteration:  # some KSPs show one more than once
+            self.history.pop()
+        self.history.append(InnerRecord(iteration, *norms, now() - self._started, value))
+
+
+class _AutoRounds(_Rounds):
+    """A step without a KSP counts as one iteration."""
+
+    def __init__(
+        self,
+        iterate: Iterate,
+        settings: Settings,
+        workspace: Workspace,
+        tolerance: Tolerance,
+        keep_iterates: bool,
+        started: float,
+    ) -> None:
+        super().__init__(iterate, settings, keep_iterates, started)
+        self._step = AutoStep(settings, workspace, iterate, tolerance)
+
+    def close(self) -> None:
+        self._step.close()
+
+    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
+        self._step(iterate, state, record)
+        self._count(max(record.inner_iterations, 1), record)
+        self._record_iterate()
+
+
+class _KspRounds(_Rounds):
+    """A KSP's norm sees only the largest states, so the smaller get further rounds."""
+
+    def __init__(
+        self,
+        iterate: Iterate,
+        settings: Settings,
+        workspace: Workspace,
+        tolerance: Tolerance,
+        keep_iterates: bool,
+        started: float,
+    ) -> None:
+        super().__init__(iterate, settings, keep_iterates, started)
+        self._system, self._settings = workspace.system, settings
+        types = settings.ksp_type or "gmres", settings.pc_type or "none"
+        self._inner = InnerSolver(workspace, *types, batch_size=settings.batch_size)
+
+    def close(self) -> None:
+        self._inner.close()
 
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         left_out, done = iterate.gap - state.rhs, self.iterations
@@ -173,18 +244,6 @@ class _Rounds:
         observe(result.iterations, result.correction, result.residual)
         if np.isfinite(result.norm):
             iterate.value += result.correction
-        self.iterations += result.iterations
         record.inner_iterations, record.inner_status = result.iterations, result.status
-        if self.iterations >= self._most:
-            record.inner_status = "max_iter"
-        self._is_over = self.iterations >= self._most or not result.norm < state.excess / 2
-
-    def _record(self, iteration: int, correction: Any, residual: np.ndarray) -> None:
-        iterate, team = self._iterate, self._iterate.team
-        value = (
-            team.concatenate(iterate.mdp.signed(iterate.whole_value() + correction)) if self._keep_iterates else None
-        )
-        with np.errstate(over="ignore"):
-            norms = team.max(largest(residual))[0], team.sum(residual @ residual)[0] ** 0.5
-        del self.history[iteration:]  # some KSPs show one iteration more than once
-        self.history.append(InnerRecord(iteration, *norms, now() - self._started, value))
+        self._is_over = not result.norm < state.excess / 2
+        self._count(result.iterations, record)

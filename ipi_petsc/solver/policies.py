@@ -1,5 +1,6 @@
 """A policy, from the ways in which it can be given."""
 
+import dataclasses
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -53,6 +54,16 @@ def pairs_of(mdp: MDP, given: Any) -> np.ndarray:
     if mdp.team.max(len(policy.pairs) > len(mdp.owned_states))[0]:
         raise OptionError("this needs a policy with one action for each state, not probabilities")
     return policy.pairs
+
+
+def stages_of(given: Any, steps: int) -> list[Any]:
+    """A solution with a horizon as a policy for each of its first stages; anything else as one for all."""
+    if not isinstance(given, Solution) or given.horizon is None:
+        return [given]
+    stages = given.policy[None] if given.stage_policies is None else given.stage_policies
+    if steps > len(stages):
+        raise OptionError(f"the solution has the policies of {len(stages):,} stages, too few for {steps:,} steps")
+    return [dataclasses.replace(given, policy=stage) for stage in stages[:steps]] or [given]
 
 
 def chain_of(mdp: MDP, given: Any) -> MDP:

@@ -1,7 +1,7 @@
 """Sample paths under a policy."""
 
 import numbers
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -13,8 +13,7 @@ from ipi_petsc.model.names import named_columns
 from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.solver.policies import policy_of, start_of
-from ipi_petsc.solver.solution import Solution
+from ipi_petsc.solver.policies import policy_of, stages_of, start_of
 
 _STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted
 
@@ -64,7 +63,7 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
             raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
     generator = team.all(generator)[0]
 
-    stages = [policy_of(mdp, stage) for stage in _stages(policy, steps)]
+    stages = [policy_of(mdp, stage) for stage in stages_of(policy, steps)]
     used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
     pairs, offset = mdp.all_pairs(used), sum(team.all(len(used))[: team.rank])
     choice_pairs = np.concatenate([team.concatenate(part + offset) for part in np.split(places, len(stages))])
@@ -83,12 +82,3 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     for part in (slice(run, run + together) for run in range(0, runs, together)):
         walk(*tables, *pairs.csr, states[part], actions[part], payoffs[part])
     return Simulation(states, actions, payoffs, mdp.spec)
-
-
-def _stages(policy: Any, steps: int) -> list[Any]:
-    if not isinstance(policy, Solution) or policy.horizon is None:
-        return [policy]
-    if policy.stage_policies is None or steps > len(policy.stage_policies):
-        kept = 0 if policy.stage_policies is None else len(policy.stage_policies)
-        raise OptionError(f"the solution has the policies of {kept:,} stages, too few for {steps:,} steps")
-    return [replace(policy, policy=stage) for stage in policy.stage_policies[:steps]] or [policy]

@@ -23,9 +23,15 @@ from ipi_petsc.solver.settings import Settings
 
 
 def answer(
-    mdp: MDP, settings: Settings, inherited: Options, stop: StopRequest, started: float, is_evaluation: bool = False
+    mdp: MDP,
+    settings: Settings,
+    inherited: Options,
+    stop: StopRequest,
+    started: float,
+    is_evaluation: bool = False,
+    stages: list[np.ndarray] | None = None,
 ) -> tuple[Answer, Run]:
-    """Collective."""
+    """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
     with mdp.team.failing_together():
         target = None if settings.target is None else target_mask(mdp.spec, settings.target)
     is_reach = settings.criterion.endswith("reach")
@@ -39,7 +45,7 @@ def answer(
         run = Run(mdp, settings, workspace, started, question_of(settings.criterion, target))
         run.report = report if mdp.team.rank == 0 and not settings.verbose else None
         try:
-            found = _by_criterion(run, target, is_evaluation)
+            found = _by_criterion(run, target, is_evaluation, stages)
         except Stopped:
             found = _unanswered(run)
     if target is not None:
@@ -47,10 +53,10 @@ def answer(
     return found, run
 
 
-def _by_criterion(run: Run, target: np.ndarray | None, is_evaluation: bool) -> Answer:
+def _by_criterion(run: Run, target: np.ndarray | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
     criterion = run.settings.criterion
     if run.settings.horizon is not None:
-        return solve_horizon(run, target)
+        return solve_horizon(run, target, stages)
     if criterion.endswith("reach") and target is not None:
         return solve_reach(run, target, criterion == "max_reach")
     return solve_average(run) if criterion == "average" else solve_total(run, target, is_evaluation)

@@ -19,7 +19,7 @@ _BYTES_PER_RECORD = 250
 _SKIP_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
 
 
-def solve_horizon(run: Run, target: np.ndarray | None) -> Answer:
+def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray] | None) -> Answer:
     """If it is stopped early, the answer is that for the stages done so far, which are the last."""
     mdp, settings, horizon = run.mdp, run.settings, run.settings.horizon or 0
     owned, keeps_stages = mdp.owned_states, settings.keep_stages is not False
@@ -56,7 +56,11 @@ def solve_horizon(run: Run, target: np.ndarray | None) -> Answer:
             if stage == 0 or ending:
                 break
             stage -= 1
-            iterate.improve_policy()
+            if followed is None:
+                iterate.improve_policy()
+            else:
+                iterate.policy[:] = followed[stage]
+                iterate.apply_policy()
             size = iterate.magnitude + iterate.residual
             if not math.isfinite(size):
                 finite = (
