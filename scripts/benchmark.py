@@ -8,6 +8,7 @@ tuned      the same on the textbook models that auto was tuned on
 held-out   the same on those that it was not
 others     the same on ten models of other kinds
 storm      totals and reachability against Storm; needs --storm-models
+long       totals and probabilities of long processes against a discounted solve
 average    the average criterion against a discounted solve and mdpsolver
 horizon    a finite horizon against QuantEcon
 compact    post-decision models against QuantEcon on their expanded form
@@ -31,7 +32,7 @@ from pathlib import Path
 
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
-    *RACES, "storm", "average", "horizon", "compact", "savings", "repeated",
+    *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
     "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
@@ -62,6 +63,7 @@ def main() -> None:
     # Before NumPy is loaded, and inherited by every contender.
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")})
     from bench import checker_files, compact, criteria, models, probes, race, ranks, tables, textbook
+    from bench.undiscounted import undiscounted as long_processes
     from ipi_petsc.analysis.machine import hardware, versions
 
     def chosen(builders: dict[str, models.Builder]) -> dict[str, models.Builder]:
@@ -76,6 +78,7 @@ def main() -> None:
     )
     others = {
         "storm": lambda: criteria.storm(options.storm_models),
+        "long": lambda: long_processes(scale),
         "average": lambda: criteria.average(undiscounted, scale),
         "horizon": lambda: criteria.horizon(undiscounted, scale),
         "compact": lambda: compact.compact(scale),

@@ -8,6 +8,7 @@ import scipy.sparse as sp
 from mpi4py import MPI
 
 import ipi_petsc as ipi
+import test_corpus
 import test_criteria
 import test_writing
 from ipi_petsc import gallery
@@ -89,6 +90,16 @@ def every_criterion():
     for question in ({"horizon": 4}, {"criterion": "average"}, {"target": [0]}):
         together, alone = (ipi.solve(gallery.tandem(6, comm=comm), **question) for comm in (WORLD, SELF))
         assert_close(together.value, alone.value, 1e-6)
+
+
+def long_processes():
+    test_corpus.test_crossing_a_grid("two holes", "max_reach", 24, "auto")
+    test_corpus.test_the_long_run_of_a_queue("rare cost", 400, "auto")
+    if SIZE == 2:
+        test_corpus.test_emptying_a_queue("cheap drift away", 1000, "pi")
+        test_corpus.test_emptying_a_queue("wells", 1000, "auto")
+        test_corpus.test_the_long_run_of_a_queue("wells", 1000, "auto")
+        test_corpus.test_a_long_chain_of_components(100, 2)
 
 
 def models_as_people_write_them():
@@ -176,7 +187,7 @@ def an_error_on_one_rank_is_raised_on_all():
 CHECKS = (
     every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
-    every_criterion, models_as_people_write_them, using_an_answer, any_communicator,
+    every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
     files, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
