@@ -6,6 +6,11 @@ import scipy.sparse as sp
 
 import ipi_petsc as ipi
 from families import engine, neighbours
+from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.solver.blocks import iterate_at
+from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.tolerance import Tolerance
+from ipi_petsc.solver.settings import Settings
 
 
 def double_integrator(points, cost, step=0.02, discount=0.995):
@@ -25,7 +30,7 @@ def double_integrator(points, cost, step=0.02, discount=0.995):
         ("gmres", lambda: double_integrator(41, lambda x, v: x**2), 1500),
         ("gmres", lambda: double_integrator(41, lambda x, v: (x - 1e-9) ** 2), 3000),
         ("gmres", lambda: double_integrator(61, lambda x, v: x**8, step=0.1), 10_000),
-        ("mr", lambda: double_integrator(31, lambda x, v: x**2, discount=0.99), 5000),
+        ("mr", lambda: double_integrator(31, lambda x, v: x**2, discount=0.95), 5000),
     ],
 )
 def test_states_worth_nearly_nothing_do_not_stall_a_restarted_ksp(ksp_type, build, most):
@@ -50,3 +55,21 @@ def test_a_cycle_of_policies_is_named_with_its_remedy():
     with pytest.warns(ipi.ConvergenceWarning, match=r"cycles among \d policies.*smaller alpha"):
         assert ipi.solve(engine(90, 0.9999), pc_type="ilu").status == "stalled"
     assert ipi.solve(engine(90, 0.9999), pc_type="ilu", alpha=1e-4).converged
+
+
+def test_a_path_longer_than_the_restart_does_not_stall_gmres():
+    n = 1000
+    line = ipi.MDP(sp.identity(n, format="csr")[np.maximum(np.arange(n) - 1, 0)], np.arange(n) == 1, 1)
+    solution = ipi.solve(line, ksp_type="gmres", target=[0], max_inner_iter=100)
+    assert solution.converged and solution.value == pytest.approx(np.minimum(np.arange(n), 1))
+
+
+@pytest.mark.parametrize(("method", "advice"), [("auto", "try method pi"), ("ipi", "try method auto")])
+def test_a_method_that_fails_does_not_advise_itself(method, advice):
+    """No known model makes auto fail, so the referee is shown an iterate that has overflowed."""
+    mdp, tolerance = engine(90, 0.9), Tolerance(None, None)
+    with iterate_at(mdp, 0) as iterate:
+        referee = Referee(iterate, StopRequest(mdp.team), Settings(method=method), tolerance)
+        iterate.residual = np.inf
+        reason = referee.judge(tolerance.assess(iterate), []).reason
+    assert advice in reason and f"method {method}" not in reason

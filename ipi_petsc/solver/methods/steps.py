@@ -5,7 +5,13 @@ import math
 from contextlib import ExitStack
 
 from ipi_petsc.runtime.layout import largest
-from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
+from ipi_petsc.solver.linear.inner import (
+    DEFAULT_MAX_INNER_ITER,
+    InnerResult,
+    InnerSolver,
+    Workspace,
+    keeps_preconditioner,
+)
 from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
 from ipi_petsc.solver.methods.sequences import forcing_sequence
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -17,6 +23,7 @@ from ipi_petsc.solver.solution import StepRecord
 
 DEFAULT_OPI_STEPS = 20
 _LAST_SWEEPS = 2
+_LAST_DIGITS = 1e6  # times the tolerance
 _EXACT = 1e-6  # a direct solve that leaves more of the residual than this has failed
 
 
@@ -98,12 +105,23 @@ class InexactStep:
             # The same system would break down again, and a step of value iteration changes it.
             iterate.value += state.rhs
             record.note = "value iteration step instead: the inner solve broke down"
-        if state.excess < max(iterate.residual, state.loosest) and settings.sweeps is None and not self._is_exact:
-            # Only states of small value are left. A restarted KSP can stagnate on so sparse a residual; sweeps cannot.
+        if settings.sweeps is None and not self._is_exact and _needs_sweeps(iterate, state, result):
             wanted = _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
             while record.sweeps < wanted and not self._stop.poll():
                 iterate.sweep(1, jacobi=True)
                 record.sweeps += 1
+
+
+def _needs_sweeps(iterate: Iterate, state: Assessment, result: InnerResult) -> bool:
+    """A restarted KSP can stagnate where sweeps cannot.
+
+    It does so on the sparse residual that the last digits leave and, without a discount, on any path that is longer
+    than its restart. Elsewhere stagnation is the method's own, and is left for the user to see.
+    """
+    if state.excess < max(iterate.residual, state.loosest):
+        return True
+    is_stagnant = result.status == "max_iter" and result.norm > state.excess / 2
+    return is_stagnant and (iterate.mdp.discount == 1 or state.excess < _LAST_DIGITS * state.loosest)
 
 
 class Accelerated:
