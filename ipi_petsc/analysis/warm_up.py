@@ -9,6 +9,8 @@ import numpy as np
 from ipi_petsc import gallery
 from ipi_petsc.analysis.report import analyze
 from ipi_petsc.formats.load import load
+from ipi_petsc.graph.end_components import end_components
+from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
@@ -46,11 +48,22 @@ def compile_all() -> None:
         model.fingerprint()
     stationary_distribution(shop, solve(shop))
     solve(MDP(np.eye(3)[[1, 2, 0, 0, 2, 2]], costs=np.ones(3), discount=1), criterion="average")
+    _split_an_end_component()
     analyze(gallery.dense(3, 2))
     with tempfile.TemporaryDirectory(prefix="ipi_petsc-") as folder:
         for name in ("model.csv", "model.umb"):
             shop.save(Path(folder, name))
             load(Path(folder, name), discount=0.9)
+
+
+def _split_an_end_component() -> None:
+    """A gambler's ruin, whose states form one strongly connected component that no policy can stay in."""
+
+    def bet(coins: int, action: int) -> dict[int, float]:
+        return {coins: 1.0} if coins in (0, 9) else {coins - 1: 0.4 + 0.2 * action, coins + 1: 0.6 - 0.2 * action}
+
+    ruin = MDP.from_function(10, 2, bet, lambda coins, action: 1, 1)
+    end_components(graph := Graph(ruin.rows), graph.all_pairs())
 
 
 if __name__ == "__main__":
