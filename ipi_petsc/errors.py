@@ -1,5 +1,8 @@
 """The errors and warnings of the package."""
 
+import inspect
+import warnings
+
 
 class InputError(ValueError):
     """Something that the user gave cannot be used. The message names the cause and the place."""
@@ -37,3 +40,11 @@ class ConvergenceWarning(UserWarning):
 
 class InputWarning(UserWarning):
     """An option or a file was accepted but may not do what was meant."""
+
+
+def warn_of_input(message: str) -> None:
+    """Issue an ``InputWarning`` at the user's own line, however deep in the package its cause was found."""
+    level, frame = 1, inspect.currentframe()
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("ipi_petsc."):
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, InputWarning, stacklevel=level)
