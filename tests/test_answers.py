@@ -54,7 +54,10 @@ def test_labels_that_are_numbers():
     backlog = make(P, G, state_space={"stock": range(-2, 3)})
     with pytest.warns(ipi.InputWarning, match=r"0 is the one labelled -2; to go by point, .* like \(0,\)"):
         ipi.solve(backlog, target=[0])
-    assert [ipi.simulate(backlog, solution, start=point, steps=0).states[0, 0] for point in ((0,), 1.0)] == [2, 3]
+    assert [ipi.simulate(backlog, solution.policy, start=point, steps=0).states[0, 0] for point in ((0,), 1.0)] == [
+        2,
+        3,
+    ]
 
 
 @pytest.mark.parametrize(

@@ -11,8 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from ipi_petsc.errors import OptionError
+from ipi_petsc.errors import InputError, OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.selections import mask_of
+from ipi_petsc.model.vectors import values_of
 from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.terminal import table
 from ipi_petsc.runtime.threads import ONE_THREAD
@@ -80,15 +82,26 @@ def compare(
         for name, keywords in settings.items():
             result.unlink(missing_ok=True)
             job = {"model": str(model), "result": str(result), "repeats": repeats, "time_limit": time_limit}
-            trials.append(_run(name, job | {"keywords": dict(keywords)}, result))
+            trials.append(_run(name, job, mdp, keywords, result))
             if on_trial:
                 on_trial(trials[-1])
     return Comparison(sorted(trials, key=lambda t: (t.outcome != "converged", t.seconds is None, t.seconds)))
 
 
-def _run(name: str, job: dict[str, Any], result: Path) -> Trial:
+def _as_arrays(keywords: Mapping[str, Any], mdp: MDP) -> dict[str, Any]:
+    """JSON would lose the labels of what names states, so those are read here."""
+    readers = {"target": mask_of, "avoid": mask_of, "initial_value": values_of, "terminal_value": values_of}
+    return {
+        name: readers[name](mdp.spec, given, name) if name in readers and given is not None else given
+        for name, given in keywords.items()
+    }
+
+
+def _run(name: str, job: dict[str, Any], mdp: MDP, keywords: Mapping[str, Any], result: Path) -> Trial:
     try:
-        text = json.dumps(job, default=lambda item: item.tolist())
+        text = json.dumps(job | {"keywords": _as_arrays(keywords, mdp)}, default=lambda item: item.tolist())
+    except InputError as error:
+        return Trial(name, "error", str(error))
     except AttributeError:
         return Trial(name, "error", "compare takes only numbers, text and arrays as keywords, and no functions")
     command = [sys.executable, "-m", "ipi_petsc.analysis.trial"]

@@ -13,7 +13,7 @@ from ipi_petsc.analysis.plots import plot_comparison
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import MODEL_OPTIONS, ModelChoice, describe
 from ipi_petsc.cli.outputs import OUTPUT_OPTIONS, Outputs
-from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question, with_target_read
+from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question
 from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OutputError
@@ -59,9 +59,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
     outputs.check(session.team)
 
     mdp = choice.build(progress=not quiet)
-    settings = {
-        name: with_target_read(with_files_read(keywords | question, mdp), mdp) for name, keywords in settings.items()
-    }
+    settings = {name: with_files_read(keywords | question, mdp) for name, keywords in settings.items()}
     trials = compare(mdp, settings, repeats=repeats, time_limit=time_limit, on_trial=None if quiet else _announce)
     context = {
         "model": describe(choice.title, mdp),

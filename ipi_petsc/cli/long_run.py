@@ -11,8 +11,8 @@ from ipi_petsc.formats.results import write_columns, write_vector
 from ipi_petsc.formats.tables.writer import delimiter_of
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.names import named_columns
+from ipi_petsc.model.selections import start_of
 from ipi_petsc.runtime.values import Parser, whole, word
-from ipi_petsc.solver.policies import start_of
 from ipi_petsc.solver.simulation import simulate
 from ipi_petsc.solver.solution import Solution
 from ipi_petsc.solver.stationary import stationary_distribution

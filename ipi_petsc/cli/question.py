@@ -5,8 +5,6 @@ from typing import Any
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import ModelChoice
 from ipi_petsc.errors import OptionError
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.names import Finder
 from ipi_petsc.runtime.values import Parser, flag, whole, word
 from ipi_petsc.solver.settings import CRITERIA
 
@@ -28,12 +26,3 @@ def take_question(arguments: Arguments, choice: ModelChoice) -> dict[str, Any]:
     elif "target" in keywords or "horizon" in keywords:
         choice.needs_no_discount()
     return keywords
-
-
-def with_target_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
-    """A target is names of sets, and states as the result files have them, joined by commas."""
-    if "target" not in keywords:
-        return keywords
-    text, states = keywords["target"], Finder(mdp.state_labels, mdp.n_states)
-    items = [text] if text in mdp.spec.state_sets or states.find(text) is not None else text.split(",")
-    return keywords | {"target": [item.strip() for item in items]}

@@ -13,7 +13,7 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
-from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question, with_target_read
+from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question
 from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OptionError, OutputError
@@ -68,7 +68,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     for number in (signal.SIGINT, signal.SIGTERM):
         signal.signal(number, lambda number, frame: None)
     solution = _solve_showing_progress(
-        mdp, with_target_read(with_files_read(keywords, mdp), mdp), quiet or keywords.get("verbose", False)
+        mdp, with_files_read(keywords, mdp), quiet or keywords.get("verbose", False)
     ).gathered()
 
     is_plain = mdp.discount < 1 and not keywords.keys() & QUESTION_OPTIONS.keys()

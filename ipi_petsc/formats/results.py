@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, items_of, text_file, write_table
-from ipi_petsc.model.spec import Labels, label_of
+from ipi_petsc.model.labels import Labels, label_of
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import Solution
 

@@ -5,24 +5,29 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import TABLE_KINDS, Source, open_source
 from ipi_petsc.formats.tables.grids import lines_of, number_column
-from ipi_petsc.formats.tables.layout import Headers
-from ipi_petsc.formats.tables.reader import read_table
-from ipi_petsc.model.spec import Labels, Spec
+from ipi_petsc.formats.tables.layout import Headers, TableLayout
+from ipi_petsc.formats.tables.reader import as_name, read_table
+from ipi_petsc.formats.tables.sheets import text_of
+from ipi_petsc.model.labels import UNKNOWN
+from ipi_petsc.model.meaning import Names
+from ipi_petsc.model.points import coordinate_of, states_at_columns
+from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.archive import damage_reported, read_npy
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import load_solution
 
 
-def read_vector(path: FilePath, part: str, spec: Spec) -> np.ndarray:
-    """The ``part`` is "value" or "policy". A table's rows are matched to the model's states by label."""
+def read_vector(path: FilePath, part: str, spec: Spec) -> Any:
+    """The ``part`` is "value" or "policy", in a form that ``solve`` takes. A table's rows go by label or by point."""
     with ExitStack() as cleanup:
         source = open_source(path, cleanup)
         if source.kind == "npz":
-            return getattr(load_solution(source.origin or source.path), part)
+            return load_solution(source.path)
         if source.kind == "npy":
             with damage_reported(source.name, "a .npy file"), source.path.open("rb") as stream:
                 return read_npy(stream, source.size, source.name)
@@ -32,7 +37,7 @@ def read_vector(path: FilePath, part: str, spec: Spec) -> np.ndarray:
             return vector
         lines = lines_of(source)
     if part == "policy" and spec.action_labels is not None:
-        return _indices([text for _, text in lines], spec.action_labels, "action", source.name)
+        return _actions([text for _, text in lines], spec, source.name)
     return number_column(source.name, lines)
 
 
@@ -45,27 +50,52 @@ def _from_table(source: Source, part: str, spec: Spec) -> np.ndarray | None:
             raise headers.lacking(needed)
         return None
     table = read_table(layout, Request(ids_are_names=True), {"state", "action"})
-    states = _indices(table.names["state"], spec.state_labels or range(spec.n_states), "state", source.name)
-    states, counts = states[table.columns["state"]], np.zeros(spec.n_states, np.int64)
-    np.add.at(counts, states, 1)
-    for state in np.flatnonzero(counts[: spec.n_states - spec.can_end] != 1)[:1]:
+    states = _numbers(Names.of_states(spec), table.names["state"], source.name)[table.columns["state"]]
+    if spec.state_labels is None and spec.state_space and set(spec.state_space) <= set(layout.names):
+        states = _by_points(layout, spec.state_space, states)
+    counts = np.bincount(states, minlength=spec.n_states)
+    counts[-1] += spec.can_end and not counts[-1]
+    for state in np.flatnonzero(counts != 1)[:1]:
         raise FormatError(f"{source.name} has {counts[state]} rows for {spec.state_name(state)}, and needs one")
     if part == "policy":
-        actions = _indices(table.names["action"], spec.action_labels or range(spec.n_actions), "action", source.name)
-        entries: Any = actions[table.columns["action"]]
+        entries = _actions(table.names["action"], spec, source.name)[table.columns["action"]]
     else:
         entries = next(table.columns[role] for role in ("value", "cost", "reward") if role in table.columns)
-    vector = np.zeros(spec.n_states, entries.dtype)
-    vector[states] = entries
-    return vector
+    return entries[np.argsort(states)]
 
 
-def _indices(names: list[str], labels: Labels, what: str, file: str) -> np.ndarray:
-    known = {spelling: index for index, label in enumerate(labels) for spelling in _spellings(str(label))}
-    for name in set(names).difference(known):
-        raise FormatError(f"{file}: the model has no {what} {name!r}")
-    return np.array([known[name] for name in names], np.int64)
+def _by_points(layout: TableLayout, space: StateSpace, numbers: np.ndarray) -> np.ndarray:
+    """The states of the rows, where the axes may have had another order. A row without a point keeps its number."""
+    places, at_state = [layout.names.index(axis) for axis in space], layout.columns["state"]
+    records = ([text_of(cell) for cell in fields] for _, fields in layout.records())
+    rows = [[row[place] for place in places] for row in records if len(row) > max(*places, at_state) and row[at_state]]
+    has_point = np.array([all(row) for row in rows], bool)
+    columns = {
+        axis: [_coordinate(layout, space, axis, row[column]) for row in rows if all(row)]
+        for column, axis in enumerate(space)
+    }
+    found = states_at_columns(space, columns, int(has_point.sum()))
+    if len(rows) != len(numbers) or (found == UNKNOWN).any():
+        warn_of_input(f"the columns {', '.join(space)} of {layout.name} are not the model's points, and were not used")
+        return numbers
+    states = numbers.copy()
+    states[has_point] = found
+    return states
 
 
-def _spellings(label: str) -> tuple[str, str]:
-    return " ".join(label.splitlines()).strip(), label
+def _coordinate(layout: TableLayout, space: StateSpace, axis: str, text: str) -> Any:
+    is_number = space[axis].dtype.kind != "U"
+    return coordinate_of(space, axis, text.replace(layout.decimal, ".") if is_number else as_name(text))
+
+
+def _actions(names: list[str], spec: Spec, file: str) -> np.ndarray:
+    """As text, which goes by label where a bare number would not."""
+    _numbers(Names.of_actions(spec), names, file)
+    return np.array(names, object)
+
+
+def _numbers(known: Names, names: list[str], file: str) -> np.ndarray:
+    numbers = known.by_labels(names)
+    for place in np.flatnonzero(numbers == UNKNOWN)[:1]:
+        raise FormatError(f"{file}: the model has no {known.kind} {names[place]!r}")
+    return numbers

@@ -64,7 +64,7 @@ def from_pair_list(
     states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], team: Team, rules: Rules
 ) -> Parts:
     with team.failing_together():
-        transitions, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
+        transitions, payoffs, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
         lent = lent_csr(transitions, "P")
         matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape

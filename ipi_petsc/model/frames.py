@@ -1,16 +1,16 @@
 """pandas objects among a model's arrays: put in one order by their labels, or refused."""
 
 import sys
-import warnings
 from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import InputWarning, ModelError
+from ipi_petsc.errors import ModelError, OptionError, warn_of_input
+from ipi_petsc.model.labels import UNKNOWN, listed, plain
+from ipi_petsc.model.meaning import BY_POSITION, Names
+from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
-
-_BY_POSITION = "to go by position, pass .to_numpy()"
 
 
 def is_frame(item: Any) -> bool:
@@ -19,46 +19,52 @@ def is_frame(item: Any) -> bool:
     return pandas is not None and isinstance(item, pandas.DataFrame | pandas.Series)
 
 
-def _key(label: Any) -> str:
-    """1, 1.0 and "1" are one label, as files spell them."""
-    if isinstance(label, tuple):
-        return str(tuple(map(_key, label)))
-    return str(int(label) if isinstance(label, float | np.floating) and float(label).is_integer() else label)
+def as_array(column: Any, what: str) -> np.ndarray:
+    """The entries of a Series, an Index or a pandas array, in NumPy's own type where a nullable one holds them."""
+    import pandas as pd
+
+    array = np.asarray(column.to_numpy())
+    if array.dtype.kind == "O":
+        for place in np.flatnonzero(pd.isna(array))[:1]:
+            where = f"{plain(column.index[place])!r:.60}" if is_frame(column) else f"position {place}"
+            raise OptionError(f"{what} has a missing value at {where}")
+        if pd.api.types.infer_dtype(array) in ("boolean", "integer", "floating", "mixed-integer-float"):
+            return np.array(array.tolist())
+    return array
 
 
 class _Axis:
-    """The order of the states or of the actions: that of the given labels, or else of the first frame."""
+    """The order of the states or of the actions: that of the given labels or axes, or else of the first frame."""
 
-    def __init__(self, what: str, labels: Sequence[Any] | None) -> None:
-        self._what, self.labels = what, labels
+    def __init__(self, what: str, labels: Any, space: StateSpace | None = None, can_end: bool = False) -> None:
+        self._what, self._space, self._can_end = what, space, can_end
+        is_sequence = np.iterable(labels) and not isinstance(labels, str | range | tuple)
+        self.labels = listed(labels) if is_sequence else labels
+
+    def names(self, count: int) -> Names:
+        """``count`` serves if nothing else says how many there are."""
+        if not isinstance(self.labels, Sequence | None) or isinstance(self.labels, str):
+            raise ModelError(f"{self._what}_labels must be a sequence with one label for each {self._what}")
+        count = self._space.size + self._can_end if self._space else count
+        count = count if self.labels is None else len(self.labels)
+        return Names(self._what, count, self.labels, self._space, self._can_end)
 
     def order(self, index: Any, name: str) -> np.ndarray:
-        """Where in ``index`` each of the labels is."""
-        places = {_key(label): place for place, label in enumerate(index)}
-        numbers = [str(number) for number in range(len(index))]
-        if len(places) < len(index):
-            raise ModelError(
-                f"{name} has the {self._what} {index[index.duplicated()][:1].tolist()} twice; {_BY_POSITION}"
-            )
-        wanted = None if self.labels is None else list(map(_key, self.labels))
-        if wanted is None or set(wanted) != set(places) or type(index).__name__ == "RangeIndex":
-            if set(places) == set(numbers):
-                return np.array([places[number] for number in numbers], np.int64)
-            if wanted is None:
-                self.labels = index.tolist()
-                return np.arange(len(index))
-        for label in set(places).difference(wanted):
-            known = ", ".join(wanted[:5]) + ", ..." * (len(wanted) > 5)
-            raise ModelError(f"{name} has the label {label!r}, which is no {self._what} ({known}); {_BY_POSITION}")
-        for label in set(wanted).difference(places):
-            raise ModelError(f"{name} lacks the {self._what} {label!r}")
-        return np.array([places[label] for label in wanted], np.int64)
+        """Where in ``index`` each of them is."""
+        order = self.names(len(index)).order(index, name)
+        if order is None:
+            if self._space and set(index.names) == set(self._space):
+                warn_of_input(f"the index of {name} is not the points of state_space, so it goes by position")
+            self.labels = listed(index)
+            return np.arange(len(index))
+        return order
 
     def doubt(self, index: Any, name: str, is_pivot: bool) -> None:
         """Nothing can check the order of these labels, and pandas sorts the axes that it names."""
         is_text = all(isinstance(label, str) for label in index)
         if (
             self.labels is not None
+            or self.names(len(index)).is_listed_by(index)
             or index.name is None
             or len(index) < 2
             or not is_text
@@ -71,31 +77,35 @@ class _Axis:
         )
         if is_pivot:
             raise ModelError(message)
-        warnings.warn(message, InputWarning, stacklevel=6)
+        warn_of_input(message)
 
 
 def without_frames(
-    transitions: Any, payoffs: Any, facts: dict[str, Any], action_axis: int | None, local: bool, name: str = ""
+    transitions: Any, payoffs: Any, facts: dict[str, Any], action_axis: int | None, local: bool
 ) -> tuple[Any, Any, dict[str, Any]]:
     """Plain arrays in the order of the labels. A dict names the actions, and frames lend their labels to the model."""
     if not _has_labels(transitions) and not _has_labels(payoffs):
         return transitions, payoffs, facts
-    states, actions = (_Axis(what, _listed(facts.get(f"{what}_labels"))) for what in ("state", "action"))
-    name = name or ("rewards" if facts["maximize"] else "costs")
+    states, actions = _axes_in(facts)
+    name = "rewards" if facts["maximize"] else "costs"
     if local:
         if any(not _is_plain(axis) for item in (transitions, payoffs) for axis in _axes_of(item)):
-            raise ModelError(f"with local=True, frames cannot be aligned by label; {_BY_POSITION}")
+            raise ModelError(f"with local=True, frames cannot be aligned by label; {BY_POSITION}")
         return transitions, payoffs, facts
     transitions = _like_transitions(transitions, "P", states, actions, action_axis)
-    if is_frame(payoffs) and not (payoffs.ndim == 2 and _is_by_pair(payoffs.index, states) and payoffs.shape[1] > 1):
-        payoffs = _payoff_table(payoffs, name, states, actions)
-    else:
-        payoffs = _like_transitions(payoffs, name, states, actions, action_axis)
+    payoffs = _payoffs(payoffs, name, states, actions, action_axis)
     return transitions, payoffs, facts | {"state_labels": states.labels, "action_labels": actions.labels}
 
 
-def _listed(labels: Any) -> Any:
-    return labels if labels is None or isinstance(labels, str | range) or not np.iterable(labels) else list(labels)
+def _axes_in(facts: dict[str, Any]) -> tuple[_Axis, _Axis]:
+    states = _Axis("state", facts.get("state_labels"), facts.get("state_space"))
+    return states, _Axis("action", facts.get("action_labels"))
+
+
+def _payoffs(given: Any, name: str, states: _Axis, actions: _Axis, action_axis: int | None) -> Any:
+    if is_frame(given) and not (given.ndim == 2 and _is_by_pair(given.index, states) and given.shape[1] > 1):
+        return _payoff_table(given, name, states, actions)
+    return _like_transitions(given, name, states, actions, action_axis)
 
 
 def _has_labels(given: Any) -> bool:
@@ -114,8 +124,10 @@ def _is_plain(index: Any) -> bool:
 
 
 def _is_by_pair(index: Any, states: _Axis) -> bool:
-    """Two levels are (state, action), unless the states themselves are such tuples."""
-    return index.nlevels == 2 and not (states.labels is not None and isinstance(states.labels[0], tuple))
+    """Two levels are (state, action), unless the states themselves are such tuples or points."""
+    if index.nlevels != 2 or (states.labels and isinstance(states.labels[0], tuple)):
+        return False
+    return not states.names(len(index)).is_listed_by(index)
 
 
 def _pair_order(index: Any, name: str, states: _Axis, actions: _Axis) -> np.ndarray:
@@ -170,7 +182,8 @@ def _matrix(frame: Any, name: str, states: _Axis, actions: _Axis, row_axis: _Axi
 def _payoff_table(frame: Any, name: str, states: _Axis, actions: _Axis) -> np.ndarray:
     if _is_by_pair(frame.index, states):
         return frame.to_numpy()[_pair_order(frame.index, name, states, actions)]
-    if states.labels is not None and len(frame) != len(states.labels) and _is_plain(frame.index):
+    names = states.names(len(frame))
+    if len(frame) not in (names.count, names.count - names.can_end) and _is_plain(frame.index):
         return frame.to_numpy()  # one for each pair, or of the wrong shape
     is_pivot = frame.ndim == 2 and None not in (frame.index.name, frame.columns.name)
     states.doubt(frame.index, name, is_pivot)
@@ -183,25 +196,47 @@ def _payoff_table(frame: Any, name: str, states: _Axis, actions: _Axis) -> np.nd
 
 def pairs_without_frames(
     states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any]
-) -> tuple[Any, dict[str, Any]]:
+) -> tuple[Any, Any, dict[str, Any]]:
     """For a list of pairs, whose rows go by position: the frames must agree on it."""
     indexes = [item.index for item in (states, actions, transitions, payoffs) if is_frame(item)]
     for index in indexes[1:]:
         if not index.equals(indexes[0]) and len(index) == len(indexes[0]) and set(index) == set(indexes[0]):
-            raise ModelError(f"the frames have the same rows in different orders; sort them alike or, {_BY_POSITION}")
-    if not is_frame(transitions) or transitions.ndim != 2:
-        return transitions, facts
-    axis = _Axis("state", _listed(facts["state_labels"]))
-    return transitions.to_numpy()[:, axis.order(transitions.columns, "P")], facts | {"state_labels": axis.labels}
+            raise ModelError(f"the frames have the same rows in different orders; sort them alike or, {BY_POSITION}")
+    if not indexes:
+        return transitions, payoffs, facts
+    state_axis, action_axis = _axes_in(facts)
+    if is_frame(transitions) and transitions.ndim == 2:
+        transitions = transitions.to_numpy()[:, state_axis.order(transitions.columns, "P")]
+    if is_frame(payoffs) and payoffs.ndim == 1 and not any(payoffs.index.equals(other) for other in indexes[:-1]):
+        name = "rewards" if facts["maximize"] else "costs"
+        payoffs = _for_listed_pairs(payoffs, name, np.asarray(states), np.asarray(actions), state_axis, action_axis)
+    return transitions, payoffs, facts | {"state_labels": state_axis.labels}
 
 
-def in_order_of_states(given: Any, labels: Sequence[Any] | None, name: str) -> Any:
-    """A user's vector over the states."""
-    if not is_frame(given) or given.ndim != 1:
-        return given
-    if labels is not None and len(given) == len(labels) - 1:
-        labels = labels[:-1]  # without the state for "ended"
-    return given.to_numpy()[_Axis("state", labels).order(given.index, name)]
+def _for_listed_pairs(
+    series: Any, name: str, states: np.ndarray, actions: np.ndarray, state_axis: _Axis, action_axis: _Axis
+) -> np.ndarray:
+    """A Series whose index names the pairs or the states goes by that, and any other by position."""
+    index, payoffs = series.index, series.to_numpy()
+    if states.ndim != 1 or states.shape != actions.shape or not {states.dtype.kind, actions.dtype.kind} <= set("iu"):
+        return payoffs
+    state_names = state_axis.names(int(states.max(initial=0)) + 1)
+    action_names = action_axis.names(int(actions.max(initial=0)) + 1)
+    if _is_by_pair(index, state_axis):
+        index = index.swaplevel() if "action" in str(index.names[0]).lower() else index
+        named = [names.by_labels(index.get_level_values(i)) for i, names in enumerate((state_names, action_names))]
+        wanted, given = (np.lexsort(pairs[::-1]) for pairs in ([states, actions], named))
+        if np.array_equal([states[wanted], actions[wanted]], [named[0][given], named[1][given]]):
+            return payoffs[given[np.argsort(wanted)]]
+        if all((numbers != UNKNOWN).all() for numbers in named):
+            raise ModelError(f"the index of {name} has other pairs than states and actions list; {BY_POSITION}")
+        return payoffs
+    is_row_number = len(index) == len(states) and index.dtype.kind in "iu"
+    if len(index) != state_names.count or is_row_number or not 0 <= states.min() <= states.max() < len(index):
+        return payoffs
+    if len(index) == len(states) and not state_names.is_listed_by(index):
+        return payoffs
+    return payoffs[state_axis.order(index, name)][states]
 
 
 def in_order_of_numbers(given: Any, name: str) -> Any:
@@ -216,9 +251,9 @@ def in_order_of_pairs(given: Any, spec: Spec, name: str) -> Any:
     """A user's table over the states, or the states and actions, of a model that exists."""
     if not is_frame(given):
         return given
-    labels = spec.state_labels and spec.state_labels[: max(len(given), spec.n_states - spec.can_end)]
-    facts = {"state_labels": labels, "action_labels": spec.action_labels}
-    _, table, found = without_frames(None, given, facts, None, False, name)
-    if (found["state_labels"] and not labels) or (found["action_labels"] and not spec.action_labels):
-        raise ModelError(f"{name} has labels, and the model has none to match them with; {_BY_POSITION}")
+    states = _Axis("state", spec.state_labels, spec.state_space, spec.can_end)
+    actions = _Axis("action", spec.action_labels)
+    table = _payoffs(given, name, states, actions, None)
+    if (states.labels and not spec.state_labels) or (actions.labels and not spec.action_labels):
+        raise ModelError(f"{name} has labels, and the model has none to match them with; {BY_POSITION}")
     return table

@@ -16,12 +16,13 @@ from ipi_petsc.model.arrays import PairArrays, from_arrays, from_pair_list
 from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
 from ipi_petsc.model.episodes import EpisodeTable
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
+from ipi_petsc.model.labels import Labels
 from ipi_petsc.model.post_decision import from_post_decision
 from ipi_petsc.model.reachable import MOST_EXPLORED, Callbacks, from_reachable
 from ipi_petsc.model.repricing import repriced
 from ipi_petsc.model.rows import Pairs, Rows, starts_of
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import ENDED, Labels, Spec, checked_discount, one_payoff
+from ipi_petsc.model.spec import ENDED, Spec, checked_discount, one_payoff
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, share_of_rows
 from ipi_petsc.runtime.files import FilePath

@@ -1,80 +1,16 @@
-"""What states and actions are called: finding them by name, and keeping their names in our files."""
+"""The names of states and actions, as our files keep them and as tables show them."""
 
-import functools
+import contextlib
 import itertools
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import InputWarning, ModelError, OptionError
+from ipi_petsc.model.labels import Labels, Objects
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import Labels, Objects, Spec
-from ipi_petsc.runtime.options import nearest_name
 
 _KINDS = ("state_labels", "action_labels")
-
-
-class Finder:
-    """From the labels of states or of actions to their numbers. Without labels, the numbers are the labels."""
-
-    def __init__(self, labels: Labels | None, count: int) -> None:
-        self._labels = range(count) if labels is None else labels
-
-    @functools.cached_property
-    def _numbers(self) -> dict[Any, int]:
-        return {label: number for number, label in enumerate(self._labels)}
-
-    @functools.cached_property
-    def _by_text(self) -> dict[str, int]:
-        return {str(label): number for number, label in enumerate(self._labels)}
-
-    def find(self, name: Any) -> int | None:
-        name = name.item() if isinstance(name, np.generic) else name
-        if isinstance(self._labels, range):
-            is_number = name.removeprefix("-").isdecimal() if isinstance(name, str) else isinstance(name, int)
-            return self._labels.index(int(name)) if is_number and int(name) in self._labels else None
-        try:
-            return self._numbers[name]
-        except (KeyError, TypeError):
-            return self._by_text.get(str(name))
-
-    def hint(self, name: Any) -> str:
-        if isinstance(self._labels, range):
-            return f"they are numbered from {self._labels[0]} to {self._labels[-1]}"
-        return f"the nearest is {nearest_name(str(name), map(str, self._labels[:10_000]))!r}"
-
-
-def state_by_name(spec: Spec, states: Finder, name: Any) -> int | None:
-    """By its label, or by its coordinates as a tuple or a dict."""
-    space = spec.state_space
-    if space and isinstance(name, Mapping):
-        if set(name) != set(space):
-            raise OptionError(f"a state needs a point on each of the axes {', '.join(space)}, not {name!r:.80}")
-        name = tuple(name[axis] for axis in space)
-    elif space and len(space) == 1 and isinstance(name, float) and spec.state_labels is None:
-        name = (name,)
-    elif (found := states.find(name)) is not None or not (space and isinstance(name, tuple)):
-        return found
-    try:
-        return int(space.index(*name))
-    except (ModelError, TypeError) as error:
-        raise OptionError(f"the model has no state {name!r:.80}: {error}") from None
-
-
-def warn_if_also_names(spec: Spec, states: np.ndarray, what: str) -> None:
-    """Whole numbers count from 0, whatever the states' labels or their points on a single axis are."""
-    names: Any = spec.state_labels
-    given, way = states[:100].tolist(), "label, give it as text, like '{}'"
-    if names is None and spec.state_space and len(spec.state_space) == 1:
-        (names,), way = spec.state_space.values(), "point, give it as a tuple, like ({},)"
-    if names is None or not isinstance(names[0], int | np.number) or max(given) >= len(names):
-        return
-    if all(state in names for state in given):
-        for state in [state for state in given if names[state] != state][:1]:
-            message = f"{what} is read as a number, counting from 0, so {state} is the one labelled {names[state]}"
-            warnings.warn(f"{message}; to go by {way.format(state)}", InputWarning, stacklevel=2)
 
 
 def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -124,8 +60,12 @@ def named_columns(owner: Any, states: np.ndarray, actions: np.ndarray | None, wi
 
 
 def labels_at(labels: Labels | None, numbers: np.ndarray) -> np.ndarray:
-    """Number -1 is None."""
-    if numbers.min(initial=0) >= 0 and (labels is None or isinstance(labels, range)):
-        return numbers if labels is None else labels.start + labels.step * numbers
-    labels = range(numbers.max() + 1) if labels is None else labels
+    """Number -1 is None. Labels that are all integers, or all floats, give an array of that type."""
+    has_none = numbers.min(initial=0) < 0
+    if labels is None or isinstance(labels, range):
+        named = numbers if labels is None else labels.start + labels.step * numbers
+        return np.where(numbers < 0, None, named) if has_none else named  # type: ignore[call-overload]
+    if not has_none and set(map(type, labels)) in ({int}, {float}):
+        with contextlib.suppress(OverflowError):
+            return np.array(labels, type(labels[0]))[numbers]
     return np.fromiter(itertools.chain(labels, [None]), object, len(labels) + 1)[numbers]

@@ -11,9 +11,10 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.arrays import sorted_without_repeats
 from ipi_petsc.model.generated import cause_of, outcomes_of
+from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import Objects, Spec, checked_count, checked_discount
+from ipi_petsc.model.spec import Spec, checked_count, checked_discount
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.progress import progress_bar

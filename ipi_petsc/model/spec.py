@@ -3,23 +3,18 @@
 import copy
 import itertools
 import numbers
-from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError, RowError
+from ipi_petsc.model.labels import Labels, Objects, checked_labels, label_of
 from ipi_petsc.model.space import StateSpace
 
-Labels = Sequence[Any]  # text or whole numbers; from ``MDP.from_reachable``, any hashable objects
 ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1
-
-
-class Objects(tuple[Any, ...]):
-    """Distinct labels that stay the objects they are, where others are turned into text."""
 
 
 @dataclass(frozen=True)
@@ -43,8 +38,8 @@ class Spec:
             ("n_states", checked_count(self.n_states, "states")),
             ("n_actions", checked_count(self.n_actions, "actions")),
             ("discount", checked_discount(self.discount)),
-            ("state_labels", _checked_labels(self.state_labels, self.n_states, "state")),
-            ("action_labels", _checked_labels(self.action_labels, self.n_actions, "action")),
+            ("state_labels", checked_labels(self.state_labels, self.n_states, "state")),
+            ("action_labels", checked_labels(self.action_labels, self.n_actions, "action")),
         ):
             object.__setattr__(self, name, checked)
         object.__setattr__(self, "state_space", space := StateSpace.of(self.state_space))
@@ -98,10 +93,6 @@ class Spec:
         return error
 
 
-def label_of(labels: Labels | None, index: int) -> Any:
-    return labels[index] if labels is not None and 0 <= index < len(labels) else int(index)
-
-
 def one_payoff(costs: Any, rewards: Any) -> tuple[Any, bool]:
     """Whichever of the two was given, and whether it is to be maximised."""
     if (costs is None) == (rewards is None):
@@ -130,18 +121,3 @@ def checked_discount(discount: Any) -> float:
     if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) <= 1:
         raise ModelError(f"the discount factor must be a number in [0, 1], not {discount!r}")
     return float(discount)
-
-
-def _checked_labels(labels: Any, count: int, what: str) -> Labels | None:
-    if labels is None:
-        return None
-    if isinstance(labels, str) or not isinstance(labels, Iterable):
-        raise ModelError(f"{what}_labels must be a sequence with one label for each {what}")
-    if not isinstance(labels, range | Objects):
-        labels = tuple(int(label) if isinstance(label, int | np.integer) else str(label) for label in labels)
-        for label, times in Counter(map(str, labels)).most_common(1):
-            if times > 1:
-                raise ModelError(f"the {what} label {label!r} is used {times} times")
-    if len(labels) != count:
-        raise ModelError(f"there are {len(labels):,} {what} labels for {count:,} {what}s")
-    return labels

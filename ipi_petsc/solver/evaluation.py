@@ -96,7 +96,7 @@ def evaluate_policy(
             settings.method = "ipi"
     stop = StopRequest(team, settings.time_limit)
     if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
-        stages = [pairs_of(mdp, stage) for stage in stages_of(policy, settings.horizon)]
+        stages = [pairs_of(mdp, stage) for stage in stages_of(mdp, policy, settings.horizon)]
         return _under_criterion(mdp, settings, inherited, stop, started, stages)
     chain = chain_of(mdp, policy)
     if mdp.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:

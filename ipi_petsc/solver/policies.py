@@ -1,23 +1,25 @@
 """A policy, from the ways in which it can be given."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.errors import OptionError
-from ipi_petsc.model.frames import in_order_of_pairs, in_order_of_states, is_frame
-from ipi_petsc.model.matrices import as_csr, as_indices
+from ipi_petsc.model.frames import in_order_of_pairs, is_frame
+from ipi_petsc.model.labels import UNKNOWN, listed
+from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.names import Finder, state_by_name, warn_if_also_names
+from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.rows import Rows, starts_of, take_csr
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.solver.outer.iterate import own_part
+from ipi_petsc.model.vectors import column_of, in_order_of_states, own_part, states_of_keys
+from ipi_petsc.solver.matching import matched
 from ipi_petsc.solver.solution import Solution
 
-_ROUNDED = 1e-5
+_ROUNDED = 1e-5  # by which probabilities may miss a sum of 1
 
 
 class Policy(NamedTuple):
@@ -33,19 +35,16 @@ def policy_of(mdp: MDP, given: Any) -> Policy:
     with mdp.team.failing_together():
         spec = mdp.spec
         if isinstance(given, Solution):
-            actions = own_part(mdp, given.policy, "policy")
-            return Policy(_pairs_at(mdp, np.arange(len(actions)), actions))
-        if is_frame(given) and given.ndim == 2 and "action" in given.columns:
-            given = given["action"]
-        if is_frame(given) and given.ndim == 1 and given.name == "action" and given.index.name == "state":
-            given = given.to_dict()  # as ``to_frame`` makes it, so by label
-        if isinstance(given, Mapping) and not sp.issparse(given):
+            given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
+        elif isinstance(given, Mapping) and not sp.issparse(given):
             given = _from_dict(spec, given)
         elif not sp.issparse(given):
             given = _from_sequence(spec, given)
         if given.ndim == 2:
             return _mixed(mdp, given)
         actions = own_part(mdp, given, "policy")
+        if spec.can_end and len(actions) and mdp.owned_states.stop == spec.n_states:  # it has no choice
+            actions = np.append(actions[:-1], mdp.rows.actions[mdp.rows.pair_start[-2]])
         return Policy(_pairs_at(mdp, np.arange(len(actions)), actions))
 
 
@@ -56,10 +55,12 @@ def pairs_of(mdp: MDP, given: Any) -> np.ndarray:
     return policy.pairs
 
 
-def stages_of(given: Any, steps: int) -> list[Any]:
-    """A solution with a horizon as a policy for each of its first stages; anything else as one for all."""
+def stages_of(mdp: MDP, given: Any, steps: int) -> list[Any]:
+    """A solution with a horizon as a policy for each of its first stages; anything else as one for all. Collective."""
     if not isinstance(given, Solution) or given.horizon is None:
         return [given]
+    with mdp.team.failing_together():
+        given = matched(given, mdp.spec)[0]
     stages = given.policy[None] if given.stage_policies is None else given.stage_policies
     if steps > len(stages):
         raise OptionError(f"the solution has the policies of {len(stages):,} stages, too few for {steps:,} steps")
@@ -84,54 +85,69 @@ def chain_of(mdp: MDP, given: Any) -> MDP:
 
 
 def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
+    """An action for each state, or a table of probabilities."""
     if is_frame(given) and given.ndim == 2:
-        return np.asarray(in_order_of_pairs(given, spec, "policy"))
-    given = in_order_of_states(given, spec.state_labels, "policy")
+        if "action" not in given.columns:
+            return as_numbers(in_order_of_pairs(given, spec, "policy"), "policy")
+        is_by_label = given.index.name == "state" or "state" in given.columns
+        given = column_of(given, "action", spec, "the policy")
+    else:
+        is_by_label = is_frame(given) and (given.name, given.index.name) == ("action", "state")
+    given = in_order_of_states(given, spec, "policy")
+    if is_by_label:  # as ``to_frame`` makes it
+        return _named_actions(spec, listed(given), range(len(given)))
     items = given.tolist() if isinstance(given, np.ndarray) and given.dtype.kind in "UO" else given
     if isinstance(items, list | tuple) and not _are_numbers(spec, items):
-        actions = Finder(spec.action_labels, spec.n_actions)
-        return np.array([_action(spec, actions, state, name) for state, name in enumerate(items)], np.int64)
-    if np.ndim(items) == 2:
-        return np.asarray(items)
-    return as_indices(items, "policy")
+        return _named_actions(spec, items, range(len(items)))
+    numbers, actions = as_numbers(items, "policy"), Names.of_actions(spec)
+    if numbers.ndim != 1:
+        return numbers
+    if spec.can_end and len(numbers) == spec.n_states:
+        numbers = numbers[:-1]
+    if numbers.dtype.kind == "f" and (named := actions.by_floats(numbers, "the policy")) is not None:
+        return named
+    numbers = as_indices(numbers, "policy")
+    named = actions.by_numbers(numbers, "the policy")
+    return np.where(named == UNKNOWN, numbers, named)  # one out of range is refused as not available
 
 
 def _are_numbers(spec: Spec, items: Any) -> bool:
-    """Or rows of numbers. A tuple is a name where actions are tuples."""
-    has_tuples = any(isinstance(label, tuple) for label in spec.action_labels or ())
+    """Or rows of numbers. A tuple is a name where actions are tuples, or the text of tuples."""
+    first = next(iter(items), None)
+    has_tuples = isinstance(first, tuple) and Names.of_actions(spec).knows(first)
+    has_tuples |= any(isinstance(label, tuple) for label in spec.action_labels or ())
     kinds = (int, float, np.number, np.bool_, list, np.ndarray, *(() if has_tuples else (tuple,)))
     return all(isinstance(item, kinds) for item in items)
 
 
-def _action(spec: Spec, actions: Finder, state: int, name: Any) -> int:
-    if (action := actions.find(name)) is None:
-        raise OptionError(
-            f"the policy gives {spec.state_name(state)} the unknown action {name!r}; {actions.hint(name)}"
-        )
-    return action
+def _named_actions(spec: Spec, names: Sequence[Any], states: Any) -> np.ndarray:
+    actions = Names.of_actions(spec)
+    numbers = actions.by_names(names, "the policy")
+    for place in np.flatnonzero(numbers == UNKNOWN):
+        state, name = spec.state_name(states[place]), names[place]
+        if not (spec.can_end and states[place] == spec.n_states - 1):
+            raise OptionError(f"the policy gives {state} the unknown action {name!r:.80}; {actions.hint(name)}")
+    return numbers
 
 
 def _from_dict(spec: Spec, given: Mapping[Any, Any]) -> Any:
-    states, actions = Finder(spec.state_labels, spec.n_states), Finder(spec.action_labels, spec.n_actions)
-    entries, counts = [], np.zeros(spec.n_states, np.int64)
-    for name, choice in given.items():
-        if (state := state_by_name(spec, states, name)) is None:
-            raise OptionError(f"the policy has the unknown state {name!r}; {states.hint(name)}")
-        counts[state] += 1
-        choices = choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)]
-        entries += [(chance, state, _action(spec, actions, state, action)) for action, chance in choices]
-    if spec.can_end and not counts[-1]:
-        entries, counts[-1] = [*entries, (1.0, spec.n_states - 1, 0)], 1
-    for state in np.flatnonzero(counts != 1)[:1].tolist():
-        raise OptionError(f"the policy has {counts[state]} entries for {spec.state_name(state)}, and needs one")
-    chances, *places = zip(*entries or [(0.0, 0, 0)], strict=True)
-    return sp.csr_matrix((chances, places), shape=(spec.n_states, spec.n_actions))
+    entries = [
+        (state, action, chance)
+        for state, choice in zip(states_of_keys(given, spec, "the policy").tolist(), given.values(), strict=True)
+        for action, chance in (choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)])
+        if state < spec.n_states - spec.can_end
+    ]
+    states, names, chances = zip(*entries, strict=True) if entries else ((), (), ())
+    places = np.array(states, np.int64), _named_actions(spec, names, states)
+    shape = spec.n_states - spec.can_end, spec.n_actions
+    return sp.csr_matrix((as_numbers(chances, "the policy's probabilities"), places), shape=shape)
 
 
 def _mixed(mdp: MDP, given: Any) -> Policy:
     spec, owned, table = mdp.spec, mdp.owned_states, as_csr(given, "policy")
-    if spec.can_end and table.shape == (spec.n_states - 1, spec.n_actions):
-        table = sp.vstack([table, sp.eye(1, spec.n_actions)], "csr")
+    if spec.can_end and table.shape in ((spec.n_states - 1, spec.n_actions), (spec.n_states, spec.n_actions)):
+        at_end = mdp.rows.actions[mdp.rows.pair_start[-2]] if len(owned) else 0  # only the last rank uses it
+        table = sp.vstack([table[: spec.n_states - 1], sp.eye(1, spec.n_actions, at_end)], "csr")
     if table.shape != (spec.n_states, spec.n_actions):
         raise OptionError(
             f"policy has shape {table.shape}: expected {(spec.n_states,)} for an action in each state, "
@@ -163,37 +179,3 @@ def _pairs_at(mdp: MDP, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         state = mdp.owned_states.start + states[miss]
         raise mdp.spec.row_error(state, actions[miss], "the policy's action is not available")
     return low
-
-
-def start_of(spec: Spec, given: Any) -> np.ndarray:
-    """A distribution, from one over the states or from one state: its number, its label or its coordinates."""
-    states, chances = Finder(spec.state_labels, spec.n_states), np.zeros(spec.n_states)
-    if isinstance(given, int | np.integer) and 0 <= given < spec.n_states:
-        warn_if_also_names(spec, np.array([given]), "start")
-        chances[given] = 1
-    elif isinstance(given, str) and given in spec.state_sets:
-        chances[spec.state_sets[given]] = 1 / max(len(spec.state_sets[given]), 1)
-    elif isinstance(given, Mapping) and set(given) != set(spec.state_space or ()):
-        for name, chance in given.items():
-            chances[_state(spec, states, name)] += chance
-    elif isinstance(given, list | np.ndarray) or is_frame(given):
-        vector = np.asarray(in_order_of_states(given, spec.state_labels, "start"))
-        if vector.shape not in ((spec.n_states,), (spec.n_states - spec.can_end,)) or vector.dtype.kind not in "biuf":
-            raise OptionError(
-                f"start has shape {vector.shape}: give one state (coordinates as a tuple), "
-                f"or a probability for each of the {spec.n_states:,} states"
-            )
-        chances[: len(vector)] = vector
-    else:
-        chances[_state(spec, states, given)] = 1
-    if not (chances >= 0).all() or abs(chances.sum() - 1) > _ROUNDED:
-        raise OptionError(
-            f"start must be probabilities that sum to 1, but has sum {chances.sum():.9g} and least {chances.min():g}"
-        )
-    return chances / chances.sum()
-
-
-def _state(spec: Spec, states: Finder, name: Any) -> int:
-    if (state := state_by_name(spec, states, name)) is None:
-        raise OptionError(f"start: the model has no state {name!r:.80}; {states.hint(name)}")
-    return state

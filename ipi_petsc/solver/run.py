@@ -11,6 +11,7 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.terminal import say
@@ -18,7 +19,7 @@ from ipi_petsc.solver.linear.inner import Workspace
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
 from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
-from ipi_petsc.solver.outer.iterate import Iterate, own_values
+from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import Step, outer_loop
 from ipi_petsc.solver.outer.referee import Ending, Referee
 from ipi_petsc.solver.outer.scales import make_proper

@@ -7,7 +7,8 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.solver.outer.iterate import Iterate, own_part
+from ipi_petsc.model.vectors import own_part
+from ipi_petsc.solver.outer.iterate import Iterate
 
 if TYPE_CHECKING:
     from ipi_petsc.solver.solution import Solution

@@ -11,9 +11,10 @@ from ipi_petsc.kernels.sampling import accumulate_runs, walk
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.names import named_columns
 from ipi_petsc.model.rows import starts_of
+from ipi_petsc.model.selections import start_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.solver.policies import policy_of, stages_of, start_of
+from ipi_petsc.solver.policies import policy_of, stages_of
 
 _STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted
 
@@ -63,7 +64,7 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
             raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
     generator = team.all(generator)[0]
 
-    stages = [policy_of(mdp, stage) for stage in stages_of(policy, steps)]
+    stages = [policy_of(mdp, stage) for stage in stages_of(mdp, policy, steps)]
     used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
     pairs, offset = mdp.all_pairs(used), sum(team.all(len(used))[: team.rank])
     choice_pairs = np.concatenate([team.concatenate(part + offset) for part in np.split(places, len(stages))])

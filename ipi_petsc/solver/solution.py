@@ -8,14 +8,15 @@ from typing import Any, ClassVar
 import numpy as np
 
 from ipi_petsc.errors import FormatError, OptionError, OutputError
+from ipi_petsc.model.labels import Labels, label_of
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.names import labels_at, named_columns, restored_names, stored_names
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import Labels, label_of
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.team import Team
+from ipi_petsc.solver.matching import matched
 from ipi_petsc.solver.runner_up import runners_up
 
 _SHOWN_STATES = 10
@@ -137,10 +138,17 @@ class Solution:
         """Collective."""
         if (mdp := mdp or (self._model() if self._model else None)) is None:
             raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
-        actions, loss = runners_up(mdp, self)
+        with mdp.team.failing_together():
+            solution, order = matched(self, mdp.spec)
+        actions, loss = runners_up(mdp, solution)
         if self._is_whole:
             actions, loss = mdp.team.concatenate(actions), mdp.team.concatenate(loss)
-        return {"runner_up": labels_at(self.action_labels, actions), "loss": loss}
+        if order is not None:  # back to this solution's own order; the state for "ended" is last in both
+            places = np.append(np.argsort(order), np.arange(len(order), len(self.value)))
+            actions, loss = actions[places], loss[places]
+        went_by_position = mdp.action_labels is None and len(self.action_labels or ()) == mdp.n_actions
+        labels = self.action_labels if went_by_position else mdp.action_labels
+        return {"runner_up": labels_at(labels, actions), "loss": loss}
 
     def plot(self, path: FilePath | None = None, **at: Any) -> Any:
         """A matplotlib figure of the value and the policy, also written to ``path`` if there is one.

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 from ipi_petsc.errors import ConvergenceWarning, InputWarning, ModelError
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
@@ -20,7 +21,6 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.bounds import discounted_bounds
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.choice import answer
-from ipi_petsc.solver.outer.iterate import own_values
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, Solution

@@ -7,9 +7,9 @@ import numpy as np
 
 from ipi_petsc.errors import ConvergenceWarning, OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.selections import start_of
 from ipi_petsc.solver.blocks import policy_chain
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
-from ipi_petsc.solver.policies import start_of
 from ipi_petsc.solver.run import Run
 
 _PROMISE = 1e-6  # on the sum of the errors

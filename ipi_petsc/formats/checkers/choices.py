@@ -1,6 +1,6 @@
 """What the model checkers' formats share: states with numbered choices, reward structures, and labels."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -65,6 +65,7 @@ class Choices:
     place: Callable[[int], str]  # of a branch
     name_codes: np.ndarray | None = None  # indices into ``names``, where "" is no name
     names: list[str] = field(default_factory=list)
+    numeric_names: Sequence[float] = ()  # what ``names`` spell, in a file of ours
     keeps_order: bool = False  # ``name_codes`` are the numbers of the actions, if no state has one twice
     rewards: dict[str, Callable[[], Rewards]] = field(default_factory=dict)
     state_sets: dict[str, np.ndarray] = field(default_factory=dict)
@@ -109,7 +110,7 @@ class Choices:
             pairs, firsts = pairs.take(order), firsts[order]
         return Listing(spec, pairs, np.minimum(firsts, len(self.targets) - 1), self.place), idle
 
-    def _actions(self) -> tuple[np.ndarray, list[str] | None]:
+    def _actions(self) -> tuple[np.ndarray, Sequence[Any] | None]:
         """Without names, choice k is action k. With them, an action is a name, whichever choice bears it."""
         if self.name_codes is None or not (any(self.names) or self.keeps_order):
             return self.numbers, None
@@ -121,7 +122,7 @@ class Choices:
         if not any(self.names):
             return self.numbers if len(repeats) else codes, None
         if self.keeps_order and not len(repeats) and all(self.names) and len(set(self.names)) == len(self.names):
-            return codes, self.names
+            return codes, self.numeric_names or self.names
         needs_number |= np.array([not name for name in self.names])[codes]
         distinct, indices = np.unique(
             codes * (width + 1) + np.where(needs_number, self.numbers, width), return_inverse=True

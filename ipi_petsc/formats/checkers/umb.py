@@ -140,6 +140,8 @@ def _read(source: Source, archive: _Archive) -> Choices:
     if index.get("file-data", {}).get("tool") == _TOOL:
         ours = index["file-data"]["parameters"]
         choices.maximize, choices.discount = bool(ours["maximize"]), ours["discount"]
+        if list(map(str, numbers := ours.get("action-labels", ()))) == choices.names:
+            choices.numeric_names = numbers
     return choices
 
 
@@ -181,7 +183,9 @@ def write_umb(path: FilePath, spec: Spec, pairs: Pairs) -> None:
         key = name if re.fullmatch("[a-z][0-9a-z_-]{0,40}", name) else f"{number}-label"
         annotations.setdefault("aps", {})[key] = {"alias": name, "applies-to": ["states"], "type": _BOOL}
         arrays[f"annotations/aps/{key}/states/values.bin"] = _bits(sets[name], n)
-    ours = {"discount": spec.discount if spec.has_discount else None, "maximize": spec.maximize}
+    ours: dict[str, Any] = {"discount": spec.discount if spec.has_discount else None, "maximize": spec.maximize}
+    if spec.action_labels is not None and all(isinstance(label, int | float) for label in spec.action_labels):
+        ours["action-labels"] = list(spec.action_labels)  # UMB's own are text
     index = {
         "format-version": _VERSION,
         "format-revision": 0,

@@ -88,7 +88,7 @@ def _listing(
     )
     _drop_unavailable(table)
     table.columns.setdefault("action", np.zeros(len(table.columns["state"]), np.int32))
-    states, actions = number_ids(table, "state"), number_ids(table, "action")
+    states, actions = number_ids(table, "state", request), number_ids(table, "action", request)
     named = {group for group, numbering in (("state", states), ("action", actions)) if numbering.names}
     payoff_table = _payoff_table(payoff_layout, request, named) if second and payoff_layout else None
     facts = request.facts(file_says, _discount_of([table, *([payoff_table] if payoff_table else [])]))

@@ -8,7 +8,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.tables.columns import PAYOFF_ROLES
 from ipi_petsc.formats.tables.reader import GROUPS, NAMES_HINT, Table, natural_key
-from ipi_petsc.model.spec import Labels
+from ipi_petsc.model.labels import LabelIndex, Labels, from_text
 
 # An action id is kept as it is, so gaps cost nothing; but far beyond the number of rows it is not a position.
 _SPARE_ACTION_IDS = 100_000
@@ -21,17 +21,18 @@ class Numbering:
     count: int
     first: int = 0
     names: list[str] | None = None
+    floats: list[float] | None = None  # if that is what the names spell
 
     @property
     def labels(self) -> Labels | None:
-        return self.names or (range(self.first, self.first + self.count) if self.first else None)
+        return self.floats or self.names or (range(self.first, self.first + self.count) if self.first else None)
 
     def indices(self, table: Table, role: str) -> np.ndarray:
         """-1 where an id is unknown."""
         ids, names = table.columns[role], table.names.get(GROUPS[role])
         if names is not None:
-            known = {str(label): index for index, label in enumerate(self.labels or range(self.count))}
-            return np.array([known.get(name, -1) for name in names], np.int32)[ids]
+            known = LabelIndex(self.names or self.labels or range(self.count))
+            return known.places(names).astype(np.int32)[ids]
         ids -= self.first
         ids[ids >= self.count] = -1
         return ids
@@ -55,7 +56,7 @@ def select_outcome(table: Table, request: Request, is_optional: bool = False) ->
     return table
 
 
-def number_ids(table: Table, group: str) -> Numbering:
+def number_ids(table: Table, group: str, request: Request) -> Numbering:
     """Names are sorted, so that the order of the rows does not matter. States count from 0 or 1; actions stay."""
     columns = {role: ids for role, ids in table.columns.items() if GROUPS.get(role) == group}
     if group in table.names:
@@ -63,7 +64,7 @@ def number_ids(table: Table, group: str) -> Numbering:
         for ids in columns.values():
             is_used[ids] = True
         names = sorted((table.names[group][code] for code in np.flatnonzero(is_used)), key=natural_key)
-        return Numbering(len(names), names=names)
+        return Numbering(len(names), names=names, floats=None if request.ids_are_names else _floats_of(names))
     for role, ids in columns.items():
         if ids.max() > 2 * len(ids) + (_SPARE_ACTION_IDS if group == "action" else 1000):
             raise FormatError(
@@ -72,6 +73,19 @@ def number_ids(table: Table, group: str) -> Numbering:
             )
     first = int(group == "state" and min(ids.min() for ids in columns.values()) >= 1)
     return Numbering(int(max(ids.max() for ids in columns.values())) + 1 - first, first)
+
+
+def _floats_of(names: list[str]) -> list[float] | None:
+    """Unless a spelling such as 1.10 or 007 would be lost, or a name is no number."""
+    floats = []
+    for name in names:
+        if not isinstance(number := from_text(name), int | float) or name.lower() not in (
+            str(number),
+            f"{number:.17g}",
+        ):
+            return None
+        floats.append(float(number))
+    return floats if len(set(floats)) == len(floats) and np.isfinite(floats).all() else None
 
 
 def indexed(table: Table, states: Numbering, actions: Numbering) -> dict[str, np.ndarray]:

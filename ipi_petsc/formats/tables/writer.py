@@ -12,7 +12,7 @@ from typing import IO, Any
 import numpy as np
 
 from ipi_petsc.formats.tables.reader import FORMULA_STARTS
-from ipi_petsc.model.spec import Labels
+from ipi_petsc.model.labels import Labels, plain
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
@@ -29,7 +29,7 @@ def as_cell(label: Any) -> Any:
 
     Our reader takes it off again.
     """
-    label = label if isinstance(label, int | float) else str(label)
+    label = label if isinstance(label, int | float) else str(plain(label))
     is_formula = isinstance(label, str) and (label.lstrip("' ").startswith(FORMULA_STARTS) or label.lstrip("'") == "*")
     return f"'{label}" if is_formula and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", str(label)) else label
 

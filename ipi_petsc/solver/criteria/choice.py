@@ -7,6 +7,7 @@ import numpy as np
 
 from ipi_petsc.errors import InputWarning
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.selections import mask_of
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.progress import notebook_progress
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
@@ -14,7 +15,7 @@ from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
 from ipi_petsc.solver.criteria.horizon import solve_horizon
 from ipi_petsc.solver.criteria.reach import solve_reach
-from ipi_petsc.solver.criteria.targets import question_of, target_mask
+from ipi_petsc.solver.criteria.targets import question_of
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
 from ipi_petsc.solver.outer.referee import stopped_ending
@@ -33,7 +34,7 @@ def answer(
 ) -> tuple[Answer, Run]:
     """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
     with mdp.team.failing_together():
-        target = None if settings.target is None else target_mask(mdp.spec, settings.target)
+        target = None if settings.target is None else mask_of(mdp.spec, settings.target, "target")
     is_reach = settings.criterion.endswith("reach")
     if mdp.team.rank == 0 and not mdp.spec.has_payoffs and not is_reach:
         warnings.warn("the model's file has no rewards, so every value is 0", InputWarning, stacklevel=4)

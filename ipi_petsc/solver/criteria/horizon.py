@@ -2,15 +2,17 @@
 
 import math
 from contextlib import closing
+from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.criteria.answer import Answer
-from ipi_petsc.solver.outer.iterate import Iterate, own_values
+from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.referee import Ending, early_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.solution import StepRecord
@@ -36,7 +38,7 @@ def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray
     )
     if mdp.team.max((terminal == -mdp.spec.unavailable).any() or (np.isinf(terminal).any() and not mdp.discount))[0]:
         raise OptionError(f"terminal_value must be finite, or {mdp.spec.unavailable:+} for a state to be avoided")
-    if mdp.spec.can_end and np.ndim(settings.terminal_value) == 0 and owned.stop == mdp.n_states:
+    if mdp.spec.can_end and _is_one_number(settings.terminal_value) and owned.stop == mdp.n_states:
         terminal[-1:] = 0.0  # nothing is paid after an episode has ended
 
     sign = -1.0 if mdp.maximize else 1.0
@@ -82,3 +84,7 @@ def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray
         done = Ending("converged", f"converged: all {horizon:,} stages are solved")
         value, actions = mdp.signed(iterate.value), iterate.actions()
     return Answer(value, actions, ending or done, 0.0, math.inf if ending else error, 0.0, more=more)
+
+
+def _is_one_number(given: Any) -> bool:
+    return np.isscalar(given) or getattr(given, "shape", None) == ()

@@ -7,11 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, OptionError
 from ipi_petsc.kernels import bellman, scales
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.frames import in_order_of_states
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.layout import GhostedVector
 from ipi_petsc.runtime.petsc import log_event
 
@@ -220,28 +219,3 @@ class _LowerBounds:
         if not bellman.bound_table(value, self._previous, self._discount, self._rounding, self._shift, self._table):
             self._lower[:] = self._table[:] = -np.inf
         return self._lower, self._spans, self._table, self._shift, self._queue
-
-
-def own_values(mdp: MDP, given: Any, name: str, allows_infinity: bool = False) -> np.ndarray:
-    """This rank's part of a user's number or vector. Collective."""
-    with mdp.team.failing_together():
-        try:
-            numbers = np.asarray(in_order_of_states(given, mdp.state_labels, name), dtype=np.float64)
-        except ModelError:
-            raise
-        except (TypeError, ValueError) as error:
-            raise OptionError(f"{name} must be a number or a vector of numbers ({error})") from error
-        if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
-            raise OptionError(f"{name} is not finite at index {np.flatnonzero(faulty)[0]}")
-        return own_part(mdp, numbers, name) if numbers.ndim else np.full(len(mdp.owned_states), numbers)
-
-
-def own_part(mdp: MDP, vector: np.ndarray, name: str) -> np.ndarray:
-    owned = mdp.owned_states
-    if mdp.spec.can_end and vector.shape == (mdp.n_states - 1,):
-        vector = np.append(vector, vector.dtype.type(0))
-    if vector.shape == (mdp.n_states,):
-        return vector[owned.start : owned.stop]
-    if vector.shape == (len(owned),):
-        return vector
-    raise OptionError(f"{name} has shape {vector.shape}, but the model has {mdp.n_states} states")

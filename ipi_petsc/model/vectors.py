@@ -1,0 +1,108 @@
+"""A user's vector over the states of a model, in the model's order."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import InputError, OptionError, warn_of_input
+from ipi_petsc.model.frames import as_array, is_frame
+from ipi_petsc.model.labels import UNKNOWN, listed
+from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.meaning import BY_POSITION, Names, Solved
+from ipi_petsc.model.points import states_at_columns
+from ipi_petsc.model.spec import Spec
+
+
+def in_order_of_states(given: Any, spec: Spec, what: str) -> Any:
+    """A pandas Series as an array, by its index. Anything else has no labels, and stays in its order."""
+    refuse_too_many(given, spec, what)
+    if not is_frame(given) or given.ndim != 1:
+        return as_array(given, what) if hasattr(given, "to_numpy") else given
+    order = Names.of_states(spec).order(given.index, what)
+    if order is None:
+        warn_of_input(f"{what} has labels or points that the model lacks, so its order was kept; {BY_POSITION}")
+    return as_array(given, what)[slice(None) if order is None else order]
+
+
+def refuse_too_many(given: Any, spec: Spec, what: str) -> None:
+    """A range takes no memory until it is made an array."""
+    if isinstance(given, range) and given[spec.n_states * spec.n_actions :]:
+        count = (given[-1] - given[0]) // given.step + 1
+        raise OptionError(f"{what} has {count:,} entries, but the model has {spec.n_states:,} states")
+
+
+def column_of(frame: Any, column: Any, spec: Spec, what: str) -> Any:
+    """Of a table with a row for each state, as a Series whose index says which state that is."""
+    if "state" in frame.columns and "state" not in (spec.state_space or ()):
+        frame = frame.set_index("state")
+    space = spec.state_space
+    if space and set(space) <= set(frame.columns) and (spec.state_labels is None or frame.index.name is None):
+        at_points = frame.dropna(subset=list(space))  # the state for "ended" has no point
+        states = states_at_columns(space, {axis: listed(at_points[axis]) for axis in space}, len(at_points))
+        if len(states) == space.size and (states != UNKNOWN).all():
+            return at_points.set_index(list(space))[column]
+        warn_of_input(f"the columns {', '.join(space)} of {what} are not the model's points, and were not used")
+    return frame[column]
+
+
+def values_of(spec: Spec, given: Any, what: str) -> np.ndarray:
+    """From a number, a vector, a dict, a solution or its table. The state for "ended" may be left out."""
+    if isinstance(given, Solved):
+        order = Names.of_states(spec).order_of(given, what)
+        return in_order(given.value, order, what)
+    if is_frame(given) and given.ndim == 2 and "value" in given.columns:
+        given = column_of(given, "value", spec, what)
+    if isinstance(given, Mapping):
+        given = _from_dict(given, spec, what)
+    try:
+        return np.asarray(in_order_of_states(given, spec, what), dtype=np.float64)
+    except InputError:
+        raise
+    except (TypeError, ValueError) as error:
+        raise OptionError(f"{what} must be a number or a vector of numbers ({error})") from error
+
+
+def in_order(array: np.ndarray, order: np.ndarray | None, what: str) -> np.ndarray:
+    """An array of a solution, which has the states along its last axis."""
+    if order is not None and array.shape[-1] < len(order):
+        raise OptionError(f"{what} covers only one rank's states, and the model has another order: use its gathered()")
+    return array if order is None else array[..., order]
+
+
+def states_of_keys(given: Mapping[Any, Any], spec: Spec, what: str) -> np.ndarray:
+    """For a dict that has each state once, but perhaps not that for "ended"."""
+    names, keys = Names.of_states(spec), list(given)
+    states = names.by_names(keys, f"a key of {what}")
+    for place in np.flatnonzero(states == UNKNOWN)[:1]:
+        raise OptionError(f"{what} has the unknown state {keys[place]!r:.80}; {names.hint(keys[place])}")
+    counts = np.bincount(states, minlength=spec.n_states)
+    counts[-1] += spec.can_end and not counts[-1]
+    for state in np.flatnonzero(counts != 1)[:1].tolist():
+        raise OptionError(f"{what} has {counts[state]} entries for {spec.state_name(state)}, and needs one")
+    return states
+
+
+def _from_dict(given: Mapping[Any, Any], spec: Spec, what: str) -> list[Any]:
+    values = list(given.values())
+    return [values[place] for place in np.argsort(states_of_keys(given, spec, what))]
+
+
+def own_values(mdp: MDP, given: Any, what: str, allows_infinity: bool = False) -> np.ndarray:
+    """This rank's part of ``values_of``. Collective."""
+    with mdp.team.failing_together():
+        numbers = values_of(mdp.spec, given, what)
+        if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
+            raise OptionError(f"{what} is not finite at index {np.flatnonzero(faulty)[0]}")
+        return own_part(mdp, numbers, what) if numbers.ndim else np.full(len(mdp.owned_states), numbers)
+
+
+def own_part(mdp: MDP, vector: np.ndarray, what: str) -> np.ndarray:
+    owned = mdp.owned_states
+    if mdp.spec.can_end and vector.shape == (mdp.n_states - 1,):
+        vector = np.append(vector, vector.dtype.type(0))
+    if vector.shape == (mdp.n_states,):
+        return vector[owned.start : owned.stop]
+    if vector.shape == (len(owned),):
+        return vector
+    raise OptionError(f"{what} has shape {vector.shape}, but the model has {mdp.n_states} states")

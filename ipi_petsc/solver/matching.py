@@ -1,0 +1,30 @@
+"""A solution in the terms of a model that may list its states and actions in another order."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from ipi_petsc.model.meaning import Names
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.vectors import in_order
+
+if TYPE_CHECKING:
+    from ipi_petsc.solver.solution import Solution
+
+_WHAT = "the solution"
+
+
+def matched(solution: "Solution", spec: Spec) -> tuple["Solution", np.ndarray | None]:
+    """With the model's names and numbering; and where each state was, unless it has stayed."""
+    order = Names.of_states(spec).order_of(solution, _WHAT)
+    arrays = {name: in_order(array, order, _WHAT) for name, array in solution._arrays().items()}
+    actions = Names.of_actions(spec)
+    if spec.action_labels != solution.action_labels:
+        policies = np.vstack([arrays["policy"], *arrays.get("stage_policies", ())])
+        # The state for "ended" has one action, whatever that is called.
+        moving = policies[:, :-1] if spec.can_end and policies.shape[1] == spec.n_states else policies
+        moving[:] = actions.renumbered(moving, solution.action_labels, _WHAT)
+        arrays |= {"policy": policies[0]} | ({"stage_policies": policies[1:]} if "stage_policies" in arrays else {})
+    names = {name: getattr(spec, name) for name in ("state_labels", "action_labels", "state_space")}
+    return dataclasses.replace(solution, **arrays, **names), order  # type: ignore[arg-type]
