@@ -126,7 +126,7 @@ def rewritten(change, compress=lambda content: content):
 def test_umb(command):
     command("convert -transitions m.pexp -reward_model pay -mode MINCOST -output m.umb -quiet")
     with pytest.raises(ipi.ModelError, match="discount factor is missing"):
-        ipi.load("m.umb")
+        ipi.solve(ipi.load("m.umb"))
     mdp, expected = ipi.load("m.umb", discount=0.9), optimal_value(P, PAY, 0.9)
     assert sets_of(mdp) == {"init": [0], "the goal": [1]} and mdp.action_labels == ("go", "wait")
     mdp.save("m.npz")

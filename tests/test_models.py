@@ -172,7 +172,6 @@ def out_of_range():
         ({"costs": changed(G, 3, np.inf), "state_labels": list("abcdef")}, "state 'd' has no available action"),
         ({"rewards": G}, "not both"),
         ({"discount": 1.01}, r"in \[0, 1\]"),
-        ({"discount": None}, "discount factor is missing"),
         ({"action_labels": ["a", "b"]}, "2 action labels for 3"),
         ({"action_labels": ["a", "b", "a"]}, "'a' is used 2 times"),
     ],

@@ -31,6 +31,7 @@ _OTHER_TOOLS_NAMES = {
     **dict.fromkeys(("reward_structure", "reward_name", "rewstruct"), "-reward_model"),
     **dict.fromkeys(("average", "undiscounted", "reach", "property", "prop"), "-criterion"),
     **dict.fromkeys(("goal", "until"), "-target"),
+    **dict.fromkeys(("unsafe", "bad", "forbidden"), "-avoid"),
     **dict.fromkeys(("stages", "periods", "steps", "finite_horizon"), "-horizon"),
     **dict.fromkeys(("terminal_states", "absorbing"), "-terminal"),
 }

@@ -36,7 +36,9 @@ Model
 
 What is optimised
   -criterion total|average|max_reach|min_reach
-  -target NAME|STATE,...         where the process ends
+  -target STATES                 where the process ends: names of sets or of
+                                 states, with commas, &, |, ! and brackets
+  -avoid STATES                  to get there first is failure
   -horizon T                     a number of stages
   -terminal_value NUMBER|FILE    what each state is worth after them
   -keep_stages true|false
@@ -68,7 +70,7 @@ Results (.csv or .tsv gives a table, any other name one entry a line)
   -file_solution FILE.npz  -plot FILE.png
   -file_stationary FILE          the long-run share of time in each state
   -file_simulation FILE          with -steps N [-runs N] [-simulation_seed N]
-  -start STATE                   for those two
+  -start STATE                   for those two: a label, or x=1,y=2
   -export_optimal_transition_probabilities FILE
   -export_optimal_stage_costs FILE
   -filename_prefix TEXT  -overwrite true|false  -verbose  -quiet  -version

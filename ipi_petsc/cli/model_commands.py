@@ -43,8 +43,7 @@ def convert_command(arguments: Arguments, session: Session) -> int:
         raise OptionError("convert needs -output FILE: .npz, .umb, .csv, .tsv, or .bin with -output_costs FILE")
     kind = format_to_write(outputs.paths["output"], outputs.paths.get("output_costs"))
     outputs.check(session.team)
-    if kind != "native":
-        choice.needs_no_discount()
+    choice.needs_no_discount()
     mdp = choice.build(progress=not quiet)
     mdp.save(outputs.paths["output"], outputs.paths.get("output_costs"))
     description = describe(choice.title, mdp, with_discount=kind == "native")

@@ -58,7 +58,7 @@ class ModelChoice:
         if (discount := arguments.take("discount_factor", real)) is not None:
             self._keywords["discount"] = discount
         if self._path is not None:
-            self._keywords |= arguments.take_all(_FILE_OPTIONS)
+            self._keywords |= arguments.take_all(_FILE_OPTIONS) | {"needs_discount": True, "needs_payoffs": True}
             files = [self._path, *(self._keywords.get(name) for name in ("costs", "rewards", "labels"))]
             arguments.inputs += [path for given in files for path in list_inputs(given) if path != "-"]
         elif self.name in MODELS:
@@ -85,9 +85,12 @@ class ModelChoice:
         return "discount" in self._keywords
 
     def needs_no_discount(self) -> None:
-        """It is then 1, unless the model has its own."""
         if self._path is not None:
             self._keywords["needs_discount"] = False
+
+    def needs_no_payoffs(self) -> None:
+        if self._path is not None:
+            self._keywords["needs_payoffs"] = False
 
     def build(self, progress: bool = True) -> MDP:
         if self._path is not None:
@@ -105,5 +108,5 @@ def mode_of(mdp: MDP) -> str:
 def describe(title: str, mdp: MDP, with_discount: bool = True) -> str:
     """Collective."""
     sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, {mdp.count()[1]:,} transitions"
-    discount = f"discount {mdp.discount}, " if with_discount else ""
+    discount = f"discount {mdp.discount}, " if with_discount and mdp.spec.has_discount else ""
     return f"{title}: {sizes}, {discount}{mode_of(mdp)}"

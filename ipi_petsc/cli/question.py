@@ -11,6 +11,7 @@ from ipi_petsc.solver.settings import CRITERIA
 QUESTION_OPTIONS: dict[str, Parser] = {
     "criterion": word,
     "target": word,
+    "avoid": word,
     "horizon": whole,
     "terminal_value": word,
     "keep_stages": flag,
@@ -23,6 +24,8 @@ def take_question(arguments: Arguments, choice: ModelChoice) -> dict[str, Any]:
         if choice.has_discount:
             raise OptionError(f"-criterion {keywords['criterion']} does not discount, so it takes no -discount_factor")
         choice.needs_no_discount()
+        if keywords["criterion"].endswith("reach"):
+            choice.needs_no_payoffs()
     elif "target" in keywords or "horizon" in keywords:
         choice.needs_no_discount()
     return keywords

@@ -71,7 +71,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         mdp, with_files_read(keywords, mdp), quiet or keywords.get("verbose", False)
     ).gathered()
 
-    is_plain = mdp.discount < 1 and not keywords.keys() & QUESTION_OPTIONS.keys()
+    is_plain = mdp.spec.discount < 1 and not keywords.keys() & QUESTION_OPTIONS.keys()
     # An interrupted user should not wait for a proof.
     relative_error = (
         relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged and is_plain else None

@@ -46,11 +46,11 @@ def load(
     Market, .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
 
     costs, rewards: a second input, where the first has only transitions; for a .tra, a list of them.
-    discount: needed unless the file has one, which it overrides.
+    discount: overrides the file's. It may be left out where it is not used.
     mode: "MINCOST" or "MAXREWARD", whatever the files call their numbers.
     substochastic: what a row lacks of 1 is the chance that the episode ends.
     terminal: make the states that have no rows absorbing at cost 0, rather than refuse them.
-    reward_model: which of a model checker's reward structures to use, if there are several.
+    reward_model: which of a model checker's reward structures to use, if there are several. A probability needs none.
     labels: a .lab file, for ``state_sets``; by default the one beside a .tra.
     outcome, sheet: which of a table's models to read, by its idoutcome column or the sheet of its workbook.
     ids_are_names: take a table's ids for names, so that they may have gaps or be negative.

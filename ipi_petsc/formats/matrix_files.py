@@ -64,7 +64,7 @@ def read_petsc_slices(source: Source, payoff_source: Source | None, request: Req
         n, m = file.shape[1], count_actions(*file.shape)
         owned = share_of(team, n, file.sizes(m))
         payoffs, are_rewards = _own_payoffs(payoff_source, request, n, m, owned)
-        spec = Spec(n, m, **request.facts(are_rewards))
+        spec = Spec(n, m, **request.facts(are_rewards), marks_unavailable=True)
         matrix = file.sparse_groups(owned, m)
         per_pair = payoffs_of_pairs(payoffs, matrix, spec, None)
         pairs = Pairs.of_all_actions(owned, m, per_pair, matrix.indptr, matrix.indices, matrix.data)

@@ -9,17 +9,18 @@ from ipi_petsc.formats.request import Request
 from ipi_petsc.model.matrices import check_compressed
 from ipi_petsc.model.names import restored_names, stored_names
 from ipi_petsc.model.rows import Pairs
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.team import Team
 
+_FACTS = ("n_states", "n_actions", "maximize", "has_payoffs", "payoffs_to_choose", "can_end", "marks_unavailable")
 _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "columns": "i", "probabilities": "f"}
 
 
 def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
-    facts = {name: getattr(spec, name) for name in ("n_states", "n_actions", "discount", "maximize", "has_payoffs")}
+    facts = {name: getattr(spec, name) for name in _FACTS} | {"discount": spec.given_discount}
     shared = {"row_of": pairs.row_of} if len(pairs.row_of) else {}
     sets = {f"state_set_{number}": states for number, states in enumerate(spec.state_sets.values())}
     names, axes = stored_names(spec)
@@ -40,6 +41,10 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, t
             if states.ndim != 1 or states.dtype.kind != "i" or ((states < 0) | (states >= facts["n_states"])).any():
                 raise FormatError(f"{name} is damaged: a set of states does not fit the model")
         labels |= {"state_sets": sets, "has_payoffs": facts.get("has_payoffs", True)}
+        labels["can_end"] = bool(facts.get("can_end", is_end_named(sets, facts["n_states"])))
+        labels["marks_unavailable"] = bool(facts.get("marks_unavailable", True))
+        if to_choose := facts.get("payoffs_to_choose"):
+            labels["payoffs_to_choose"] = str(to_choose)
         spec = Spec(
             facts["n_states"], facts["n_actions"], **request.facts(facts["maximize"], facts["discount"]) | labels
         )

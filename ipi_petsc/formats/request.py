@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
+from ipi_petsc.model.spec import checked_discount
 from ipi_petsc.model.sums import Rules
 
 MODES = {"MINCOST": False, "MAXREWARD": True}
@@ -12,7 +13,8 @@ MODES = {"MINCOST": False, "MAXREWARD": True}
 @dataclass(frozen=True)
 class Request:
     discount: float | None = None
-    needs_discount: bool = True
+    needs_discount: bool = False  # a command knows its question, and so can refuse before a long read
+    needs_payoffs: bool = False
     mode: str | None = None
     payoffs_are_rewards: bool = False
     action_axis: int | None = None
@@ -50,8 +52,15 @@ class Request:
     def facts(self, file_says: bool | None = None, discount: Any = None) -> dict[str, Any]:
         """The fields of ``Spec`` but the sizes and the labels."""
         chosen = discount if self.discount is None else self.discount
-        facts = {"discount": chosen, "maximize": self.maximizes(file_says), "substochastic": self.substochastic}
-        return facts if chosen is not None or self.needs_discount else facts | {"discount": 1, "has_discount": False}
+        if chosen is not None or self.needs_discount:
+            checked_discount(chosen)
+        return {"discount": chosen, "maximize": self.maximizes(file_says), "substochastic": self.substochastic}
+
+    def postponed(self, error: FormatError) -> str:
+        """A probability needs no payoffs, so an error in choosing them waits, unless they are plainly to be used."""
+        if self.needs_payoffs or self.discount not in (None, 1):
+            raise error
+        return str(error)
 
     @property
     def rules(self) -> Rules:

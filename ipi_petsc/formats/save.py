@@ -37,6 +37,8 @@ def format_to_write(path: FilePath, costs: FilePath | None) -> str:
 def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
     """Collective. Rank 0 gathers the whole model to write it."""
     kind = format_to_write(path, costs)
+    if kind != "native":
+        mdp.spec.require_payoffs()
     pairs = mdp.all_pairs(only_at_root=True)
     with mdp.team.failing_together():
         if mdp.team.rank > 0:

@@ -38,7 +38,7 @@ def from_arrays(
     n_rows, n = matrix.shape
     all_rows = team.all(n_rows) if local else [n_rows]
     with team.failing_together():
-        spec = Spec(n, count_actions(sum(all_rows), n), **facts)
+        spec = Spec(n, count_actions(sum(all_rows), n), **facts, marks_unavailable=True)
         if n_rows % spec.n_actions:
             raise ModelError(f"rank {team.rank} has {n_rows} rows of P, which is not {spec.n_actions} for each state")
         first = sum(all_rows[: team.rank]) // spec.n_actions if local else 0
@@ -124,11 +124,12 @@ class PairArrays(tuple[Any, ...]):
 
     @classmethod
     def of(cls, spec: Spec, pairs: Pairs) -> "PairArrays":
-        arrays = cls((pairs.states.copy(), pairs.actions.copy(), pairs.matrix(spec.n_states).copy(), pairs.payoffs))
+        matrix, payoffs = pairs.matrix(spec.n_states).copy(), spec.shown_payoffs(pairs.payoffs)
+        arrays = cls((pairs.states.copy(), pairs.actions.copy(), matrix, payoffs))
         space = spec.state_space if spec.state_space and spec.state_space.size == spec.n_states else None
         labels = spec.action_labels or (range(spec.n_actions) if pairs.actions.max() + 1 < spec.n_actions else None)
         arrays._keywords = dict(zip(("states", "actions", "P", spec.payoff + "s"), arrays, strict=True))
-        arrays._keywords |= {"discount": spec.discount, "state_space": space}
+        arrays._keywords |= {"discount": spec.given_discount, "state_space": space}
         arrays._keywords |= {"state_labels": spec.state_labels, "action_labels": labels}
         return arrays
 

@@ -45,6 +45,7 @@ class MDP:
     or a reward of -inf, marks an unavailable action. ``normalize`` divides each row by its sum, however far from 1.
     With ``substochastic``, what a row lacks of 1 is the chance that the episode ends; one more state, the last, then
     stands for "ended". pandas objects are aligned by their labels, and a dict of matrices names the actions.
+    ``discount`` may be left out where it is not used, as for a target, a horizon or the average.
     ``state_space`` maps the name of each axis to its points; the states are their product, the last axis fastest.
 
     Under MPI every constructor and method is collective over ``comm``, by default all ranks. Each rank passes the
@@ -142,8 +143,8 @@ class MDP:
         axis the bare point. ``n_states`` may be None if there is a ``state_space``.
         """
         payoff, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
-        space = facts["state_space"]
-        spec = Spec(space.size if space and n_states is None else n_states, n_actions, **facts)  # type: ignore[arg-type]
+        count: Any = facts["state_space"].size if facts["state_space"] and n_states is None else n_states
+        spec = Spec(count, n_actions, **facts, marks_unavailable=True)
         if not callable(transitions) or not callable(payoff):
             raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
         if coordinates:
@@ -227,7 +228,7 @@ class MDP:
         table = EpisodeTable(env, substochastic)
         sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
         facts = _facts(None, table.reward, discount, None, None, state_space, substochastic)[1]
-        spec = Spec(table.n_states, table.n_actions, state_sets=sets, **facts)
+        spec = Spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end, **facts)
         return cls._of(generate(spec, team_of(comm), scalar_blocks(spec, table.transitions, table.reward)))
 
     def with_discount(self, discount: float) -> "MDP":
@@ -240,6 +241,7 @@ class MDP:
         """The same transitions, shared and not checked again, with other costs to minimise.
 
         They come as (n, m), as (n,), in the order of ``to_pairs``, or from a vectorised function of (state, action).
+        They cannot make an action available: an array that would is refused, and a function draws a warning.
         """
         return self._of(repriced(Parts(self.spec, self.layout, self.rows), costs, False))
 
@@ -267,8 +269,9 @@ class MDP:
         return self.spec.n_actions
 
     @property
-    def discount(self) -> float:
-        return self.spec.discount
+    def discount(self) -> Any:
+        """A float, or None if it was left out."""
+        return self.spec.given_discount
 
     @property
     def maximize(self) -> bool:
@@ -352,7 +355,7 @@ class MDP:
     def of_whole_rows(cls, rows: Rows, like: "MDP", discount: float | None = None) -> "MDP":
         """A model of costs, derived from ``like``. Every rank has all its rows, and keeps a share."""
         n, team = len(rows.pair_start) - 1, like.team
-        spec = Spec(n, 1, 0.0).changed(discount=like.discount if discount is None else discount)
+        spec = Spec(n, 1, 0.0).changed(discount=like.spec.discount if discount is None else discount)
         return cls._of(Parts(spec, *share_of_rows(team, rows)))
 
     def restricted_to(self, chosen: np.ndarray) -> "MDP":
@@ -365,7 +368,7 @@ class MDP:
 
     def with_own_costs(self, costs: np.ndarray) -> "MDP":
         """The same transitions with these costs of the own pairs, unchecked and to be minimised."""
-        spec = self.spec.changed(maximize=False)
+        spec = self.spec.changed(maximize=False, payoffs_to_choose=None)
         return self._of(Parts(spec, self.layout, dataclasses.replace(self.rows, costs=costs)))
 
     def fingerprint(self) -> str:
@@ -386,7 +389,8 @@ class MDP:
 
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
-        return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, discount {self.discount}, {sense}>"
+        discount = f"discount {self.discount}" if self.spec.has_discount else "no discount given"
+        return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}>"
 
     def _repr_html_(self) -> str:
         rows, spec = self.rows, self.spec
@@ -398,7 +402,7 @@ class MDP:
             f"pairs{share}": f"{len(rows.costs):,}" + f", sharing {len(rows.row_start) - 1:,} rows" * rows.are_shared,
             f"transitions{share}": f"{len(rows.columns):,}",
             "aim": "maximise rewards" if self.maximize else "minimise costs",
-            "discount": self.discount,
+            "discount": self.discount if spec.has_discount else "not given",
             "sets of states": ", ".join(spec.state_sets),
             f"memory{share}": size_text(self.nbytes),
         }

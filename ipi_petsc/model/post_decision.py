@@ -43,7 +43,8 @@ def from_post_decision(
         matrix, name = as_csr(transitions, "P"), "rewards" if facts["maximize"] else "costs"
         after = after if callable(after) else as_numbers(after, "after")
         payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
-        spec = Spec(matrix.shape[1], _count_actions(n_actions, [after, payoffs], facts["action_labels"]), **facts)
+        n_actions = _count_actions(n_actions, [after, payoffs], facts["action_labels"])
+        spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
         tables = (_table(given, title, spec, coordinates) for given, title in ((after, "after"), (payoffs, name)))
         owned = share_of(team, spec.n_states)
         with progress_bar("building", len(owned), progress if team.rank == 0 else False) as report:

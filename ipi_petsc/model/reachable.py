@@ -14,7 +14,7 @@ from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import Spec, checked_count, checked_discount
+from ipi_petsc.model.spec import Spec, checked_count
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.progress import progress_bar
@@ -66,7 +66,7 @@ def from_reachable(
     """Rank 0 explores for all, since the order of a set differs between processes."""
     found = None
     with team.failing_together():
-        checked_discount(facts["discount"])
+        Spec(1, 1, facts["discount"])  # a bad one should not wait for the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"

@@ -1,22 +1,25 @@
 """New costs for a model's pairs."""
 
 import dataclasses
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.validation import Parts, checked_costs, refuse_idle_states
 
 _BLOCK_STATES_BY_ACTIONS = 1 << 16
+_LEAST_TRIES = 10_000_000
 
 
 def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
     """Collective."""
-    spec, layout, rows = parts.spec.changed(maximize=maximize, has_payoffs=True), parts.layout, parts.rows
+    spec, layout, rows = parts.spec, parts.layout, parts.rows
+    spec = spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
     counts = layout.team.all(len(rows.costs))
 
     def place(pair: int) -> tuple[int, int]:
@@ -25,25 +28,71 @@ def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
     with layout.team.failing_together():
         parts = Parts(spec, layout, rows)
         payoffs = _from_function(parts, given) if callable(given) else _from_table(parts, given, counts)
+        if callable(given):
+            _warn_of_absent_pairs(parts, given, payoffs)
         costs, n_unavailable = checked_costs(spec, payoffs, place)
         rows = dataclasses.replace(rows, costs=costs)
         if n_unavailable:
             rows = rows.only(np.flatnonzero(costs < np.inf))
             refuse_idle_states(spec, layout.owned, rows.pair_start)
+    if layout.team.max(n_unavailable)[0]:
+        spec = spec.changed(marks_unavailable=True)
     return Parts(spec, layout, rows)
 
 
-def _from_function(parts: Parts, function: Any) -> np.ndarray:
+def _blocks(parts: Parts) -> Iterator[tuple[range, slice, np.ndarray]]:
+    """Runs of own states, each with its pairs and their states. Nothing is paid after an episode has ended."""
     spec, owned, rows = parts.spec, parts.layout.owned, parts.rows
-    payoffs, length = np.zeros(len(rows.costs)), max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1)
-    stop = min(owned.stop, spec.n_states - spec.can_end)
+    length, stop = max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1), min(owned.stop, spec.n_states - spec.can_end)
     for first in range(owned.start, stop, length):
         block = range(first, min(first + length, stop))
         starts = rows.pair_start[first - owned.start :][: len(block) + 1]
-        pairs, states = slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
+        yield block, slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
+
+
+def _from_function(parts: Parts, function: Any) -> np.ndarray:
+    payoffs, name = np.zeros(len(parts.rows.costs)), f"the {parts.spec.payoff}s"
+    for block, pairs, states in _blocks(parts):
         with blaming_states(block):
-            payoffs[pairs] = one_for_each(function, states, rows.actions[pairs].astype(np.int64), f"the {spec.payoff}s")
+            payoffs[pairs] = one_for_each(function, states, parts.rows.actions[pairs].astype(np.int64), name)
     return payoffs
+
+
+def _warn_of_absent_pairs(parts: Parts, function: Any, payoffs: np.ndarray) -> None:
+    """The model has no transitions for a pair that was unavailable, whatever the function now says of it.
+
+    Where the model's pairs were listed, a function that calls nothing unavailable says nothing of the others.
+    """
+    spec, first = parts.spec, None
+    is_telling = spec.marks_unavailable or bool((payoffs == spec.unavailable).any())
+    tries_left = max(_LEAST_TRIES, 4 * len(payoffs))
+    for states, actions in _absent_pairs(parts):
+        try:
+            with np.errstate(all="ignore"):
+                is_available = np.isfinite(one_for_each(function, states, actions, spec.payoff))
+        except Exception:  # it was written for the available pairs alone
+            return
+        if first is None and is_available.any():
+            first = states[is_available][0], actions[is_available][0]
+        is_telling, tries_left = is_telling or not is_available.all(), tries_left - len(states)
+        if first and is_telling:
+            complaint = (
+                f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
+                f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
+            )
+            warn_of_input(str(spec.row_error(*first, complaint)))
+            return
+        if tries_left < 0 and not is_telling:
+            return
+
+
+def _absent_pairs(parts: Parts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for block, pairs, states in _blocks(parts):
+        if len(states) < len(block) * parts.spec.n_actions:
+            is_absent = np.ones((len(block), parts.spec.n_actions), bool)
+            is_absent[states - block.start, parts.rows.actions[pairs]] = False
+            places, actions = np.nonzero(is_absent)
+            yield block.start + places, actions
 
 
 def _from_table(parts: Parts, given: Any, counts: list[int]) -> np.ndarray:

@@ -3,13 +3,13 @@
 import copy
 import itertools
 import numbers
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, RowError
+from ipi_petsc.errors import FormatError, ModelError, RowError
 from ipi_petsc.model.labels import Labels, Objects, checked_labels, label_of
 from ipi_petsc.model.space import StateSpace
 
@@ -23,21 +23,25 @@ class Spec:
 
     n_states: int
     n_actions: int
-    discount: float
+    discount: float  # None is taken too, and kept as 1 with ``has_discount`` false
     maximize: bool = False
     state_labels: Labels | None = None
     action_labels: Labels | None = None
     state_sets: Mapping[str, np.ndarray] = field(default_factory=dict, compare=False)  # sorted indices, by name
     substochastic: bool = field(default=False, compare=False)  # rows may lack the chance that the episode ends
-    has_discount: bool = field(default=True, compare=False)  # False where any will do, as for a conversion
+    has_discount: bool = field(default=True, compare=False)
     has_payoffs: bool = field(default=True, compare=False)  # False for a model checker's file without rewards
     state_space: StateSpace | None = field(default=None, compare=False)  # of all states but that for "ended"
+    can_end: bool = field(default=False, compare=False)  # the last state stands for "the episode has ended"
+    marks_unavailable: bool = field(default=False, compare=False)  # by its payoffs, rather than by listing the others
+    payoffs_to_choose: str | None = field(default=None, compare=False)  # the error for what needs payoffs, if any does
 
     def __post_init__(self) -> None:
         for name, checked in (
+            ("has_discount", self.has_discount and self.discount is not None),
             ("n_states", checked_count(self.n_states, "states")),
             ("n_actions", checked_count(self.n_actions, "actions")),
-            ("discount", checked_discount(self.discount)),
+            ("discount", 1.0 if self.discount is None else checked_discount(self.discount)),
             ("state_labels", checked_labels(self.state_labels, self.n_states, "state")),
             ("action_labels", checked_labels(self.action_labels, self.n_actions, "action")),
         ):
@@ -59,9 +63,19 @@ class Spec:
         return -np.inf if self.maximize else np.inf
 
     @property
-    def can_end(self) -> bool:
-        """Whether the last state stands for "the episode has ended"."""
-        return ENDED in self.state_sets and self.state_sets[ENDED].tolist() == [self.n_states - 1]
+    def given_discount(self) -> float | None:
+        return self.discount if self.has_discount else None
+
+    def require_discount(self) -> None:
+        checked_discount(self.given_discount)
+
+    def require_payoffs(self) -> None:
+        if self.payoffs_to_choose:
+            raise FormatError(self.payoffs_to_choose)
+
+    def shown_payoffs(self, payoffs: np.ndarray) -> np.ndarray:
+        """The zeros that stand in for payoffs not yet chosen must not pass for the user's."""
+        return np.full(payoffs.shape, np.nan) if self.payoffs_to_choose else payoffs
 
     def changed(self, **checked: Any) -> "Spec":
         """``dataclasses.replace`` without checking every label again."""
@@ -74,11 +88,9 @@ class Spec:
         if isinstance(labels, range):
             labels = range(labels.start, labels.stop + labels.step, labels.step)
         elif labels is not None:
-            taken = set(labels)
-            end = next(name for i in itertools.count() if (name := ENDED + "_" * i) not in taken)
-            labels = (Objects if isinstance(labels, Objects) else tuple)((*labels, end))
-        sets = {**self.state_sets, ENDED: np.array([self.n_states])}
-        return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets)
+            labels = (Objects if isinstance(labels, Objects) else tuple)((*labels, _name_of_end(set(labels))))
+        sets = {**self.state_sets, _name_of_end(self.state_sets): np.array([self.n_states])}
+        return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets, can_end=True)
 
     def state_name(self, state: int) -> str:
         space = self.state_space
@@ -91,6 +103,15 @@ class Spec:
         error = RowError(f"{self.state_name(state)}, action {label_of(self.action_labels, action)!r}: {complaint}")
         error.pair = (int(state), int(action))
         return error
+
+
+def _name_of_end(taken: Container[Any]) -> str:
+    return next(name for i in itertools.count() if (name := ENDED + "_" * i) not in taken)
+
+
+def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
+    """For our older files, which marked the end only by the name of its set."""
+    return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
 
 
 def one_payoff(costs: Any, rewards: Any) -> tuple[Any, bool]:

@@ -85,7 +85,7 @@ def _with_rows(
     spec: Spec, team: Team, owned: range, choices: Choices, pairs: Pairs, rules: Rules, is_lent: bool
 ) -> Parts:
     """``pairs`` has one for each row."""
-    if len(set(team.all((spec.n_states, spec.n_actions, spec.discount, spec.maximize, spec.substochastic)))) > 1:
+    if len(set(team.all((spec.n_states, spec.n_actions, spec.given_discount, spec.maximize, spec.substochastic)))) > 1:
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
     if rules.normalize and spec.substochastic:
         raise ModelError("give either normalize or substochastic: both say what a sum below 1 means")

@@ -18,6 +18,8 @@ from ipi_petsc.solver.policies import chain_of, pairs_of
 
 @contextmanager
 def iterate_at(mdp: MDP, value: Any) -> Iterator[Iterate]:
+    mdp.spec.require_discount()
+    mdp.spec.require_payoffs()
     with closing(Iterate(mdp, skipping=False)) as iterate:
         iterate.assign(value, "value")
         yield iterate
@@ -59,4 +61,4 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
     """Pπ and gπ. The policy is numbers, names, a dict as from ``labelled_policy``, or probabilities (n, m)."""
     chain = chain_of(mdp, policy).all_pairs()
-    return chain.matrix(mdp.n_states), chain.payoffs
+    return chain.matrix(mdp.n_states), mdp.spec.shown_payoffs(chain.payoffs)

@@ -65,13 +65,14 @@ def evaluate_policy(
     keep_iterates: bool = False,
     criterion: str | None = None,
     target: ArrayLike | Iterable[Any] | None = None,
+    avoid: ArrayLike | Iterable[Any] | None = None,
     horizon: int | None = None,
-    terminal_value: ArrayLike | None = None,
+    terminal_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_inner_iter: int | None = None,
     time_limit: float | None = None,
-    initial_value: ArrayLike | None = None,
+    initial_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
     ksp_type: str | None = None,
     pc_type: str | None = None,
     nu: float | None = None,
@@ -99,7 +100,7 @@ def evaluate_policy(
         stages = [pairs_of(mdp, stage) for stage in stages_of(mdp, policy, settings.horizon)]
         return _under_criterion(mdp, settings, inherited, stop, started, stages)
     chain = chain_of(mdp, policy)
-    if mdp.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
+    if mdp.spec.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
         return _under_criterion(chain, settings, inherited, stop, started)
     tolerance, kind = Tolerance(settings.atol, settings.rtol), _AutoRounds if settings.method == "auto" else _KspRounds
     with (

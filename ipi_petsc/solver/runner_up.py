@@ -17,6 +17,8 @@ if TYPE_CHECKING:
 def runners_up(mdp: MDP, solution: "Solution") -> tuple[np.ndarray, np.ndarray]:
     """For this rank's states: the action, or -1, and what taking it once would lose. Collective."""
     following, rows = solution.value, mdp.rows
+    if not solution.criterion.endswith("reach"):
+        mdp.spec.require_payoffs()
     if solution.horizon is not None:
         if solution.stage_values is None or len(solution.stage_values) < 2:
             raise OptionError("the runner-up needs the values of stage 1: solve with keep_stages=True")
@@ -46,8 +48,9 @@ def runners_up(mdp: MDP, solution: "Solution") -> tuple[np.ndarray, np.ndarray]:
     is_second = (q == np.repeat(second, counts)) & ~is_chosen
     actions = np.minimum.reduceat(np.where(is_second, rows.actions, mdp.n_actions), firsts).astype(np.int64)
     has_none = actions == mdp.n_actions
-    if solution.target is not None:
-        has_none |= own_part(mdp, solution.target, "the solution")
+    for ends in (solution.target, solution.avoid):
+        if ends is not None:
+            has_none |= own_part(mdp, ends, "the solution")
     with np.errstate(invalid="ignore"):
         loss = np.where(second == chosen_q, 0.0, np.maximum(second - chosen_q, 0.0))
     return np.where(has_none, -1, actions), np.where(has_none, np.nan, loss)

@@ -80,6 +80,7 @@ class Settings:
     method: str | None = None
     criterion: str = "total"
     target: Any = None
+    avoid: Any = None
     horizon: int | None = None
     terminal_value: Any = None
     keep_stages: bool | None = None
@@ -156,6 +157,8 @@ class Settings:
     def _check_criterion(self) -> None:
         if self.criterion.endswith("reach") and self.target is None:
             raise OptionError(f"{self.criterion} needs target, the states to reach")
+        if self.avoid is not None and self.target is None:
+            raise OptionError("avoid needs target, the states to reach first")
         if self.criterion == "average" and (self.target is not None or self.horizon is not None):
             raise OptionError("average is over an endless run, and takes neither target nor horizon")
         if self.criterion.endswith("reach") and self.terminal_value is not None:

@@ -82,4 +82,4 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     together = max(_STEPS_PER_CALL // (steps + 1), 1)
     for part in (slice(run, run + together) for run in range(0, runs, together)):
         walk(*tables, *pairs.csr, states[part], actions[part], payoffs[part])
-    return Simulation(states, actions, payoffs, mdp.spec)
+    return Simulation(states, actions, mdp.spec.shown_payoffs(payoffs), mdp.spec)

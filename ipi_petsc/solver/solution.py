@@ -97,6 +97,7 @@ class Solution:
     target: np.ndarray | None = None  # a mask
     state_space: StateSpace | None = None
     _model: Callable[[], MDP | None] | None = None  # weak, so that a list of solutions does not hold their models
+    avoid: np.ndarray | None = None  # a mask, without the states of the target
 
     # The analysis layer lies above this one, and fills this in when the package is imported.
     _plot: ClassVar[Callable[..., Any]]
@@ -220,7 +221,7 @@ _SCALARS = (
     "horizon",
 )
 # Each has the states along its last axis.
-_ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target")
+_ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target", "avoid")
 
 
 def load_solution(path: FilePath) -> Solution:

@@ -35,8 +35,9 @@ def solve(
     *,
     criterion: str | None = None,
     target: ArrayLike | Iterable[Any] | None = None,
+    avoid: ArrayLike | Iterable[Any] | None = None,
     horizon: int | None = None,
-    terminal_value: ArrayLike | None = None,
+    terminal_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
     keep_stages: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -44,7 +45,7 @@ def solve(
     max_iter: int | None = None,
     max_inner_iter: int | None = None,
     time_limit: float | None = None,
-    initial_value: ArrayLike | None = None,
+    initial_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
     gather: bool = True,
@@ -74,7 +75,9 @@ def solve(
     What is optimised
         criterion: "total", the expected sum of the discounted payoffs; "average", the payoff a step in the long run;
             or "max_reach" or "min_reach", the probability of getting to the target.
-        target: states at which the process ends: their numbers, a mask, or a name in ``mdp.state_sets``.
+        target: states at which the process ends: their numbers, labels or points, a mask, a name in
+            ``mdp.state_sets``, or an expression over names, such as "done & !error".
+        avoid: states, given in the same way, which it is a failure to get to before the target.
         horizon, terminal_value: a number of stages, and what each state is worth after them.
         keep_stages: False keeps only the value and the policy of stage 0.
 
@@ -83,7 +86,7 @@ def solve(
         atol: a bound on ‖V - TV‖∞. With both, either will do.
         preset: the name of a set of these keywords, to which any that are given are preferred.
         max_iter (100,000), time_limit: limits on the outer steps and on the seconds.
-        initial_value: a number or a vector. The default is 0, and for "auto" an upper bound.
+        initial_value: a number, a vector or a solution. The default is 0, and for "auto" an upper bound.
         callback: called with a ``Progress`` after each step, on every rank. Returning True ends the solve.
         verbose: print each step to standard error.
         checkpoint, checkpoint_every, resume: a file to keep V in, the seconds between writes, a file to start from.
@@ -168,6 +171,7 @@ def _solution_of(found: Answer, run: Run, given: MDP) -> Solution:
 
 def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
+    mdp.spec.require_discount()
     if mdp.discount < 1:
         return mdp.team.concatenate(discounted_bounds(mdp, value))
     given, stop = own_values(mdp, value, "value", allows_infinity=True), StopRequest(mdp.team)

@@ -21,7 +21,7 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     With several recurrent classes it depends on ``start``, which is as for ``simulate``. If the errors may add up to
     more than 1e-6, a ``ConvergenceWarning`` says so. Collective: every rank gets the chain.
     """
-    chain, run = Chain(policy_chain(mdp, policy)[0]), Run.unseen(mdp)
+    chain, run = Chain(policy_chain(mdp, policy)[0]), Run.unseen(mdp.with_discount(1))
     first = None if start is None else start_of(mdp.spec, start)
     weights = Estimate(np.ones(1), 0.0)
     if chain.number > 1:

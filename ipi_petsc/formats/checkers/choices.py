@@ -71,6 +71,8 @@ class Choices:
     state_sets: dict[str, np.ndarray] = field(default_factory=dict)
     maximize: bool | None = True  # what the file says
     discount: Any = None
+    can_end: bool = False
+    lacks_payoffs: FormatError | None = None  # if they would be in a second file
 
     def listing(self, request: Request) -> tuple[Listing, np.ndarray]:
         """And the states without choices."""
@@ -89,17 +91,20 @@ class Choices:
                 f"more than {len(self.targets):,} transitions can hold"
             )
         actions, labels = self._actions()
+        to_choose = self._payoffs_to_choose(request)
         spec = Spec(
             self.n_states,
             len(labels) if labels else int(actions.max()) + 1,
             **request.facts(self.maximize, self.discount),
             action_labels=labels,
             state_sets=self.state_sets,
-            has_payoffs=bool(self.rewards),
+            has_payoffs=bool(self.rewards) and not to_choose,
+            payoffs_to_choose=to_choose,
+            can_end=self.can_end,
         )
         gap = f"{self.name}: {{state}} has no rows"
         idle = states_without_rows(spec, self.states, self.targets, request.terminal, self.place, gap)
-        payoffs = self._payoffs(self._chosen_rewards(request), spec, idle)
+        payoffs = self._payoffs(Rewards() if to_choose else self._chosen_rewards(request), spec, idle)
         numbering = (self.states.astype(np.int32), actions.astype(np.int32))
         pairs, firsts = (
             Pairs(*numbering, payoffs, self.row_start, self.targets, self.probabilities),
@@ -134,18 +139,20 @@ class Choices:
         labels, ranks = np.unique(np.array(names, dtype=object), return_inverse=True)
         return ranks[indices], labels.tolist()
 
+    def _payoffs_to_choose(self, request: Request) -> str | None:
+        if len(self.rewards) > 1 and request.reward_model is None:
+            structures = f"{len(self.rewards)} reward structures ({', '.join(map(repr, self.rewards))})"
+            advice = "choose one with -reward_model (reward_model=)"
+            return request.postponed(FormatError(f"{self.name} has {structures}: {advice}"))
+        return request.postponed(self.lacks_payoffs) if self.lacks_payoffs else None
+
     def _chosen_rewards(self, request: Request) -> Rewards:
-        listed = ", ".join(map(repr, self.rewards)) or "none"
-        if request.reward_model is not None:
-            if str(request.reward_model) not in self.rewards:
-                raise FormatError(f"{self.name} has no reward structure {request.reward_model!r}; it has {listed}")
-            return self.rewards[str(request.reward_model)]()
-        if len(self.rewards) > 1:
-            raise FormatError(
-                f"{self.name} has {len(self.rewards)} reward structures ({listed}): "
-                "choose one with -reward_model (reward_model=)"
-            )
-        return next(iter(self.rewards.values()), Rewards)()
+        if request.reward_model is None:
+            return next(iter(self.rewards.values()), Rewards)()
+        if str(request.reward_model) not in self.rewards:
+            listed = ", ".join(map(repr, self.rewards)) or "none"
+            raise FormatError(f"{self.name} has no reward structure {request.reward_model!r}; it has {listed}")
+        return self.rewards[str(request.reward_model)]()
 
     def _payoffs(self, rewards: Rewards, spec: Spec, idle: np.ndarray) -> np.ndarray:
         payoffs = np.zeros(len(self.states))

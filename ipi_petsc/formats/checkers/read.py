@@ -40,7 +40,7 @@ def read_checked(
         for file in labels:
             _add_labels(file, choices, request)
         if source.kind == "explicit" and not choices.rewards and not choices.state_sets:
-            raise missing_payoffs(source.name)
+            choices.lacks_payoffs = missing_payoffs(source.name)
         listing, idle = choices.listing(request)
     return listing.admit(team, dataclasses.replace(request.rules, may_be_rates=source.kind == "explicit"), idle)
 

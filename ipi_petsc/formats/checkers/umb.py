@@ -17,7 +17,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.checkers.choices import Choices, Rewards, numbers_within, unsupported
 from ipi_petsc.formats.sources import Source
 from ipi_petsc.model.rows import Pairs, starts_of
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.memory import require_memory
@@ -140,6 +140,7 @@ def _read(source: Source, archive: _Archive) -> Choices:
     if index.get("file-data", {}).get("tool") == _TOOL:
         ours = index["file-data"]["parameters"]
         choices.maximize, choices.discount = bool(ours["maximize"]), ours["discount"]
+        choices.can_end = bool(ours.get("can-end", is_end_named(choices.state_sets, n)))
         if list(map(str, numbers := ours.get("action-labels", ()))) == choices.names:
             choices.numeric_names = numbers
     return choices
@@ -183,7 +184,7 @@ def write_umb(path: FilePath, spec: Spec, pairs: Pairs) -> None:
         key = name if re.fullmatch("[a-z][0-9a-z_-]{0,40}", name) else f"{number}-label"
         annotations.setdefault("aps", {})[key] = {"alias": name, "applies-to": ["states"], "type": _BOOL}
         arrays[f"annotations/aps/{key}/states/values.bin"] = _bits(sets[name], n)
-    ours: dict[str, Any] = {"discount": spec.discount if spec.has_discount else None, "maximize": spec.maximize}
+    ours: dict[str, Any] = {"discount": spec.given_discount, "maximize": spec.maximize, "can-end": spec.can_end}
     if spec.action_labels is not None and all(isinstance(label, int | float) for label in spec.action_labels):
         ours["action-labels"] = list(spec.action_labels)  # UMB's own are text
     index = {

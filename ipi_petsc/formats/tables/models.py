@@ -82,7 +82,7 @@ def _listing(
     payoff_layout = find_payoff_table(second) if second else layout
     file_says = says_rewards(payoff_layout) if payoff_layout else None
     if "discount" not in layout.columns | (payoff_layout.columns if payoff_layout else {}):
-        Spec(1, 1, **request.facts(file_says))  # a missing discount factor should not wait for a long file
+        request.facts(file_says)  # a missing discount factor should not wait for a long file
     table = select_outcome(
         read_table(layout, request, {"state", "action"} if request.ids_are_names else set()), request
     )

@@ -1,13 +1,11 @@
 """From settings to the criterion that answers them."""
 
 import math
-import warnings
 
 import numpy as np
 
-from ipi_petsc.errors import InputWarning
+from ipi_petsc.errors import warn_of_input
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.selections import mask_of
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.progress import notebook_progress
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
@@ -15,7 +13,7 @@ from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
 from ipi_petsc.solver.criteria.horizon import solve_horizon
 from ipi_petsc.solver.criteria.reach import solve_reach
-from ipi_petsc.solver.criteria.targets import question_of
+from ipi_petsc.solver.criteria.targets import Ends, question_of
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
 from ipi_petsc.solver.outer.referee import stopped_ending
@@ -34,33 +32,44 @@ def answer(
 ) -> tuple[Answer, Run]:
     """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
     with mdp.team.failing_together():
-        target = None if settings.target is None else mask_of(mdp.spec, settings.target, "target")
-    is_reach = settings.criterion.endswith("reach")
-    if mdp.team.rank == 0 and not mdp.spec.has_payoffs and not is_reach:
-        warnings.warn("the model's file has no rewards, so every value is 0", InputWarning, stacklevel=4)
-    if mdp.team.rank == 0 and target is not None and not target.any():
-        warnings.warn("the target has no states", InputWarning, stacklevel=4)
-    if settings.criterion != "total":
-        mdp = mdp.with_discount(1)
+        ends = Ends.of(mdp.spec, settings)
+    mdp = _as_asked(mdp, settings)
+    if mdp.team.rank == 0 and ends is not None and not ends.target.any():
+        warn_of_input("the target has no states")
     with workspace_for(mdp, settings, inherited, stop) as workspace, notebook_progress() as report:
-        run = Run(mdp, settings, workspace, started, question_of(settings.criterion, target))
+        run = Run(mdp, settings, workspace, started, question_of(settings.criterion, ends))
         run.report = report if mdp.team.rank == 0 and not settings.verbose else None
         try:
-            found = _by_criterion(run, target, is_evaluation, stages)
+            found = _by_criterion(run, ends, is_evaluation, stages)
         except Stopped:
             found = _unanswered(run)
-    if target is not None:
-        found.more = {**found.more, "target": target[mdp.owned_states.start : mdp.owned_states.stop]}
+    if ends is not None:
+        own = slice(mdp.owned_states.start, mdp.owned_states.stop)
+        found.more = {**found.more, "target": ends.target[own]}
+        found.more |= {} if settings.avoid is None else {"avoid": ends.avoid[own]}
     return found, run
 
 
-def _by_criterion(run: Run, target: np.ndarray | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
+def _as_asked(mdp: MDP, settings: Settings) -> MDP:
+    """Refuse a model that lacks what the question uses. With a target or a horizon, no discount is a discount of 1."""
+    if not settings.criterion.endswith("reach"):
+        mdp.spec.require_payoffs()
+        if mdp.team.rank == 0 and not mdp.spec.has_payoffs:
+            warn_of_input("the model's file has no rewards, so every value is 0")
+    if settings.criterion != "total":
+        return mdp.with_discount(1)
+    if settings.target is None and settings.horizon is None:
+        mdp.spec.require_discount()
+    return mdp if mdp.spec.has_discount else mdp.with_discount(1)
+
+
+def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
     criterion = run.settings.criterion
     if run.settings.horizon is not None:
-        return solve_horizon(run, target, stages)
-    if criterion.endswith("reach") and target is not None:
-        return solve_reach(run, target, criterion == "max_reach")
-    return solve_average(run) if criterion == "average" else solve_total(run, target, is_evaluation)
+        return solve_horizon(run, ends, stages)
+    if criterion.endswith("reach") and ends is not None:
+        return solve_reach(run, ends, criterion == "max_reach")
+    return solve_average(run) if criterion == "average" else solve_total(run, ends, is_evaluation)
 
 
 def _unanswered(run: Run) -> Answer:

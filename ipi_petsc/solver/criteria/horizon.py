@@ -12,6 +12,7 @@ from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.referee import Ending, early_ending
 from ipi_petsc.solver.run import Run
@@ -21,7 +22,7 @@ _BYTES_PER_RECORD = 250
 _SKIP_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
 
 
-def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray] | None) -> Answer:
+def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None) -> Answer:
     """If it is stopped early, the answer is that for the stages done so far, which are the last."""
     mdp, settings, horizon = run.mdp, run.settings, run.settings.horizon or 0
     owned, keeps_stages = mdp.owned_states, settings.keep_stages is not False
@@ -29,10 +30,13 @@ def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray
         width = len(owned) + (mdp.n_states if mdp.team.size > 1 and settings.gather else 0)
         what = f"keeping {horizon:,} stages of {mdp.n_states:,} states (keep_stages=False keeps only the first)"
         require_memory(horizon * (16 * width * keeps_stages + _BYTES_PER_RECORD), what, OptionError)
-    at_target, ends = 0.0, None if target is None else np.flatnonzero(target[owned.start : owned.stop])
+    at_target, at_failure = 0.0, mdp.spec.unavailable
+    arrived, failed = (np.flatnonzero(mask[owned.start : owned.stop]) for mask in ends or np.zeros((2, 0), bool))
     if settings.criterion != "total":  # the probability of getting there in time
         mdp = mdp.with_own_costs(np.zeros(len(mdp.rows.costs))).with_discount(1)
-        mdp.spec, at_target = mdp.spec.changed(maximize=settings.criterion == "max_reach"), 1.0
+        mdp.spec, at_target, at_failure = mdp.spec.changed(maximize=settings.criterion == "max_reach"), 1.0, 0.0
+    if ends is not None and ends.avoid.any() and not mdp.discount:
+        raise OptionError("over a horizon, avoid needs a discount factor above 0")
     terminal = own_values(
         mdp, 0 if settings.terminal_value is None else settings.terminal_value, "terminal_value", True
     )
@@ -52,7 +56,7 @@ def solve_horizon(run: Run, target: np.ndarray | None, followed: list[np.ndarray
         while True:
             began = now()
             if ends is not None:
-                iterate.value[ends] = sign * at_target
+                iterate.value[arrived], iterate.value[failed] = sign * at_target, sign * at_failure
             if keeps_stages:
                 np.multiply(iterate.value, sign, out=values[stage])
             if stage == 0 or ending:

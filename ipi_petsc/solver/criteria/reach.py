@@ -7,12 +7,13 @@ from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
+from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.run import Run
 
 
-def solve_reach(run: Run, target: np.ndarray, maximize: bool) -> Answer:
-    graph = Graph(run.mdp.whole_rows(), run.stop)
-    policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(target), None
+def solve_reach(run: Run, ends: Ends, maximize: bool) -> Answer:
+    graph, target = Graph(run.mdp.whole_rows(), run.stop), ends.target
+    policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(ends.both), None
     if maximize:
         ranks, safe = sure_to_reach(graph, target, moving)
         graph.descend(ranks, safe, policy)

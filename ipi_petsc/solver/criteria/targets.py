@@ -1,12 +1,40 @@
 """The states at which a process ends."""
 
 import zlib
+from typing import NamedTuple
 
 import numpy as np
 
+from ipi_petsc.model.selections import mask_of
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.solver.settings import Settings
 
-def question_of(criterion: str, target: np.ndarray | None) -> str:
+
+class Ends(NamedTuple):
+    """Masks over all states. As in PRISM's ``!avoid U target``, a state that was named for both is in the target."""
+
+    target: np.ndarray
+    avoid: np.ndarray
+
+    @classmethod
+    def of(cls, spec: Spec, settings: Settings) -> "Ends | None":
+        if settings.target is None:
+            return None
+        target = mask_of(spec, settings.target, "target")
+        return cls(target, mask_of(spec, [] if settings.avoid is None else settings.avoid, "avoid") & ~target)
+
+    @property
+    def both(self) -> np.ndarray:
+        return self.target | self.avoid
+
+
+def question_of(criterion: str, ends: Ends | None) -> str:
     """What a checkpoint must have been for."""
-    if target is None:
+    if ends is None:
         return "" if criterion == "total" else criterion
-    return f"{criterion} with a target of {target.sum()} states ({zlib.crc32(np.packbits(target).data):08x})"
+    avoiding = f", avoiding {_described(ends.avoid)}" if ends.avoid.any() else ""
+    return f"{criterion} with a target of {_described(ends.target)}{avoiding}"
+
+
+def _described(states: np.ndarray) -> str:
+    return f"{states.sum()} states ({zlib.crc32(np.packbits(states).data):08x})"

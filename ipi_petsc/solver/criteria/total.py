@@ -2,41 +2,54 @@
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
+from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Run
 
 _OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
 
 
-def solve_total(run: Run, target: np.ndarray | None, may_all_be_infinite: bool) -> Answer:
+def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     mdp = run.mdp
-    if mdp.discount < 1 and target is None:
+    if mdp.discount < 1 and ends is None:
         start, tolerance = run.start(), Tolerance(run.settings.atol, run.settings.rtol)
         outcome = run.stage(mdp, tolerance, None if start is None else mdp.signed(start))
         value, actions = mdp.signed(outcome.value), mdp.rows.actions[outcome.policy].astype(np.int64)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
     graph = Graph(mdp.whole_rows(), run.stop)
     policy = graph.rows.pair_start[:-1].copy()
-    if target is None:
-        return _for_ever(run, graph, policy, may_all_be_infinite)
-    if mdp.discount == 1:
-        return _until(run, graph, policy, target)
-    problem = Problem(graph, graph.rows.costs, mdp.discount, ~target, graph.all_pairs(), np.zeros(len(target)), policy)
-    return answer_of(run, problem, mdp.maximize)
+    if ends is None:
+        return _for_ever(run, graph, policy, may_all_be_infinite=is_evaluation)
+    if mdp.discount < 1:
+        return _discounted_until(run, graph, policy, ends)
+    return _until(run, graph, policy, ends, compares_with_rmax=mdp.maximize and not is_evaluation)
 
 
-def _until(run: Run, graph: Graph, policy: np.ndarray, target: np.ndarray) -> Answer:
+def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) -> Answer:
+    """Over the policies that never get to what is to be avoided. They need not get to the target."""
+    is_lost, allowed = ends.avoid, graph.all_pairs()
+    if is_lost.any():
+        is_lost, allowed = graph.cannot_avoid(ends.avoid, ~graph.pairs_of(ends.both))
+    is_open, known = ~ends.target & ~is_lost, np.where(is_lost, np.inf, 0.0)
+    problem = Problem(graph, graph.rows.costs, run.mdp.discount, is_open, allowed, known, policy)
+    return answer_of(run, problem, run.mdp.maximize)
+
+
+def _until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends, compares_with_rmax: bool) -> Answer:
     """Over the policies that get there for sure. One can first go round a gaining cycle as often as it likes."""
-    ranks, allowed = sure_to_reach(graph, target, graph.all_pairs())
+    target = ends.target
+    ranks, allowed = sure_to_reach(graph, target, ~graph.pairs_of(ends.avoid))
     cycles = survey_cycles(run, graph, allowed, policy)
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
+    if compares_with_rmax and not ends.avoid.any():  # the checkers have no such question with avoid
+        _warn_if_rmax_differs(run, graph, target, is_unbounded)
     is_open = (ranks < UNREACHED) & ~target & ~is_unbounded
     known = np.where(is_unbounded, -np.inf, np.where(ranks < UNREACHED, 0.0, np.inf))
     free = end_components(graph, allowed & graph.pairs_of(is_open) & (cycles.costs == 0))
@@ -45,6 +58,20 @@ def _until(run: Run, graph: Graph, policy: np.ndarray, target: np.ndarray) -> An
     # The potential is itself a computed bias.
     answer.error_bound += BALANCED * np.count_nonzero(cycles.potential) * np.abs(cycles.potential).max()
     return answer
+
+
+def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbounded: np.ndarray) -> None:
+    moving = ~graph.pairs_of(target)
+    may_arrive = graph.cannot_avoid(target, moving)[0]
+    if may_arrive.all():
+        return
+    differs = np.flatnonzero((graph.ranks(~may_arrive, moving) < UNREACHED) & ~is_unbounded)
+    if len(differs) and run.mdp.team.rank == 0:
+        warn_of_input(
+            f"some policy can miss the target from {run.mdp.spec.state_name(differs[0])} ({len(differs):,} such in "
+            "all). PRISM's and Storm's Rmax is +inf there; this is the greatest total of the policies that get there "
+            "for sure, or -inf if none does"
+        )
 
 
 def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:
