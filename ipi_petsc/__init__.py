@@ -16,7 +16,9 @@ from ipi_petsc.errors import (
 )
 from ipi_petsc.formats.load import load
 from ipi_petsc.formats.results import write_policy
+from ipi_petsc.kernels.cache import hooks as _hooks
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime import clock as _clock
 from ipi_petsc.solver.blocks import (
     bellman,
     bellman_residual,
@@ -30,6 +32,9 @@ from ipi_petsc.solver.solution import Progress, Solution, StepRecord, load_solut
 from ipi_petsc.solver.solve import error_bounds, last_interrupted, solve
 from ipi_petsc.solver.stationary import stationary_distribution
 from ipi_petsc.version import __version__
+
+_hooks.while_loading = _clock.paused
+_hooks.on_compiling, _hooks.on_failed_save = _clock.announce_compiling, _clock.announce_failed_save
 
 __all__ = [
     "MDP",

@@ -4,6 +4,7 @@ import dataclasses
 import gc
 import pickle
 import tracemalloc
+import warnings
 import weakref
 from pathlib import Path
 
@@ -237,7 +238,9 @@ def test_reachable_states_keep_their_objects():
     assert_close(solution.value, [6, 4, 2, 0])
     assert solution.labelled_policy()[1, frozenset({2, 3})] == ("take", 1) and mdp.state_sets["init"].tolist() == [0]
     assert_close(ipi.evaluate_policy(mdp, solution.labelled_policy()).value, [6, 4, 2, 0])
-    assert_close(ipi.solve(mdp, target=(2, frozenset({3}))).value[:2], [2, 0])
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*Rmax")
+        assert_close(ipi.solve(mdp, target=(2, frozenset({3}))).value[:2], [2, 0])
     mdp.save("m.npz"), solution.save("s.npz")
     assert ipi.load("m.npz").state_labels == mdp.state_labels
     assert ipi.load_solution("s.npz").labelled_policy() == solution.labelled_policy()

@@ -11,6 +11,7 @@ from ipi_petsc.analysis.spectrum import DENSE_LIMIT, spectrum_of
 from ipi_petsc.analysis.structure import chain_structure, classify
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
+from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.terminal import aligned
 from ipi_petsc.solver.blocks import policy_chain
@@ -112,6 +113,7 @@ class Analysis:
         return lines
 
 
+@allowing_underflow
 def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense_limit: int = DENSE_LIMIT) -> Analysis:
     """Study the model and one policy, by default an optimal one.
 

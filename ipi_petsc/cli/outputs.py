@@ -3,14 +3,13 @@
 import itertools
 import os
 import sys
-import warnings
 from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 
 from ipi_petsc.analysis.plots import check_can_plot
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import InputWarning, OutputError
+from ipi_petsc.errors import OutputError, warn_of_input
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
 from ipi_petsc.runtime.team import Team
 from ipi_petsc.runtime.terminal import say
@@ -57,7 +56,7 @@ class Outputs:
                     say(f"{path} exists and -overwrite is false: writing {self.paths[name]}", sys.stderr)
                 if name in _TEXT_RESULTS and (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
                     message = f"-{name} writes plain text, one entry a line, though {path} is named {suffix}"
-                    warnings.warn(f"{message}; .csv gives a table, and -file_solution an .npz", InputWarning, 1)
+                    warn_of_input(f"{message}; .csv gives a table, and -file_solution an .npz")
             if "plot" in self.paths:
                 check_can_plot(self.paths["plot"])
             everything = [*self.paths.items(), *others]

@@ -3,12 +3,11 @@
 import os
 import sys
 import time
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import InputWarning, SetupError
+from ipi_petsc.errors import SetupError, warn_of_input
 from ipi_petsc.runtime import petsc as runtime
 from ipi_petsc.runtime.launcher import launched
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
@@ -58,9 +57,7 @@ class Session:
             return given
         for name in given if self.team.rank == 0 else ():
             nearest = nearest_name(name, [*self._known, *COMMON_PETSC_OPTIONS])
-            warnings.warn(
-                f"the option -{name} was not used; the nearest known name is -{nearest}", InputWarning, stacklevel=1
-            )
+            warn_of_input(f"the option -{name} was not used; the nearest known name is -{nearest}")
         return {}
 
     def _join(self, petsc_arguments: list[str]) -> None:

@@ -2,10 +2,9 @@
 
 import codecs
 import re
-import warnings
 from typing import IO
 
-from ipi_petsc.errors import FormatError, InputWarning
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.sources import Source
 
 # UTF-32 first: its little-endian mark starts like UTF-16's.
@@ -56,11 +55,9 @@ def decoding_error(source: Source, encoding: str, error: UnicodeError) -> Format
 
 def warn_of_guessed_names(source: Source, names: list[str]) -> None:
     for name in [name for name in names if not name.isascii()][:1]:
-        warnings.warn(
+        warn_of_input(
             f"{source.name} is not UTF-8 and was read as Windows-1252, which gives names such as {name!r}; "
-            "if that is wrong, name its encoding with -encoding",
-            InputWarning,
-            stacklevel=2,
+            "if that is wrong, name its encoding with -encoding"
         )
 
 

@@ -12,6 +12,8 @@ from llvmlite import ir
 from numba.core import cgutils, types
 from numba.extending import intrinsic
 
+from ipi_petsc.kernels.cache import attach_cache
+
 Kernel = Callable[..., Any]
 u: Any = np.uint64  # the cast that spares an index Numba's test for being negative
 signed: Any = np.int64  # and back, since Numba adds the two kinds as floats
@@ -26,10 +28,10 @@ def _digest_of_all_kernels() -> str:
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Numba's cache watches only a kernel's own file, not those that it inlines, and is keyed by this name.
     function.__qualname__ += f"_{_digest_of_all_kernels()}"
-    try:
-        return numba.njit(cache=True, error_model="numpy", **options)(function)
-    except RuntimeError:  # no writable folder for the cache, neither in the package nor in the user's home
-        return numba.njit(error_model="numpy", **options)(function)
+    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
+        attach_cache(dispatcher)
+    return dispatcher
 
 
 def exact_kernel(function: Kernel) -> Kernel:

@@ -1,12 +1,11 @@
 """Gymnasium's toy-text tables as callbacks for ``from_function``."""
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import InputWarning, ModelError
+from ipi_petsc.errors import ModelError, warn_of_input
 
 # They step the environment as it is. A time limit truncates an episode, which is no part of the process.
 _HARMLESS = (
@@ -91,4 +90,4 @@ def _warn_of(wrapper: Any) -> None:
         message = "may change the rewards, actions or transitions, which is not seen: give it a table P of its own"
     else:
         return
-    warnings.warn(f"the wrapper {name} {message}", InputWarning, stacklevel=4)
+    warn_of_input(f"the wrapper {name} {message}")

@@ -1,11 +1,10 @@
 """Rows whose probabilities do not sum to 1: refused with advice that fits, rescaled, or completed by an end."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_petsc.errors import InputWarning
+from ipi_petsc.errors import warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Spec
@@ -39,7 +38,7 @@ def check_sums(spec: Spec, team: Team, pairs: Pairs, sums: np.ndarray, rules: Ru
     action = next(actions[0] for actions in team.all(pairs.actions[shown[:1]].tolist()) if actions)
     is_transposed = _columns_sum_to_one(spec, team, pairs, action)
     if is_transposed and not n_faulty and team.rank == 0:
-        warnings.warn(f"normalize rescales the rows of action {action}. {_TRANSPOSED}", InputWarning, stacklevel=2)
+        warn_of_input(f"normalize rescales the rows of action {action}. {_TRANSPOSED}")
     with team.failing_together():
         for pair in faulty[:1]:
             remedy = _TRANSPOSED if is_transposed else _remedy(spec, sums[pair], sums[faulty].max(), rules)

@@ -1,46 +1,52 @@
-"""A clock that stands still while Numba compiles or loads a kernel, and a notice when it compiles."""
+"""A clock that stands still while a kernel is compiled or loaded, and the notices about compiling."""
 
 import sys
+import threading
 import time
-from typing import Any
-
-from numba.core import event
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from ipi_petsc.runtime.launcher import launched
 
-
-class _Pauses(event.Listener):
-    total, _depth, _began = 0.0, 0, 0.0
-
-    def on_start(self, happening: Any) -> None:
-        self._began, self._depth = self._began if self._depth else time.perf_counter(), self._depth + 1
-
-    def on_end(self, happening: Any) -> None:
-        self._depth -= 1
-        self.total += 0.0 if self._depth else time.perf_counter() - self._began
+_REMEDY = "NUMBA_CACHE_DIR names another folder"
 
 
-class _Notice(event.Listener):
-    is_wanted = True
-
-    def on_start(self, happening: Any) -> None:
-        if self.is_wanted and happening.data["dispatcher"].py_func.__module__.startswith("ipi_petsc."):
-            self.is_wanted = False
-            if launched()[1] == 0 and sys.stderr is not None:
-                print("compiling ipi_petsc's kernels; later runs will not need to", file=sys.stderr, flush=True)
-
-    def on_end(self, happening: Any) -> None:
-        pass
+class _Pauses(threading.local):
+    total, is_paused = 0.0, False
 
 
-_pauses, _notice = _Pauses(), _Notice()
-event.register("numba:compiler_lock", _pauses)
-event.register("numba:compile", _notice)
+_pauses = _Pauses()
+_said: set[str] = set()
 
 
 def now() -> float:
     return time.perf_counter() - _pauses.total
 
 
+@contextmanager
+def paused() -> Iterator[None]:
+    was_paused, began, _pauses.is_paused = _pauses.is_paused, time.perf_counter(), True
+    try:
+        yield
+    finally:
+        _pauses.is_paused = was_paused
+        _pauses.total += 0.0 if was_paused else time.perf_counter() - began
+
+
+def announce_compiling(can_be_kept: bool) -> None:
+    later = "later runs will not need to" if can_be_kept else f"so will later runs, as none can be kept: {_REMEDY}"
+    _say_once("compiling", f"compiling ipi_petsc's kernels; {later}")
+
+
+def announce_failed_save(cause: str) -> None:
+    _say_once("saving", f"ipi_petsc's kernels cannot be kept in {cause}. Later runs will compile too; {_REMEDY}")
+
+
 def compile_quietly() -> None:
-    _notice.is_wanted = False
+    _said.add("compiling")
+
+
+def _say_once(topic: str, text: str) -> None:
+    if topic not in _said and launched()[1] == 0 and sys.stderr is not None:
+        print(text, file=sys.stderr, flush=True)
+    _said.add(topic)

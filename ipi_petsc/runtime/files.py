@@ -1,8 +1,10 @@
 """Writing files so that a failure or a kill never leaves half of one."""
 
 import os
+import re
 import secrets
 import shutil
+import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -25,7 +27,21 @@ def is_stream(path: FilePath) -> bool:
     """Devices and pipes, such as /dev/stdout, must be written to and never replaced."""
     given = Path(path)
     special = given.exists() and not given.is_file() and not given.is_dir()
-    return special or str(given) in ("/dev/stdout", "/dev/stderr") or str(given).startswith("/dev/fd/")
+    return special or _descriptor_of(path) is not None
+
+
+def _descriptor_of(path: FilePath) -> int | None:
+    numbered = re.fullmatch(r"(?:/dev|/proc/self)/fd/([0-9]{1,9})", str(Path(path)))
+    return int(numbered[1]) if numbered else {"/dev/stdout": 1, "/dev/stderr": 2}.get(str(Path(path)))
+
+
+def _opened_stream(path: FilePath, mode: str, how: dict[str, Any]) -> IO[Any]:
+    """Opening /dev/stdout anew would give a file a second position, and what is printed later would overwrite this."""
+    if (descriptor := _descriptor_of(path)) is None:
+        return open(path, "a" + mode, **how)
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+    return open(os.dup(descriptor), "w" + mode, **how)
 
 
 def _temporary_beside(target: Path) -> Path:
@@ -63,7 +79,7 @@ def atomic_write(path: FilePath, text: bool = False) -> Iterator[IO[Any]]:
     temporary = _temporary_beside(target)
     try:
         if is_stream(path):
-            with open(path, "a" + mode, **how) as stream:
+            with _opened_stream(path, mode, how) as stream:
                 yield stream
             return
         with open(temporary, "x" + mode, **how) as stream:

@@ -2,8 +2,9 @@
 
 import ctypes
 import os
+import re
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 from ipi_petsc.errors import SetupError
@@ -18,6 +19,8 @@ _VARIABLES = (
 )
 # Of launchers that need not tell a size.
 _SIGNS = ("PMIX_", "PMI_", "OMPI_COMM_WORLD_", "SLURM_STEP", "FLUX_JOB_", "ALPS_APP_", "PALS_", "JSM_")
+_LOCAL_SIZES = ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS", "PMI_LOCAL_SIZE", "PALS_LOCAL_SIZE")
+_SILENT = "_another_rank_speaks"
 _LONE_START = {"OMPI_MCA_ess_singleton_isolated": "1", "OMPI_MCA_pml": "ob1", "OMPI_MCA_btl": "self"}
 
 
@@ -29,6 +32,18 @@ def launched() -> tuple[int, int]:
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit() and not is_shell:
             return max(int(os.environ[size]), int(os.environ[rank]) + 1), int(os.environ[rank])
     return 0, 0
+
+
+def ranks_on_this_machine() -> int:
+    """Or a lower bound, where the launcher does not tell."""
+    if launched()[0] <= 1:
+        return 1
+    for name in _LOCAL_SIZES:
+        if os.environ.get(name, "").isdigit():
+            return max(int(os.environ[name]), 1)
+    # Slurm writes "4(x2),3" for two machines with four and one with three.
+    counts = re.findall(r"(?:^|,)([1-9]\d*)", os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""))
+    return min(map(int, counts), default=1)
 
 
 def _has_launcher() -> bool:
@@ -83,6 +98,16 @@ def mismatch_error(size: int, rank: int, library: str | None) -> Exception:
 def mark_shared(error: Exception, speaks: bool) -> Exception:
     """For an error that all ranks raise: if nothing catches it, only the rank that speaks prints it."""
     if not speaks:
-        previous = sys.excepthook
-        sys.excepthook = lambda kind, raised, trace: None if raised is error else previous(kind, raised, trace)
+        vars(error)[_SILENT] = True
+        if not isinstance(sys.excepthook, _Silencer):
+            sys.excepthook = _Silencer(sys.excepthook)
     return error
+
+
+class _Silencer:
+    def __init__(self, previous: Callable[..., object]) -> None:
+        self._previous = previous
+
+    def __call__(self, kind: type[BaseException], error: BaseException, trace: object) -> None:
+        if not getattr(error, _SILENT, False):
+            self._previous(kind, error, trace)

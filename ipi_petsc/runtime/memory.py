@@ -5,12 +5,14 @@ import functools
 import mmap
 import os
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import InputError, ModelError
+from ipi_petsc.errors import InputError, ModelError, OutOfMemory
+from ipi_petsc.runtime.launcher import ranks_on_this_machine
 
 _NEVER_TOO_MUCH = 1 << 20
 
@@ -28,7 +30,8 @@ def _machine_limit() -> tuple[int, str]:
                 with contextlib.suppress(OSError, ValueError):
                     text = Path(f"/sys/fs/cgroup/{controllers}{folder}", name).read_text()
                     limits.append((int(text), "this process's cgroup allows"))
-    return min(limits)
+    (limit, what), ranks = min(limits), ranks_on_this_machine()
+    return (limit, what) if ranks == 1 else (limit // ranks, f"each of {ranks} ranks' share of what {what} is")
 
 
 def _limit() -> tuple[int, str]:
@@ -56,6 +59,17 @@ def limit_text() -> str:
 def require_memory(n_bytes: float, what: str, error: type[InputError] = ModelError) -> None:
     if n_bytes > _NEVER_TOO_MUCH and n_bytes > memory_bytes():
         raise error(f"{what} would need {size_text(n_bytes)} of memory, and {limit_text()}")
+
+
+@contextlib.contextmanager
+def out_of_memory_explained() -> Iterator[None]:
+    """For a need that no check foresaw."""
+    try:
+        yield
+    except OutOfMemory:
+        raise
+    except MemoryError as error:
+        raise OutOfMemory(f"out of memory ({str(error) or 'an allocation failed'}); {limit_text()}") from error
 
 
 def releasable_array(length: int, dtype: Any) -> np.ndarray:

@@ -12,6 +12,7 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError, SetupError
 from ipi_petsc.runtime.launcher import check_before_start, environment_kept
+from ipi_petsc.runtime.signals import CRASHES, actions_kept
 
 _HOW_TO_GET_PETSC = """\
 PETSc cannot be imported ({cause}). Get petsc4py in one of these ways:
@@ -42,8 +43,8 @@ def start(arguments: Sequence[str] = ()) -> None:
         import petsc4py
 
         check_before_start(mpi_library())
-        # Without the option, PETSc takes over SIGPIPE and SIGTERM.
-        with environment_kept():
+        # Without the option, PETSc takes over SIGPIPE and SIGTERM. Open MPI takes those of a crash regardless.
+        with environment_kept(), actions_kept(CRASHES):
             petsc4py.init(["ipi_petsc", "-no_signal_handler", *arguments])
 
 

@@ -5,6 +5,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
 
+from ipi_petsc.errors import printable
 from ipi_petsc.runtime.notebook import LiveLine, in_notebook
 
 _BAR_DELAY = 0.5
@@ -33,6 +34,8 @@ def progress_bar(title: str, total: float | None, wanted: bool | None) -> Iterat
 
     A terminal or a notebook shows it unless ``wanted`` is False. Anything else gets plain lines if ``wanted`` is True.
     """
+
+    title = printable(title)
 
     def text(done: float) -> str:
         return f"{title}: {done:,.0f}" if total is None else f"{title}: {done / max(total, 1):.0%}"

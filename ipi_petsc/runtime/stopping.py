@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.signals import actions_kept, raise_again
 from ipi_petsc.runtime.team import Team
 
 _TIME_LIMIT = 1  # no signal that we catch has this number
@@ -44,19 +45,20 @@ class StopRequest:
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:
         """Hold SIGINT and SIGTERM back until the block has ended in order, then hand them to their own handlers."""
-        previous = {}
+        held = []
         if threading.current_thread() is threading.main_thread():
-            for number in (signal.SIGINT, signal.SIGTERM):
-                # None is a handler set outside Python, which we could not put back.
-                if signal.getsignal(number) not in (signal.SIG_IGN, None):
-                    previous[number] = signal.signal(number, self._catch)
-        try:
-            yield
-        finally:
-            for number, handler in previous.items():
-                signal.signal(number, handler)
-        if (pending := max(self._caught, self._agreed)) in previous:
-            signal.raise_signal(pending)
+            # None is a handler from before Python started, which Python's own table could not take back.
+            held = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (signal.SIG_IGN, None)]
+        with actions_kept(held):
+            previous = {number: signal.signal(number, self._catch) for number in held}
+            try:
+                yield
+            finally:
+                for number, handler in previous.items():
+                    signal.signal(number, handler)
+        if (pending := max(self._caught, self._agreed)) in held:
+            # A rank that only heard of it from the others has yet to get it at all.
+            (raise_again if pending == self._caught else signal.raise_signal)(pending)
 
     def _catch(self, number: int, frame: object) -> None:
         self._caught = number

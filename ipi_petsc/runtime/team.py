@@ -9,6 +9,7 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError
 from ipi_petsc.runtime.launcher import launched, mark_shared, mismatch_error
+from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.petsc import mpi_library, petsc
 
 T = TypeVar("T")
@@ -87,11 +88,13 @@ class Team:
     def failing_together(self) -> Iterator[None]:
         """Raise on all ranks what any rank raises in the block, which must itself not be collective."""
         if not self.comm:
-            yield
+            with out_of_memory_explained():
+                yield
             return
         own = None
         try:
-            yield
+            with out_of_memory_explained():
+                yield
         except Exception as error:
             own = error
         for rank, error_of_rank in enumerate(self.all(_sendable(own))):

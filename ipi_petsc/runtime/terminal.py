@@ -5,12 +5,14 @@ import textwrap
 from collections.abc import Sequence
 from typing import IO, Any
 
+from ipi_petsc.errors import printable
+
 WIDTH = 80
 
 
 def wrapped(text: str, first: str = "", rest: str = "  ", stream: IO[Any] | None = None) -> str:
     """Broken between words. What goes to a ``stream`` that is a file or a pipe stays whole, for searching."""
-    width = WIDTH
+    text, width = printable(text), WIDTH
     if stream is not None:
         if not stream.isatty():
             return first + text
@@ -30,7 +32,7 @@ def aligned(facts: Sequence[tuple[str, str]], stream: IO[Any] | None = None) -> 
 
 def table(rows: Sequence[Sequence[object]]) -> str:
     """Plain aligned columns, which survive a pipe at any width."""
-    cells = [list(map(str, row)) for row in rows]
+    cells = [[printable(str(cell)).replace("\n", "\\n") for cell in row] for row in rows]
     widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
     return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)
 

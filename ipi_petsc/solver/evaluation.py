@@ -1,6 +1,5 @@
 """The value of one policy."""
 
-import warnings
 from collections.abc import Iterable, Mapping
 from contextlib import closing
 from dataclasses import dataclass, field
@@ -9,10 +8,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.errors import ConvergenceWarning
+from ipi_petsc.errors import warn_of_convergence
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
 from ipi_petsc.runtime.layout import largest
 from ipi_petsc.runtime.option_sources import environment_options
@@ -57,6 +57,7 @@ class Evaluation:
     gain: np.ndarray | None = field(default=None, repr=False)  # for the average; ``value`` is then a bias
 
 
+@allowing_underflow
 @refusing_unknown_keywords
 def evaluate_policy(
     mdp: MDP,
@@ -119,7 +120,7 @@ def evaluate_policy(
         status = next((step.inner_status for step in steps[-1:] if step.inner_status != "converged"), None) or status
         if team.rank == 0:
             message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
-            warnings.warn(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type", ConvergenceWarning, 3)
+            warn_of_convergence(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type")
     return Evaluation(value, status == "converged", status, residual, rounds.iterations, rounds.history)
 
 
@@ -139,7 +140,7 @@ def _under_criterion(
         found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
     team, converged = chain.team, found.ending.status == "converged"
     if not converged and team.rank == 0:
-        warnings.warn(f"not converged: {found.ending.reason}", ConvergenceWarning, 4)
+        warn_of_convergence(f"not converged: {found.ending.reason}")
     done = np.cumsum([0, *(step.inner_iterations for step in run.history)]).tolist()
     history = [
         InnerRecord(count, step.residual, np.nan, step.elapsed) for count, step in zip(done, run.history, strict=False)

@@ -13,6 +13,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.floating_point import as_the_user_set_it
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.solver.linear.inner import Workspace
@@ -146,7 +147,7 @@ class Run:
             return False
         value, policy = shown()
         facts: dict[str, Any] = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
-        with team.failing_together():
+        with team.failing_together(), as_the_user_set_it():
             answer = self.settings.callback(Progress(**facts, value=value, policy=policy))
         # Only True itself: a callback that ends in a call such as file.write returns a number by accident.
         return bool(team.max(answer is True or answer is np.True_)[0])

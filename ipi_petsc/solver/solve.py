@@ -1,7 +1,6 @@
 """The entry point."""
 
 import dataclasses
-import warnings
 import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -9,13 +8,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.errors import ConvergenceWarning, InputWarning, ModelError
+from ipi_petsc.errors import ModelError, warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
+from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
+from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.bounds import discounted_bounds
@@ -28,6 +29,7 @@ from ipi_petsc.solver.solution import Progress, Solution
 _interrupted: list[Solution] = []
 
 
+@allowing_underflow
 @refusing_unknown_keywords
 def solve(
     mdp: MDP,
@@ -116,7 +118,7 @@ def solve(
     stop = StopRequest(mdp.team, settings.time_limit)
     solution = None
     try:
-        with stop.deferring_signals():
+        with stop.deferring_signals(), out_of_memory_explained():
             solution = _solution_of(*answer(mdp, settings, inherited, stop, started), mdp)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
@@ -124,9 +126,9 @@ def solve(
             interrupt.args = interrupt.args or ("ipi_petsc.last_interrupted() has the best iterate so far",)
         raise
     if not solution.converged and mdp.team.rank == 0:
-        warnings.warn(f"not converged: {solution.reason}", ConvergenceWarning, stacklevel=3)
+        warn_of_convergence(f"not converged: {solution.reason}")
     if solution.checkpoint_error:
-        warnings.warn(f"the checkpoint is out of date: {solution.checkpoint_error}", InputWarning, stacklevel=3)
+        warn_of_input(f"the checkpoint is out of date: {solution.checkpoint_error}")
     return solution
 
 
@@ -169,6 +171,7 @@ def _solution_of(found: Answer, run: Run, given: MDP) -> Solution:
     return solution
 
 
+@allowing_underflow
 def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
     mdp.spec.require_discount()

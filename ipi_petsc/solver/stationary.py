@@ -1,13 +1,13 @@
 """Where a policy spends its time in the long run."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ConvergenceWarning, OptionError
+from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.selections import start_of
+from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.solver.blocks import policy_chain
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
 from ipi_petsc.solver.run import Run
@@ -15,6 +15,7 @@ from ipi_petsc.solver.run import Run
 _PROMISE = 1e-6  # on the sum of the errors
 
 
+@allowing_underflow
 def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndarray:
     """The long-run share of time in each state, under a policy given as for ``policy_chain``.
 
@@ -38,10 +39,8 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     distribution, error = np.append(of_classes, 0.0)[chain.labels] * shares.numbers, 2 * weights.error + shares.error
     if not error <= _PROMISE and mdp.team.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
-        warnings.warn(
+        warn_of_convergence(
             "the chain is too large to eliminate, and its parts are so weakly linked that the stationary distribution "
-            f"may be off by {size}",
-            ConvergenceWarning,
-            stacklevel=2,
+            f"may be off by {size}"
         )
     return distribution / distribution.sum()

@@ -4,13 +4,12 @@ A Markov chain's files have no choice column, and are read as a model with one a
 """
 
 import functools
-import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, InputWarning
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.checkers.choices import Choices, Rewards, check_type, numbers_within
 from ipi_petsc.formats.checkers.labels import read_labels
 from ipi_petsc.formats.checkers.sections import Section, sections_of
@@ -128,7 +127,7 @@ class Explicit:
         is_one_structure = sorted(kinds) == [False, True] and parts[0][1] and request.reward_model is None
         if is_one_structure and len({section.structure for section, *_ in parts} - {""}) > 1:
             names = " and ".join(repr(section.structure) for section, *_ in parts)
-            warnings.warn(f"the reward structures {names} were added up; reward_model chooses one", InputWarning, 2)
+            warn_of_input(f"the reward structures {names} were added up; reward_model chooses one")
         structures: dict[str, dict[bool, tuple[Section, bool]]] = {}
         name = ""
         for (section, file, has_header), by_state in zip(parts, kinds, strict=True):

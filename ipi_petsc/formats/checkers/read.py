@@ -1,10 +1,9 @@
 """A model checker's model, from its file and those that go with it."""
 
 import dataclasses
-import warnings
 from contextlib import ExitStack
 
-from ipi_petsc.errors import FormatError, InputWarning
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.checkers.choices import Choices
 from ipi_petsc.formats.checkers.drn import read_drn
 from ipi_petsc.formats.checkers.explicit import read_explicit
@@ -61,4 +60,4 @@ def _add_labels_beside(source: Source, choices: Choices, request: Request) -> No
             with ExitStack() as cleanup:
                 _add_labels(open_source(path, cleanup), choices, request)
         except FormatError as error:
-            warnings.warn(f"the labels were not read: {error}", InputWarning, stacklevel=2)
+            warn_of_input(f"the labels were not read: {error}")

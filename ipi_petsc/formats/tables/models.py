@@ -1,12 +1,11 @@
 """Models from tables: of transitions, or with one action's matrix in each."""
 
 import dataclasses
-import warnings
 from pathlib import Path
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, InputWarning
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.assembly import Listing, list_pairs, states_without_rows
 from ipi_petsc.formats.matrix_files import read_payoffs
 from ipi_petsc.formats.request import Request, missing_payoffs
@@ -177,4 +176,4 @@ def _warn_of_names(
         doubtful.append("the state NA, which nothing reaches,")
     for what in doubtful if not request.ids_are_names else ():
         message = f"{layout.name}: {what} is read as a name; if it stands for all, as in R, write out its rows"
-        warnings.warn(message, InputWarning, stacklevel=2)
+        warn_of_input(message)

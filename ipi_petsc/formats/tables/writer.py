@@ -11,6 +11,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from ipi_petsc.errors import printable
 from ipi_petsc.formats.tables.reader import FORMULA_STARTS
 from ipi_petsc.model.labels import Labels, plain
 from ipi_petsc.runtime.files import FilePath, atomic_write
@@ -42,6 +43,11 @@ def items_of(array: np.ndarray, labels: Labels | None = None) -> Iterator[Any]:
         yield from map(cells.__getitem__, items) if cells else items
 
 
+class _ForTerminal(io.TextIOWrapper):
+    def write(self, text: str) -> int:
+        return super().write(printable(text))
+
+
 @contextmanager
 def text_file(path: FilePath) -> Iterator[IO[str]]:
     """Gzipped if its name says so."""
@@ -51,7 +57,7 @@ def text_file(path: FilePath) -> Iterator[IO[str]]:
             if str(path).lower().endswith(".gz")
             else stream
         )
-        text = io.TextIOWrapper(packed, encoding="utf-8", newline="")
+        text = (_ForTerminal if stream.isatty() else io.TextIOWrapper)(packed, encoding="utf-8", newline="")
         layers.callback(text.detach)
         yield text
 

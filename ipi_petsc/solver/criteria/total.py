@@ -66,12 +66,13 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
     if may_arrive.all():
         return
     differs = np.flatnonzero((graph.ranks(~may_arrive, moving) < UNREACHED) & ~is_unbounded)
-    if len(differs) and run.mdp.team.rank == 0:
-        warn_of_input(
-            f"some policy can miss the target from {run.mdp.spec.state_name(differs[0])} ({len(differs):,} such in "
-            "all). PRISM's and Storm's Rmax is +inf there; this is the greatest total of the policies that get there "
-            "for sure, or -inf if none does"
-        )
+    with run.mdp.team.failing_together():  # a warning may be an error
+        if len(differs) and run.mdp.team.rank == 0:
+            warn_of_input(
+                f"some policy can miss the target from {run.mdp.spec.state_name(differs[0])} ({len(differs):,} such "
+                "in all). PRISM's and Storm's Rmax is +inf there; this is the greatest total of the policies that get "
+                "there for sure, or -inf if none does"
+            )
 
 
 def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:

@@ -1,11 +1,10 @@
 """The PETSc options that a user gives to a solve: where they come from, and warnings about them."""
 
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import fields
 
-from ipi_petsc.errors import InputWarning, OptionError
+from ipi_petsc.errors import OptionError, warn_of_input
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.petsc import option_was_used
@@ -36,7 +35,7 @@ def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRe
 
     def warn(message: str) -> None:
         if mdp.team.rank == 0:
-            warnings.warn(message, InputWarning, stacklevel=7)
+            warn_of_input(message)
 
     if settings.ksp_type == "pipelcg":
         raise OptionError("pipelcg needs a symmetric matrix, and on I - γPπ it can restart for ever; try gmres")
