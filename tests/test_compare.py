@@ -2,6 +2,9 @@ import csv
 import json
 from pathlib import Path
 
+import pandas as pd
+import pytest
+
 import ipi_petsc as ipi
 from commands import cli
 
@@ -9,7 +12,7 @@ from commands import cli
 def test_a_grid_with_a_failing_setting(command):
     model = "-model sis -population 200"
     result = cli(
-        f"compare {model} -method vi,ipi -ksp_type gmres,nonsense -repeats 2 "
+        f"compare {model} -method vi,ipi -ksp_type gmres,python -repeats 2 "
         "-output r.json -plot r.png -file_winner w.opts"
     )
     report = json.loads(Path("r.json").read_text())
@@ -40,3 +43,23 @@ def test_the_time_limit_holds_even_inside_a_factorisation():
         ("vi", "time_limit", False),
         ("lu", "time_limit", True),
     ]
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("-ksp_type gmres,gmers", "'gmers'; the nearest is 'gmres'"),
+        ("-pc_type ilu,ilo", "ilo"),
+        ("-alpha 0.1,2", "alpha"),
+    ],
+)
+def test_a_mistyped_value_is_refused_before_the_runs(command, options, message):
+    result = command(f"compare -model forest {options}", 2)
+    assert message in result.stderr and "converged" not in result.stderr
+
+
+def test_what_names_states_keeps_its_labels():
+    mdp = ipi.MDP([[0, 1], [1, 0]], [1, 2], 0.5, state_labels=["b", "a"])
+    keywords = {"target": pd.Series({"a": True, "b": False}), "initial_value": {"a": 0, "b": 1}, "method": "vi"}
+    trials = ipi.analysis.compare(mdp, {"labels": keywords, "unknown": {"target": "c"}}, repeats=1)
+    assert (trials[0].outcome, trials[0].outer_iterations) == ("converged", 0) and "called 'c'" in trials[1].message

@@ -23,7 +23,8 @@ from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag, real, whole
-from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD
+from ipi_petsc.solver.linear.inner import refuse_unknown_types
+from ipi_petsc.solver.settings import METHODS_OF_KEYWORD, TYPES_OF_KEYWORD, Settings
 
 FILES = ("output", "plot", "file_winner")
 OPTIONS = (*FILES, "repeats", "time_limit", "quiet")
@@ -56,6 +57,8 @@ def compare_command(pairs: Pairs, session: Session) -> int:
         options_of[name] = dict(options)
         settings[name] = take_method(own) | {"petsc_options": own.left}
         arguments.inputs += own.inputs
+        checked = Settings.of(settings[name] | question, {})  # a mistyped value is no result
+        refuse_unknown_types(checked.ksp_type, checked.pc_type)
     outputs.check(session.team)
 
     mdp = choice.build(progress=not quiet)

@@ -64,7 +64,7 @@ Accuracy and limits
   -callback MODULE:FUNCTION      called after each step
   -gather true|false             whether each rank gets all of the solution
 
-Results (.csv or .tsv gives a table, any other name one entry a line)
+Results (.csv, .tsv, .xlsx or .parquet is a table; others have an entry a line)
   -file_policy FILE     with -runner_up, also the second best actions
   -file_cost FILE  -file_gain FILE  -file_stats FILE.json
   -file_solution FILE.npz  -plot FILE.png

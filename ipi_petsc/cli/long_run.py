@@ -7,8 +7,7 @@ import numpy as np
 
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
-from ipi_petsc.formats.results import write_columns, write_vector
-from ipi_petsc.formats.tables.writer import delimiter_of
+from ipi_petsc.formats.results import is_table, write_columns, write_vector
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.names import named_columns
 from ipi_petsc.model.selections import start_of
@@ -46,7 +45,7 @@ class LongRun:
         shares = stationary_distribution(mdp, solution, given.get("start"))
 
         def write(path: str) -> None:
-            if delimiter_of(path):
+            if is_table(path):
                 write_columns(path, named_columns(mdp, np.arange(mdp.n_states), None) | {"probability": shares})
             else:
                 write_vector(path, shares, "probability", None)

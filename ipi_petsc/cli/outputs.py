@@ -9,7 +9,9 @@ from pathlib import Path
 
 from ipi_petsc.analysis.plots import check_can_plot
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import OutputError, warn_of_input
+from ipi_petsc.errors import OutputError
+from ipi_petsc.formats.results import warn_if_misnamed
+from ipi_petsc.formats.tables.binary_writer import check_package, is_binary_table
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
 from ipi_petsc.runtime.team import Team
 from ipi_petsc.runtime.terminal import say
@@ -26,7 +28,6 @@ _TEXT_RESULTS = (
     "export_optimal_stage_costs",
     "export_optimal_transition_probabilities",
 )
-_OTHER_FORMATS = (".npy", ".npz", ".json", ".xlsx", ".xls", ".parquet", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip")
 
 
 class Outputs:
@@ -54,9 +55,10 @@ class Outputs:
                 if not self._overwrite and os.path.isfile(os.path.expanduser(path)) and not is_stream(path):
                     self.paths[name] = _numbered(Path(path).expanduser())
                     say(f"{path} exists and -overwrite is false: writing {self.paths[name]}", sys.stderr)
-                if name in _TEXT_RESULTS and (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
-                    message = f"-{name} writes plain text, one entry a line, though {path} is named {suffix}"
-                    warn_of_input(f"{message}; .csv gives a table, and -file_solution an .npz")
+                if name in _TEXT_RESULTS:
+                    warn_if_misnamed(path, f"-{name}")
+                    if is_binary_table(path):
+                        check_package(path)
             if "plot" in self.paths:
                 check_can_plot(self.paths["plot"])
             everything = [*self.paths.items(), *others]

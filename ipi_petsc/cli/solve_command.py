@@ -18,7 +18,6 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
-from ipi_petsc.formats.tables.writer import delimiter_of
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
@@ -41,8 +40,10 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     keywords = take_method(arguments) | arguments.take_all(RUN_OPTIONS)
     keywords |= with_numbers_read(take_question(arguments, choice), arguments)
     following, wants_runner_up = long_run.LongRun(arguments, outputs.paths), arguments.take("runner_up", flag, False)
-    if wants_runner_up and not delimiter_of(outputs.paths.get("file_policy", "")):
-        raise OptionError("-runner_up adds columns to a table, so it needs -file_policy with .csv or .tsv")
+    if wants_runner_up and not results.is_table(outputs.paths.get("file_policy", "")):
+        raise OptionError(
+            "-runner_up adds columns to a table, so it needs -file_policy with .csv, .tsv, .xlsx or .parquet"
+        )
     if "horizon" in keywords:  # few results need the stages
         keywords.setdefault(
             "keep_stages", bool({"file_solution", "file_simulation"} & outputs.paths.keys()) or wants_runner_up
@@ -117,7 +118,7 @@ def _writers(solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndar
     return {
         "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
         "file_gain": lambda path: results.write_vector(path, np.asarray(solution.gain), "gain", labels),
-        "file_policy": lambda path: results.write_policy(path, solution, more),
+        "file_policy": lambda path: results.write_actions(path, solution, more),
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,
         _CHAIN: lambda path: results.write_chain(path, chain[0], labels),

@@ -1,16 +1,34 @@
-"""Writing a solution's parts. A path that ends in .csv or .tsv gets a table with labels, any other an entry a line."""
+"""Writing a solution's parts. A path that names a table's format gets one with labels, any other an entry a line."""
 
 import json
 import math
 from collections.abc import Iterable, Mapping
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from ipi_petsc.errors import warn_of_input
+from ipi_petsc.formats.tables.binary_writer import is_binary_table, write_binary_table
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, items_of, text_file, write_table
 from ipi_petsc.model.labels import Labels, label_of
+from ipi_petsc.model.names import labels_at
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import Solution
+
+_OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip", ".feather")
+
+
+def is_table(path: FilePath) -> bool:
+    return bool(delimiter_of(path)) or is_binary_table(path)
+
+
+def warn_if_misnamed(path: FilePath, writer: str) -> None:
+    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+        warn_of_input(
+            f"{writer} writes plain text, one entry a line, though {path} is named {suffix}; .csv, .xlsx and .parquet "
+            "give a table, and the solution is saved whole as .npz by -file_solution (Solution.save)"
+        )
 
 
 def _write_lines(path: FilePath, lines: Iterable[Any]) -> None:
@@ -19,9 +37,17 @@ def _write_lines(path: FilePath, lines: Iterable[Any]) -> None:
 
 
 def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
-    """As a table it has the columns state, one for each axis, action, value, and any ``more``. Not collective."""
-    if delimiter_of(path):
-        write_columns(path, solution.columns(has_axes_in_files(solution)) | dict(more or {}))
+    """Write a table (.csv, .tsv, .xlsx, .parquet), or under any other name one action a line. Not collective.
+
+    The table has the columns state, one for each axis, action, value, and any ``more``.
+    """
+    warn_if_misnamed(path, "write_policy")
+    write_actions(path, solution, more or {})
+
+
+def write_actions(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray]) -> None:
+    if is_table(path):
+        write_columns(path, solution.columns(has_axes_in_files(solution)) | dict(more))
     else:
         _write_lines(
             path, (" ".join(str(label_of(solution.action_labels, a)).splitlines()) for a in items_of(solution.policy))
@@ -38,24 +64,28 @@ def write_columns(path: FilePath, columns: Mapping[str, np.ndarray]) -> None:
             return items_of(column)
         return ("" if item is None or item != item else as_cell(item) for item in items_of(column))
 
-    write_table(path, list(map(as_cell, columns)), zip(*map(cells, columns.values()), strict=True))
+    if is_binary_table(path):
+        write_binary_table(path, columns)
+    else:
+        write_table(path, list(map(as_cell, columns)), zip(*map(cells, columns.values()), strict=True))
 
 
 def write_vector(path: FilePath, vector: np.ndarray, name: str, state_labels: Labels | None) -> None:
-    if delimiter_of(path):
-        write_table(
-            path, ("state", name), zip(items_of(np.arange(len(vector)), state_labels), items_of(vector), strict=True)
-        )
+    if is_table(path):
+        write_columns(path, {"state": labels_at(state_labels, np.arange(len(vector))), name: vector})
     else:
         _write_lines(path, items_of(vector))
 
 
 def write_chain(path: FilePath, matrix: Any, state_labels: Labels | None) -> None:
     """Pπ. Outside a table it has madupite's form: the sizes, then row, column and value of each entry."""
-    entries, labels = matrix.tocoo(), state_labels if delimiter_of(path) else None
-    rows = zip(items_of(entries.row, labels), items_of(entries.col, labels), items_of(entries.data), strict=True)
-    header = ("state", "next_state", "probability") if delimiter_of(path) else (*matrix.shape, matrix.nnz)
-    write_table(path, list(map(str, header)), rows)
+    entries = matrix.tocoo()
+    if is_table(path):
+        states, targets = (labels_at(state_labels, numbers.astype(np.int64)) for numbers in (entries.row, entries.col))
+        write_columns(path, {"state": states, "next_state": targets, "probability": entries.data})
+    else:
+        rows = zip(items_of(entries.row), items_of(entries.col), items_of(entries.data), strict=True)
+        write_table(path, list(map(str, (*matrix.shape, matrix.nnz))), rows)
 
 
 def write_json(path: FilePath, content: Any) -> None:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
-from ipi_petsc.formats.unpacking import PACKERS, spool, unpack
+from ipi_petsc.formats.unpacking import PACKERS, lone_member, spool, unpack
 from ipi_petsc.model.frames import is_frame
 from ipi_petsc.runtime.archive import damage_reported
 
@@ -31,6 +31,7 @@ _UNREADABLE = {
     b"\xd0\xcf\x11\xe0": "an old or encrypted Excel workbook: save it as .xlsx or CSV",
     b"\x89HDF": "an HDF5 file: save it as .npz, or from MATLAB with -v7",
     b"\x28\xb5\x2f\xfd": "compressed with zstd: gzip, xz and bzip2 are read",
+    b"/index.json:": "UMB in its text form, which is for people to read: export the binary .umb",
     bytes(256): "no model: it starts with nothing but zero bytes",
 }
 _EXPORT = ": export the built model from PRISM or Storm, as .umb"
@@ -39,6 +40,7 @@ _FOREIGN_TEXT = {
         "in Cassandra's MDP and POMDP format, which is not read: write its transitions as a table"
     ),
     r"^\s*module\s+\w+\s[\s\S]*\w\s*:\s*(\[[^\n]*\.\.|bool)": f"in the PRISM language{_EXPORT}",
+    r'"format-version"[\s\S]*"transition-system"': "only the index of a UMB file: give the whole .umb",
     r'"jani-version"': f"a JANI model{_EXPORT}",
 }
 _EXTENSIONS = {
@@ -103,6 +105,8 @@ def open_source(given: Any, cleanup: ExitStack) -> Source:
     with damage_reported(name, "readable" if hasattr(given, "read") else "a whole compressed file"):
         if hasattr(given, "read"):
             path = spool(name, given, cleanup)
+        elif given.is_dir():
+            return _parquet_folder(name, given)
         elif stat.S_ISREG(given.stat().st_mode):
             path = origin = given
         else:
@@ -111,6 +115,8 @@ def open_source(given: Any, cleanup: ExitStack) -> Source:
             if _head(path).startswith(signature):
                 path = unpack(name, path, packer, lambda head: _kind(name, head), cleanup)
                 break
+        if _is_tar(_head(path)):
+            path = lone_member(name, path, cleanup) or path
     kind = _kind(name, _head(path))
     if kind == "npz":
         with damage_reported(name, "an .npz or .xlsx file"), zipfile.ZipFile(path) as archive:
@@ -123,6 +129,18 @@ def _head(path: Path) -> bytes:
         return stream.read(4096)
 
 
+def _is_tar(head: bytes) -> bool:
+    return head[257:262] == b"ustar"
+
+
+def _parquet_folder(name: str, folder: Path) -> Source:
+    """Files whose names start with a dot or an underscore are Spark's own notes."""
+    files = (path for path in folder.rglob("[!._]*") if path.is_file())
+    if (first := next(files, None)) is None or not _head(first).startswith(b"PAR1"):
+        raise FormatError(f"cannot read {name}: it is a folder, and not one of Parquet files")
+    return Source(name, folder, "parquet", sum(path.stat().st_size for path in (first, *files)), origin=folder)
+
+
 def _extension(name: str) -> str:
     return Path(re.sub(r"\.(gz|xz|bz2)$", "", name.lower())).suffix
 
@@ -131,7 +149,7 @@ def _kind(name: str, head: bytes) -> str:
     extension = _extension(name)
     if not head and extension != ".rew":  # Storm's has no line for a reward of 0
         raise FormatError(f"{name} is empty")
-    if head[257:262] == b"ustar":
+    if _is_tar(head):
         return "umb"
     for signature, kind in _SIGNATURES.items():
         if head.startswith(signature) and (kind != "mat" or b"MAT-file" in head[:40]):

@@ -4,9 +4,11 @@ import bz2
 import errno
 import gzip
 import io
+import itertools
 import lzma
 import math
 import os
+import tarfile
 import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -25,7 +27,9 @@ _TEXT_PER_MEMORY = 8  # a transition takes 12 bytes in memory, and fewer than 10
 _BLOCK = 1 << 20
 
 
-def check_unpacked_size(name: str, unpacked: float, packed: float, ratio: float = _MOST_RATIO) -> None:
+def check_unpacked_size(
+    name: str, unpacked: float, packed: float, ratio: float = _MOST_RATIO, always_allowed: int | None = None
+) -> None:
     if (setting := os.environ.get(LIMIT_VARIABLE)) is not None:
         try:
             limit, why = float(setting) * 2**30, f"as {LIMIT_VARIABLE} says"
@@ -34,8 +38,9 @@ def check_unpacked_size(name: str, unpacked: float, packed: float, ratio: float 
     elif unpacked > _TEXT_PER_MEMORY * memory_bytes():
         limit, why = _TEXT_PER_MEMORY * memory_bytes(), f"{_TEXT_PER_MEMORY} times the memory; {limit_text()}"
     else:
-        limit = max(ALWAYS_ALLOWED, ratio * packed)
-        why = f"1 GiB or {ratio:g} times the packed size; {LIMIT_VARIABLE} sets another"
+        least = always_allowed or ALWAYS_ALLOWED
+        limit = max(least, ratio * packed)
+        why = f"{size_text(least)} or {ratio:g} times the packed size; {LIMIT_VARIABLE} sets another"
     if unpacked > limit:
         raise FormatError(f"{name} unpacks to more than the limit of {size_text(limit)} ({why})")
 
@@ -57,6 +62,18 @@ def unpack(name: str, path: Path, packer: Any, check_head: Callable[[bytes], obj
             check_unpacked_size(name, size, packed.tell(), ratio)
 
         return spool(name, stream, cleanup, head, check_size)
+
+
+def lone_member(name: str, path: Path, cleanup: ExitStack) -> Path | None:
+    """The file in a tar archive that has only one, as Storm packs a DRN. A damaged one is left to the UMB reader."""
+    try:
+        archive = cleanup.enter_context(tarfile.TarFile(path))
+        files = list(itertools.islice((member for member in archive if member.isfile()), 2))
+    except (tarfile.TarError, ValueError):
+        return None
+    if len(files) != 1 or files[0].name.endswith("index.json") or files[0].issparse():
+        return None
+    return spool(name, archive.extractfile(files[0]) or io.BytesIO(), cleanup)
 
 
 def spool(

@@ -85,6 +85,10 @@ class Words:
     def first_bytes(self, words: np.ndarray) -> np.ndarray:
         return self._text[self._starts[words]]
 
+    def touch_previous(self, words: np.ndarray) -> np.ndarray:
+        """Whether no blank comes before them."""
+        return self._kinds[self._text[self._starts[words] - 1]] != kernels.BLANK
+
     def wholes(self, words: np.ndarray) -> np.ndarray:
         """-1 for a word that is no whole number from 0."""
         wholes = np.empty(len(words), np.int64)

@@ -12,15 +12,22 @@ from ipi_petsc.formats.sources import Source
 from ipi_petsc.formats.words import Words, runs, utf8_of
 
 _NO_NAME = "__NOLABEL__"
+_MARKS = "[],:"
+_MARKED = re.compile(rb"[][,:]|//")
+_REWARDS = rb"\[(?:[-+.0-9 \t[]|inf|nan)[^]\r\n]*\]"
+_STATE = re.compile(rb"(?m)^([ \t]*state[ \t]+[0-9]+[ \t]*(?:" + _REWARDS + rb")?)([^\r\n]*)")
+_ACTION = re.compile(rb"(?m)^([ \t]*action[ \t]+)(\S+)([^\r\n]*)")
 
 
 def read_drn(source: Source, request: Request) -> Choices:
     content = utf8_of(source, request.encoding)
     if b'"' in content:  # a quoted label may hold blanks and marks
         content = bytearray(re.sub(rb'"([^"\r\n]*)"', lambda quoted: _hidden(quoted[1]), content))
-    words = Words(source.name, content, "/", "[],:")
+    words = Words(source.name, content, "/", _MARKS)
     header, first_line = _header(words)
-    n, names = int(header["nr_states"]), header.get("reward_models", "").split()
+    n, names = int(header["nr_states"]), _reward_names(content, header)
+    if _has_marks_in_names(words, first_line):
+        words = Words(source.name, _with_names_hidden(content, bool(names)), "/", _MARKS)
 
     firsts, widths = words.line_start[first_line:-1], np.diff(words.line_start[first_line:])
     initials = words.first_bytes(firsts)
@@ -112,6 +119,50 @@ def _header(words: Words) -> tuple[dict[str, str], int]:
         if not re.fullmatch("[0-9]{1,18}", header.get(key, "")):
             raise FormatError(f"{words.name}: @{key} must be followed by a whole number")
     return header, line + 1
+
+
+def _reward_names(content: bytearray, header: dict[str, str]) -> list[str]:
+    """Storm writes a blank after each name, so a structure that has none shows as one blank more."""
+    names = header.get("reward_models", "").split()
+    line = re.search(rb"@reward_models[ \t]*\r?\n([^\r\n]*) \r?\n", content[: content.find(b"@model")])
+    first = re.search(rb"(?m)^[ \t]*(?:state|action)[ \t]+\S+[ \t]+(" + _REWARDS + rb")", content) if names else None
+    if line and first and first[1].count(b",") == len(names) == line[1].count(b" "):
+        return [name or str(place) for place, name in enumerate(line[1].decode(errors="replace").split(" "), 1)]
+    return names
+
+
+def _has_marks_in_names(words: Words, first_line: int) -> bool:
+    """Storm quotes a label only if it has a blank, so x[0] or a,b comes as it is."""
+    firsts, widths = words.line_start[first_line:-1], np.diff(words.line_start[first_line:])
+    initials = words.first_bytes(firsts)
+    actions = firsts[(initials == ord("a")) & (widths > 2)]
+    if re.search(rb"//(?<=\S//)", words.content) or words.touch_previous(actions + 2).any():
+        return True
+    states = (initials == ord("s")) & (widths > 2)
+    firsts, counts = firsts[states], widths[states] - 2
+    rest = runs(firsts + 2, counts)
+    marks = words.first_bytes(rest)
+    # The rewards come first, up to the first closing bracket.
+    closed = np.cumsum(marks == ord("]")) - (marks == ord("]"))
+    closed -= np.repeat(closed[np.cumsum(counts) - counts], counts)
+    are_rewards = (closed == 0) & np.repeat(words.first_bytes(firsts + 2) == ord("["), counts)
+    is_number_or_mark = np.isin(marks, list(b"[],-+.0123456789i"))
+    return bool(np.where(are_rewards, ~is_number_or_mark, np.isin(marks, list(_MARKS.encode()))).any())
+
+
+def _with_names_hidden(content: bytearray, has_rewards: bool) -> bytearray:
+    def name(text: bytes) -> bytes:
+        return _hidden(text) if _MARKED.search(text) else text
+
+    def state(line: re.Match[bytes]) -> bytes:
+        labels = re.split(rb"(?:^|\s)//", line[2])[0].split()
+        return b" ".join([line[1], *map(name, labels)])
+
+    def action(line: re.Match[bytes]) -> bytes:
+        lacks_blank = has_rewards and line[2].count(b"[") == 1 and b"[" not in line[3]  # as in "action go[1]"
+        return line[0] if lacks_blank else line[1] + name(line[2]) + line[3]
+
+    return bytearray(_ACTION.sub(action, _STATE.sub(state, content)))
 
 
 def _unexpected(line: str) -> str:

@@ -46,6 +46,12 @@ def read_explicit(source: Source, request: Request) -> "Explicit":
     return explicit
 
 
+def _without_hint(section: Section) -> Section:
+    """Storm lets a file start with a line such as "mdp". One with a digit in it may be a mistyped reward."""
+    is_hint = bool(section.lines) and not any(map(str.isdigit, "".join(section.first_line())))
+    return section.body() if is_hint else section
+
+
 class Explicit:
     def __init__(self, section: Section) -> None:
         words, body, first_line = section.words, section.body(), section.first_line()
@@ -116,7 +122,8 @@ class Explicit:
             if source.kind != "explicit" and not (self._is_storm and source.kind == "table"):
                 raise FormatError(f"{source.name} must be a .srew, .trew or .rew file, like the transitions")
             has_header = source.extension in _PRISM_REWARDS or not self._is_storm
-            parts += [(section, source.name, has_header) for section in sections_of(source, request.encoding)]
+            for section in sections_of(source, request.encoding):
+                parts.append((section if has_header else _without_hint(section), source.name, has_header))
         self.choices.rewards.clear()
         self.choices.maximize = None
         self.add_rewards(parts, request)

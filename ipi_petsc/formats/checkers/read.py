@@ -1,7 +1,9 @@
 """A model checker's model, from its file and those that go with it."""
 
 import dataclasses
+import re
 from contextlib import ExitStack
+from pathlib import Path
 
 from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.checkers.choices import Choices
@@ -51,11 +53,12 @@ def _add_labels(file: Source, choices: Choices, request: Request) -> None:
 
 
 def _add_labels_beside(source: Source, choices: Choices, request: Request) -> None:
-    """Both tools export model.lab beside model.tra."""
-    if (
-        source.origin
-        and (path := source.origin.with_name(source.origin.name.removesuffix(".gz")).with_suffix(".lab")).is_file()
-    ):
+    """Both tools export model.lab beside model.tra, and either may have been compressed."""
+    if not source.origin:
+        return
+    plain = source.origin.with_name(re.sub(r"(?i)\.(gz|xz|bz2)$", "", source.origin.name)).with_suffix(".lab")
+    candidates = (plain.with_name(plain.name + packed) for packed in ("", source.origin.suffix, ".gz", ".xz", ".bz2"))
+    if path := next(filter(Path.is_file, candidates), None):
         try:
             with ExitStack() as cleanup:
                 _add_labels(open_source(path, cleanup), choices, request)

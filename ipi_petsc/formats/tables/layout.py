@@ -90,7 +90,7 @@ class Headers:
         self.by_sheet: list[list[TableLayout]] = []
         if source.kind == "table":
             self.by_sheet.append(list(self._of_text()))
-        for sheet in sheets_of(source, request.sheet) if source.kind != "table" else ():
+        for sheet in sheets_of(source, request) if source.kind != "table" else ():
             rows = enumerate(sheet.cells[:_HEADER_WITHIN].itertuples(False), 1)
             lines = [(0, sheet.header)] if sheet.header else [(line, list(map(text_of, row))) for line, row in rows]
             self.by_sheet.append([TableLayout(source, names, line, sheet=sheet) for line, names in lines])

@@ -1,20 +1,15 @@
 """Tables that are not text, as pandas frames: DataFrames, lists of rows, Parquet files and Excel workbooks."""
 
-import warnings
-import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
-from xml.etree.ElementTree import ParseError
 
 from ipi_petsc.errors import FormatError
+from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import Source
-from ipi_petsc.formats.unpacking import check_unpacked_size
-from ipi_petsc.runtime.archive import damage_reported
-from ipi_petsc.runtime.memory import require_memory
-
-_BYTES_PER_CELL = 24
+from ipi_petsc.formats.tables.parquet import read_parquet
+from ipi_petsc.formats.tables.workbooks import read_workbook
 
 
 @dataclass(frozen=True)
@@ -25,11 +20,11 @@ class Sheet:
     row_name: Callable[[int], object]
 
 
-def sheets_of(source: Source, wanted: str | None = None) -> list[Sheet]:
+def sheets_of(source: Source, request: Request) -> list[Sheet]:
     import pandas as pd
 
     if source.kind == "xlsx":
-        return _workbook(source, wanted)
+        return _workbook(source, request)
     frame = _parquet(source) if source.kind == "parquet" else source.content
     if source.kind == "rows":
         if len(frame) and not isinstance(frame[0], dict):
@@ -67,39 +62,16 @@ def _needing(package: str, extra: str, source: Source) -> Iterator[None]:
 
 def _parquet(source: Source) -> Any:
     with _needing("pyarrow", "parquet", source):
-        import pyarrow
-        from pyarrow import parquet
-    with damage_reported(source.name, "a Parquet file"), source.path.open("rb") as stream:
-        try:
-            file = parquet.ParquetFile(stream)
-            facts = file.metadata
-            unpacked = sum(facts.row_group(group).total_byte_size for group in range(facts.num_row_groups))
-            cells = _BYTES_PER_CELL * facts.num_rows * facts.num_columns
-            require_memory(max(unpacked, cells), f"{source.name}, with {facts.num_rows:,} rows,", FormatError)
-            return file.read(use_threads=False).to_pandas(use_threads=False)
-        except (pyarrow.ArrowException, AssertionError) as error:
-            raise ValueError(error) from error
+        import pyarrow.parquet  # noqa: F401
+    return read_parquet(source)
 
 
-def _workbook(source: Source, wanted: str | None) -> list[Sheet]:
+def _workbook(source: Source, request: Request) -> list[Sheet]:
     import pandas as pd
 
     with _needing("openpyxl", "excel", source):
         import openpyxl  # noqa: F401
-    with damage_reported(source.name, "an Excel workbook"), source.path.open("rb") as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of styles and extensions that openpyxl does not know
-        unpacked = sum(member.file_size for member in zipfile.ZipFile(stream).infolist())
-        check_unpacked_size(source.name, unpacked, source.size)
-        require_memory(2 * unpacked, f"{source.name}, unpacked,", FormatError)
-        try:
-            frames = pd.read_excel(stream, None, header=None, dtype=object, na_filter=False, engine="openpyxl")
-        except (ParseError, AttributeError) as error:
-            raise ValueError(error) from error
-    if wanted is not None and wanted not in frames:
-        raise FormatError(f"{source.name} has no sheet {wanted!r}; it has {', '.join(map(repr, frames))}")
-    # An error value such as #DIV/0! comes as NaN, and must not pass for an empty cell.
     return [
-        Sheet(f"{source.name}, sheet {title!r}", frame.where(frame.notna(), "#ERROR"), None, lambda row: row + 1)
-        for title, frame in frames.items()
-        if wanted in (None, title)
+        Sheet(f"{source.name}, sheet {title!r}", pd.DataFrame(rows, dtype=object), None, lambda row: row + 1)
+        for title, rows in read_workbook(source, request.sheet, request.progress).items()
     ]

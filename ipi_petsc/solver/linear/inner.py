@@ -83,6 +83,30 @@ class Workspace:
         self._cleanup.close()
 
 
+def refuse_unknown_types(ksp_type: str | None, pc_type: str | None) -> None:
+    """PETSc is asked, since petsc4py lists types that it was built without, and lacks some that it has."""
+    PETSc = petsc()
+    for kind, given, maker, ours in (
+        ("ksp", ksp_type, PETSc.KSP, [*_KSP_ALIASES, *_PYTHON_KSPS]),
+        ("pc", pc_type, PETSc.PC, [*_PC_ALIASES, *_PYTHON_PCS]),
+    ):
+        if given is None or given in ours:
+            continue
+        trial = maker().create(PETSc.COMM_SELF)
+        try:
+            trial.setType(given)
+        except PETSc.Error:
+            known = [getattr(maker.Type, name) for name in dir(maker.Type) if name.isupper()] + ours
+            hint = (
+                "this PETSc was built without it"
+                if given in known
+                else f"the nearest is {nearest_name(given.lower(), known)!r}"
+            )
+            raise OptionError(f"unknown {kind}_type {given!r}; {hint}") from None
+        finally:
+            trial.destroy()
+
+
 class InnerSolver:
     """Solves (I - γPπ)δ = b from δ = 0. With b = TV - V, V + δ is the paper's θ, with less rounding. Collective."""
 
@@ -150,23 +174,11 @@ class InnerSolver:
             ksp.getPC().setPythonContext(context)
         try:
             ksp.setFromOptions()
-        except PETSc.Error as error:
-            self._explain_unknown_type(str(error))
+        except PETSc.Error:
+            refuse_unknown_types(self._ksp_type, self._pc_type)
             raise
         # After setFromOptions, which would put PETSc's own test back.
         ksp.setConvergenceTest(self.test)
-
-    def _explain_unknown_type(self, message: str) -> None:
-        PETSc = petsc()
-        for kind, given, types, ours in (
-            ("ksp", self._ksp_type, PETSc.KSP.Type, [*_KSP_ALIASES, *_PYTHON_KSPS]),
-            ("pc", self._pc_type, PETSc.PC.Type, [*_PC_ALIASES, *_PYTHON_PCS]),
-        ):
-            known = [getattr(types, name) for name in dir(types) if name.isupper()] + ours
-            if given not in known and f"{kind.upper()} type {given}" in message:
-                raise OptionError(
-                    f"unknown {kind}_type {given!r}; the nearest is {nearest_name(given.lower(), known)!r}"
-                )
 
     def solve(
         self,
