@@ -35,16 +35,29 @@ def taking_coordinates(spec: Spec, function: Callback) -> Callback:
 def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
     space, called = _space_of(spec), taking_coordinates(spec, transitions)
 
+    def parts_of(returned: tuple[Any, Any]) -> list[np.ndarray]:
+        """The probabilities, and each coordinate of the next states."""
+        chances, targets = returned
+        if not isinstance(targets, tuple) and len(space) > 1:
+            raise ModelError(f"the next states must be a tuple of arrays ({', '.join(space)})")
+        return [np.asarray(part) for part in (chances, *(targets if isinstance(targets, tuple) else [targets]))]
+
     def moves(states: np.ndarray, actions: np.ndarray) -> Any:
         returned = called(states, actions)
         if not isinstance(returned, tuple) or len(returned) != 2:
             return returned
-        chances, targets = returned
-        if not isinstance(targets, tuple) and len(space) > 1:
-            raise ModelError(f"the next states must be a tuple of arrays ({', '.join(space)})")
-        parts = [np.asarray(part) for part in (chances, *(targets if isinstance(targets, tuple) else [targets]))]
-        if any(part.ndim not in (0, 2) for part in parts[1:]):
-            raise ModelError("each coordinate of the next states must broadcast to (pairs, k): add [:, None]")
+        parts = parts_of(returned)
+        # A vector broadcasts as one entry for each outcome. One for each pair shows by shrinking with the pairs.
+        if len(states) > 1 and any(part.shape == states.shape for part in parts[1:]):
+            for axis, part, alone in zip(space, parts[1:], parts_of(called(states[:1], actions[:1]))[1:], strict=False):
+                if part.ndim == 1 and part.shape != alone.shape:
+                    raise ModelError(
+                        f"the next states' {axis} has one entry for each pair, and must broadcast to (pairs, k): "
+                        "add [:, None]"
+                    )
+        if any(part.ndim > 2 for part in parts) or len({part.shape[-1] for part in parts if part.ndim} - {1}) > 1:
+            shapes = ", ".join(str(part.shape) for part in parts)
+            raise ModelError(f"the probabilities and the coordinates must broadcast to (pairs, k), but are {shapes}")
         chances, *points, _ = np.broadcast_arrays(*parts, states[:, None])
         numbers, is_possible = np.zeros(chances.shape, np.int64), chances != 0
         numbers[is_possible] = space.index(*(axis[is_possible] for axis in points))

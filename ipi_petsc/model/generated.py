@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.errors import InputError, ModelError
+from ipi_petsc.kernels.rows import survey_rows, tidy_rows
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.rows import Pairs, all_pairs, join_pairs, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit, work_of_pairs
+from ipi_petsc.model.validation import Parts, admit, as_stored, work_of_pairs
 from ipi_petsc.runtime.layout import share_of
-from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.memory import limit_text, require_memory
 from ipi_petsc.runtime.progress import progress_bar
 from ipi_petsc.runtime.team import Team
 
@@ -23,6 +24,7 @@ BlockMaker = Callable[[range], Pairs]
 
 _SAMPLES_PER_RANK = 128
 _BLOCK_ENTRIES = 1 << 19
+_BYTES_PER_STATE, _BYTES_PER_ACTION = 40, 64
 # Blocks are joined into slabs as they come, because the last join can free only what an earlier join made.
 _SLAB_ENTRIES = 1 << 22
 
@@ -42,6 +44,8 @@ def generate(
     Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks.
     """
     require_memory(8 * spec.n_states * max(1, spec.n_actions // team.size), f"a model of {spec.n_states:,} states")
+    require_room_for_a_state(spec)
+    require_memory(_BYTES_PER_STATE * spec.n_states / team.size, f"a model of {spec.n_states:,} states")
     owned = share_of(team, spec.n_states, None if even or team.size == 1 else _sizes(spec, team, make_block))
     blocks: list[Pairs] = []
     slabs: list[Pairs] = []
@@ -50,17 +54,42 @@ def generate(
         while first < owned.stop:
             states = range(first, min(first + length, owned.stop))
             blocks.append(make_block(states))
+            returned = len(blocks[-1].columns)
+            _merge_repeats(blocks[-1], spec.n_states)
             entries = len(blocks[-1].columns)
             made += entries
             # Only what is certain is refused: later states may be smaller than these.
             expected = made + (owned.stop - states.stop) * (entries / len(states) if even else 1)
             require_memory(12 * expected, f"the model's transitions, at least {expected:,.0f} on this rank,")
-            first, length = states.stop, max(1, min(8 * length, block_entries * len(states) // max(entries, 1)))
+            first, length = states.stop, max(1, min(8 * length, block_entries * len(states) // max(returned, 1)))
             if sum(len(block.columns) for block in blocks) > _SLAB_ENTRIES or first == owned.stop:
                 slabs.append(join_pairs(blocks))
             report(first - owned.start)
         pairs = join_pairs(slabs)
     return admit(spec, team, owned, pairs, rules)
+
+
+def require_room_for_a_state(spec: Spec) -> None:
+    """A callback gets all the actions of a state at once, whether or not they are available."""
+    require_memory(_BYTES_PER_ACTION * spec.n_actions, f"trying each of {spec.n_actions:,} actions in a state")
+
+
+def _merge_repeats(block: Pairs, n_states: int) -> None:
+    """Now, so that they are never all held. A bad entry is left for ``admit`` to name, and must not hide in a sum."""
+    if block.columns.dtype != np.int32 or not len(block.columns):
+        return
+    csr = (
+        as_stored(block.row_start, np.int64),
+        as_stored(block.columns, np.int32),
+        as_stored(block.probabilities, np.float64),
+    )
+    is_tidy = survey_rows(*csr, n_states, np.empty(len(block.states)), csr[1][:0], csr[2][:0])[0]
+    if not is_tidy and 0 <= csr[1].min() <= csr[1].max() < n_states and csr[2].min() >= 0:
+        tidy_rows(*csr)
+        kept = csr[0][-1]
+        is_shorter = kept < len(csr[1])  # a view would keep the whole alive
+        block.row_start = csr[0]
+        block.columns, block.probabilities = (array[:kept].copy() if is_shorter else array for array in csr[1:])
 
 
 def _sizes(spec: Spec, team: Team, make_block: BlockMaker) -> np.ndarray:
@@ -154,6 +183,8 @@ def blaming_states(block: range) -> Iterator[None]:
 
 
 def cause_of(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return f"out of memory ({str(error) or 'in a callback'}); {limit_text()}"
     return str(error) if isinstance(error, InputError) else f"a callback raised {error!r}"
 
 

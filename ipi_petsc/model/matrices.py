@@ -10,7 +10,7 @@ import scipy.sparse as sp
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import compress_rows
 from ipi_petsc.model.rows import join_arrays
-from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.memory import range_as_array, require_memory
 
 _ARRANGEMENTS = {0: "(A, S, S)", 1: "(S, A, S)", 2: "(S, S, A)"}
 _DENSE_CHUNK = 1 << 21
@@ -20,6 +20,8 @@ def as_numbers(given: Any, name: str) -> np.ndarray:
     """A dense array of real numbers, in its own dtype and without a copy where that is possible."""
     if np.ma.is_masked(given):
         raise ModelError(f"{name} has masked entries: fill them in first")
+    if isinstance(given, range):
+        return range_as_array(given, name)
     try:
         array = np.asarray(given)
         if array.dtype.kind == "O":

@@ -159,7 +159,7 @@ class Names:
         """The actions of a solution, perhaps of another model, which has these labels."""
         if labels is self.labels or labels == self.labels:
             return numbers
-        used = np.flatnonzero(np.bincount(numbers.ravel()))
+        used = np.unique(numbers)
         named = self.by_labels(used if labels is None else [labels[number] for number in used])
         has_labels = labels is not None and self.labels is not None
         fits_position = used.max(initial=0) < self.count if labels is None else len(labels) == self.count

@@ -9,7 +9,7 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.choices import pack_choices
 from ipi_petsc.model.coordinates import taking_coordinates
 from ipi_petsc.model.frames import is_frame, without_frames
-from ipi_petsc.model.generated import blaming_states, one_for_each
+from ipi_petsc.model.generated import blaming_states, one_for_each, require_room_for_a_state
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.rows import Choices
 from ipi_petsc.model.spec import Spec
@@ -79,8 +79,9 @@ def _packed(
 ) -> Choices:
     m, sign, limit = spec.n_actions, -1.0 if spec.maximize else 1.0, largest_cost(spec)
     length = max(_BLOCK_PAIRS // m, 1)
-    # Pages that are never written take no memory.
-    capacity = min(len(owned) * m, memory_bytes() // _BYTES_PER_PAIR + length * m)
+    require_room_for_a_state(spec)
+    # Pages that are never written take no memory, but they do count against ulimit -v.
+    capacity = min(len(owned) * m, memory_bytes() // (8 * _BYTES_PER_PAIR) + length * m)
     pair_start = np.zeros(len(owned) + 1, np.int64)
     actions, costs, row_of = (np.empty(capacity, kind) for kind in (np.int32, np.float64, np.int32))
     all_actions = np.tile(np.arange(m), length if callable(payoffs) else 0)
@@ -88,6 +89,9 @@ def _packed(
         block = range(first, min(first + length, owned.stop))
         starts, states = pair_start[first - owned.start :][: len(block) + 1], np.arange(block.start, block.stop)
         require_memory(_BYTES_PER_PAIR * starts[0], f"the model's pairs, at least {starts[0]:,} on this rank,")
+        if (needed := starts[0] + len(block) * m) > len(actions):
+            for array in (actions, costs, row_of):
+                array.resize(min(needed + needed // 8, len(owned) * m), refcheck=False)
         if callable(payoffs):
             pairs = np.repeat(states, m), all_actions[: len(block) * m].copy()
             with blaming_states(block):

@@ -17,10 +17,12 @@ from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec, checked_count
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.progress import progress_bar
 from ipi_petsc.runtime.team import Team
 
 MOST_EXPLORED = 2_000_000
+_BYTES_PER_ACTION = 100
 
 
 class Callbacks(NamedTuple):
@@ -95,7 +97,8 @@ def _explored(
     states, actions = _Numbering("state"), _Numbering("action")
     is_one = isinstance(starts, str | bytes) or not isinstance(starts, Iterable) or hasattr(starts, "_fields")
     for start in [starts] if is_one else starts.tolist() if isinstance(starts, np.ndarray) else starts:
-        states.number(start)
+        if states.number(start) >= most:
+            raise ModelError(f"starts has more than {most:,} states: list fewer, or raise max_states")
     if not (n_starts := len(states)):
         raise ModelError("starts is empty: give a list of the states to explore from")
     owners, chosen, columns = array("i"), array("i"), array("i")
@@ -105,7 +108,9 @@ def _explored(
         for number, state in enumerate(states.in_order):  # the list grows
             doing: tuple[Any, ...] = ()
             try:
-                for action in callbacks.actions(state):
+                if isinstance(listed := callbacks.actions(state), range):
+                    require_memory(_BYTES_PER_ACTION * len(listed), f"its {len(listed):,} actions")
+                for action in listed:
                     doing, index = (action,), actions.number(action)
                     if (payoff := float(callbacks.payoff(state, action))) == unavailable:
                         continue

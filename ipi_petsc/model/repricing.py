@@ -66,6 +66,8 @@ def _warn_of_absent_pairs(parts: Parts, function: Any, payoffs: np.ndarray) -> N
     spec, first = parts.spec, None
     is_telling = spec.marks_unavailable or bool((payoffs == spec.unavailable).any())
     tries_left = max(_LEAST_TRIES, 4 * len(payoffs))
+    if spec.n_actions > tries_left and not spec.marks_unavailable:  # their numbers are far apart
+        return
     for states, actions in _absent_pairs(parts):
         try:
             with np.errstate(all="ignore"):

@@ -150,6 +150,7 @@ def take_csr(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     row_start, chosen = row_start.astype(np.int64, copy=False), chosen.astype(np.int64, copy=False)
     starts = starts_of(row_start[chosen + 1] - row_start[chosen])
+    require_memory(12 * int(starts[-1]), f"{len(chosen):,} rows, with {starts[-1]:,} entries in all,")
     taken = np.empty(starts[-1], columns.dtype), np.empty(starts[-1], probabilities.dtype)
     for source, target in zip((columns, probabilities), taken, strict=True):
         take_rows(row_start, source, chosen, target)

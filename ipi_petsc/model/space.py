@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.memory import out_of_memory_explained, range_as_array
 
 _RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
 _NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
@@ -24,11 +24,12 @@ class StateSpace(Mapping[str, np.ndarray]):
     def __init__(self, axes: Any, cells: np.ndarray | None = None, look: Mapping[str, Any] | None = None) -> None:
         if not isinstance(axes, Mapping) or not axes:
             raise ModelError(f"state_space must be a dict from the name of each axis to its points, not {axes!r:.60}")
-        self._axes = {name: _checked_points(name, points) for name, points in axes.items()}
+        with out_of_memory_explained():
+            self._axes = {name: _checked_points(name, points) for name, points in axes.items()}
+            self._orders = {name: np.argsort(points, kind="stable") for name, points in self._axes.items()}
         self.cells, self.look = cells, dict(look or {})
         self.shape = tuple(map(len, self._axes.values()))
         self.size = math.prod(self.shape) if cells is None else len(cells)
-        self._orders = {name: np.argsort(points, kind="stable") for name, points in self._axes.items()}
 
     @classmethod
     def of(cls, given: Any) -> "StateSpace | None":
@@ -123,8 +124,9 @@ def _checked_points(name: Any, given: Any) -> np.ndarray:
         taken = ", ".join(_RESULT_COLUMNS)
         raise ModelError(f"an axis of state_space cannot be called {name!r}: its name is text, and none of {taken}")
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
-        require_memory(32 * given, f"the axis {name!r}, of {given:,} points,")
-        given = np.arange(given) if given > 0 else given
+        given = range(given) if given > 0 else given
+    if isinstance(given, range):
+        given = range_as_array(given, f"the axis {name!r}")
     points = np.array(given if _is_flat(given) else None)
     if points.dtype.kind == "O" and points.ndim == 1 and all(isinstance(point, str) for point in points):
         points = points.astype(str)

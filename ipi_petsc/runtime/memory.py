@@ -72,6 +72,13 @@ def out_of_memory_explained() -> Iterator[None]:
         raise OutOfMemory(f"out of memory ({str(error) or 'an allocation failed'}); {limit_text()}") from error
 
 
+def range_as_array(numbers: range, name: str) -> np.ndarray:
+    """A range takes no memory, however long it is. Its array is always copied a few times more."""
+    length = max(-((numbers.start - numbers.stop) // numbers.step), 0)
+    require_memory(32 * length, f"{name}, of {length:,} entries,")
+    return np.arange(numbers.start, numbers.stop, numbers.step)
+
+
 def releasable_array(length: int, dtype: Any) -> np.ndarray:
     """Like ``np.empty``, but the memory returns to the system when the array is freed; malloc may keep it."""
     n_bytes = length * np.dtype(dtype).itemsize

@@ -4,6 +4,7 @@ import ctypes
 import functools
 import re
 import sys
+import warnings
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
@@ -30,7 +31,10 @@ def _extension() -> Any:
     try:
         import petsc4py.lib
 
-        return sys.modules.get("petsc4py.PETSc") or petsc4py.lib.ImportPETSc()
+        if "petsc4py.PETSc" in sys.modules:
+            return sys.modules["petsc4py.PETSc"]
+        with warnings.catch_warnings():  # it would put filters of its own before the user's
+            return petsc4py.lib.ImportPETSc()
     except (ImportError, ValueError) as error:
         if "numpy" in str(error).lower():
             raise SetupError(_OTHER_NUMPY.format(version=np.__version__, cause=str(error).split(".  ")[0])) from error

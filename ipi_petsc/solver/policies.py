@@ -13,7 +13,8 @@ from ipi_petsc.model.labels import UNKNOWN, listed
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.meaning import Names
-from ipi_petsc.model.rows import Rows, starts_of, take_csr
+from ipi_petsc.model.mixing import mixed_rows
+from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import column_of, in_order_of_states, own_part, states_of_keys
 from ipi_petsc.solver.matching import matched
@@ -72,16 +73,11 @@ def chain_of(mdp: MDP, given: Any) -> MDP:
     (pairs, starts, chances), rows = policy_of(mdp, given), mdp.rows
     if not mdp.team.max(len(pairs) > len(mdp.owned_states))[0]:
         return mdp.with_rows(rows.take_one_each(pairs))
-    n = len(mdp.owned_states)
-    mixing = sp.csr_matrix((chances, np.arange(len(pairs)), starts), shape=(n, len(pairs)))
-    row_start, columns, probabilities = take_csr(*rows.csr, rows.of(pairs))
-    shape = len(pairs), mdp.layout.n_columns
-    mixed = mixing @ sp.csr_matrix((probabilities, columns.view(np.int32), row_start), shape=shape)
-    mixed.eliminate_zeros()
-    mixed.sort_indices()
-    csr = mixed.indptr.astype(np.int64), mixed.indices.astype(np.uint32), mixed.data
-    longest = int(mdp.team.max(np.diff(mixed.indptr).max(initial=0) + np.diff(mixing.indptr).max(initial=0))[0])
-    return mdp.with_rows(Rows(np.arange(n + 1), np.zeros(n, np.int32), mixing @ rows.costs[pairs], *csr, longest))
+    assert starts is not None and chances is not None
+    with mdp.team.failing_together():
+        mixed = mixed_rows(rows, pairs, starts, chances, mdp.layout.n_columns)
+    longest = int(mdp.team.max(mixed.longest_row)[0])
+    return mdp.with_rows(dataclasses.replace(mixed, longest_row=longest))
 
 
 def _from_sequence(spec: Spec, given: Any) -> np.ndarray:

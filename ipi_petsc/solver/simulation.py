@@ -13,7 +13,7 @@ from ipi_petsc.model.names import named_columns
 from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.selections import start_of
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.memory import out_of_memory_explained, require_memory
 from ipi_petsc.solver.policies import policy_of, stages_of
 
 _STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted
@@ -30,8 +30,12 @@ class Simulation:
 
     def columns(self) -> dict[str, Any]:
         """The columns of ``to_frame``."""
-        runs, steps = np.indices(self.actions.shape).reshape(2, -1)
-        named = named_columns(self._spec, self.states[:, :-1].ravel(), self.actions.ravel())
+        width = 5 + len(self._spec.state_space or ())
+        # Those that are made on the way take as much again.
+        require_memory(16 * width * self.actions.size, f"a table of {self.actions.size:,} steps", OptionError)
+        with out_of_memory_explained():
+            runs, steps = np.indices(self.actions.shape).reshape(2, -1)
+            named = named_columns(self._spec, self.states[:, :-1].ravel(), self.actions.ravel())
         named = {name + "_axis" * (name in ("run", "step", "payoff")): cells for name, cells in named.items()}
         return {"run": runs, "step": steps} | named | {"payoff": self.payoffs.ravel()}
 
@@ -39,7 +43,8 @@ class Simulation:
         """A pandas table with a row for each step of each run, by label and by axis."""
         import pandas as pd
 
-        return pd.DataFrame(self.columns())
+        with out_of_memory_explained():
+            return pd.DataFrame(self.columns())
 
     def __repr__(self) -> str:
         return "<Simulation: {:,} runs of {:,} steps>".format(*self.actions.shape)
@@ -77,8 +82,9 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     pair_rows = pairs.row_of if len(pairs.row_of) else np.arange(len(pairs.states), dtype=np.int32)
     tables = choice_start, chances, choice_pairs, n * (len(stages) > 1), pairs.actions, pairs.payoffs, pair_rows
 
-    states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
-    states[:, 0], payoffs = generator.choice(n, runs, p=first), generator.random((runs, steps))
+    with team.failing_together():
+        states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
+        states[:, 0], payoffs = generator.choice(n, runs, p=first), generator.random((runs, steps))
     together = max(_STEPS_PER_CALL // (steps + 1), 1)
     for part in (slice(run, run + together) for run in range(0, runs, together)):
         walk(*tables, *pairs.csr, states[part], actions[part], payoffs[part])

@@ -1,0 +1,177 @@
+"""Where a thing could be a number, a label or a point: which it is taken for, and what is said."""
+
+import warnings
+
+import numpy as np
+import pandas as pd
+import pytest
+import scipy.sparse as sp
+
+import ipi_petsc as ipi
+from reference import assert_close, make, optimal_value, random_model
+
+pytestmark = pytest.mark.filterwarnings("error::ipi_petsc.InputWarning")
+P, G = random_model(0, n=6)
+
+
+def herd(points=range(0, 251, 5)):
+    space = {"herd": points}
+    return ipi.MDP.from_function(None, 1, lambda x, a: {x: 1}, lambda x, a: x, 0.9, state_space=space, coordinates=True)
+
+
+def first(mdp, start):
+    return ipi.simulate(mdp, ipi.solve(mdp, horizon=1), start=start, steps=0).states[0, 0]
+
+
+def targeted(mdp, target):
+    return np.flatnonzero(ipi.solve(mdp, target=target, horizon=0).target).tolist()
+
+
+def test_a_number_on_one_axis_counts_from_0_and_says_how_to_give_the_point():
+    for given in (50, "50", {50: 1.0}):
+        with pytest.warns(ipi.InputWarning, match="50 is the one labelled 250; to go by point, write herd=50"):
+            assert first(herd(), given) == 50
+    for given in ("herd=50", (50,), 50.0, "50.0", {"herd": 50}, pd.Series({"herd": 50}), {(50,): 1}):
+        assert first(herd(), given) == 10
+    for given in ("herd=50", [(50,)], [50.0], "herd = 50 & !herd=55"):
+        assert targeted(herd(), given) == [10]
+    assert (first(herd(), 7), first(herd(), 100), targeted(herd(), "10,100")) == (7, 20, [2, 20])
+    with pytest.raises(ipi.OptionError, match="51 is not a point of the axis 'herd'"):
+        first(herd(), "herd=51")
+
+
+def test_points_in_a_command(command):
+    line = "-model replacement -parts 2 -levels 4 -file_simulation r.csv -steps 1"
+    command(f"{line} -start wear_2=3,wear_1=1 -target wear_1=0,wear_2=2|5 -file_solution s.npz")
+    assert pd.read_csv("r.csv").state[0] == 7 and np.flatnonzero(ipi.load_solution("s.npz").target).tolist() == [2, 5]
+
+
+def test_numbers_that_can_only_be_labels_are_labels():
+    mdp = make(P, G, state_labels=range(1, 7), action_labels=[1, 2, 3])
+    assert targeted(mdp, [1, 6]) == [0, 5] and targeted(mdp, [0, 1]) == [0, 1]
+    assert_close(ipi.policy_chain(mdp, [1, 2, 3] * 2)[1], G[range(6), [0, 1, 2] * 2])
+    with pytest.warns(ipi.InputWarning, match="policy is read as a number.* 1 is the one labelled 2.* like '1'"):
+        assert_close(ipi.policy_chain(mdp, [1] * 6)[1], G[:, 1])
+    assert_close(ipi.policy_chain(mdp, ["1"] * 6)[1], G[:, 0])
+
+
+@pytest.mark.parametrize("dtype", [np.float64, np.float32])
+def test_floats_that_are_labels_stay_floats(dtype):
+    mdp = make(P, G, action_labels=np.array([0.1, 2, 9.65], dtype))
+    mdp.save("m.npz"), mdp.save("m.csv"), mdp.save("m.umb")
+    for model in (mdp, ipi.load("m.npz"), ipi.load("m.csv", discount=0.9), ipi.load("m.umb")):
+        solution = ipi.solve(model)
+        table = solution.to_frame()
+        assert model.action_labels == (0.1, 2.0, 9.65) and table.action.dtype == float
+        assert ipi.simulate(model, solution, start=0, steps=2).to_frame().action.dtype == float
+        assert_close(ipi.evaluate_policy(model, table.action.to_numpy(dtype)).value, solution.value)
+    with pytest.warns(ipi.InputWarning, match="2.0 is not the action with that number"):
+        assert_close(ipi.policy_chain(mdp, np.full(6, 2.0))[1], G[:, 1])
+    rows = [["1.10", "go", "1.1", 1, 1], ["1.1", "go", "1.1", 1, 1]]
+    assert ipi.load(rows).state_labels == ("1.1", "1.10")
+
+
+def test_a_range_index_counts_rows_unless_it_is_named():
+    costs = pd.Series(np.arange(6.0))
+    with pytest.warns(ipi.InputWarning, match=r"also lists their labels.*rename_axis\('state'\)"):
+        assert make(P, costs, state_labels=range(5, -1, -1)).to_pairs()[3][0] == 0
+    assert make(P, costs.rename_axis("state"), state_labels=range(5, -1, -1)).to_pairs()[3][0] == 5
+
+
+def test_what_cannot_be_matched_goes_by_position_and_says_so():
+    solution = ipi.solve(make(P, G, state_labels=list("abcdef")))
+    for mdp, given in (
+        (make(P, G), solution),
+        (make(P, G), solution.to_frame().value),
+        (make(P, G, state_labels=list("bcdefg")), solution),
+    ):
+        with pytest.warns(ipi.InputWarning, match="position"):
+            assert_close(ipi.bellman(mdp, given), solution.value)
+    with pytest.warns(ipi.InputWarning, match="other points"):
+        ipi.evaluate_policy(herd(range(4)), ipi.solve(herd(range(1, 5))))
+
+
+def test_a_missing_entry_of_a_mask_is_refused():
+    mask = pd.Series([True, None, *[False] * 4], list("abcdef"), "boolean")
+    with pytest.raises(ipi.OptionError, match="target has a missing value at 'b'"):
+        targeted(make(P, G, state_labels=list("abcdef")), mask)
+
+
+def test_a_frame_over_two_axes_as_a_mask():
+    mdp = make(P, G, state_space={"x": [1, 2], "y": ["a", "b", "c"]})
+    assert targeted(mdp, pd.DataFrame(np.eye(2, 3, dtype=bool), [2, 1], ["c", "a", "b"])) == [0, 5]
+
+
+def test_a_name_of_both_a_set_and_a_state():
+    mdp = make(P / 2, G, state_labels=["ended", *"bcdef"], substochastic=True)
+    with pytest.warns(ipi.InputWarning, match="'ended' is read as the set; for the state, give its number, 0"):
+        assert targeted(mdp, "ended") == [6]
+
+
+def test_stages_and_an_end_follow_their_labels():
+    order, swap = [3, 1, 5, 0, 2, 4], [2, 0, 1]
+    names = {"state_labels": np.array(list("abcdef")), "action_labels": np.array(["x", "y", "z"])}
+    mdp = make(0.9 * P, G, substochastic=True, **names)
+    names = {"state_labels": names["state_labels"][order], "action_labels": names["action_labels"][swap]}
+    other = make(0.9 * P[np.ix_(order, swap, order)], G[np.ix_(order, swap)], substochastic=True, **names)
+    solution = ipi.solve(mdp, horizon=4)
+    assert_close(ipi.evaluate_policy(other, solution, horizon=4).value, solution.value[[*order, 6]])
+    solution = ipi.solve(mdp)
+    for policy in (solution, solution.to_frame(), solution.labelled_policy()):
+        assert_close(ipi.evaluate_policy(other, policy).value, solution.value[[*order, 6]])
+    pd.testing.assert_frame_equal(solution.to_frame(True, other), solution.to_frame(True))
+
+
+def test_result_files_go_by_their_points(command):
+    axes, swapped = {"x": [0.5, 1.5], "y": ["a", "b", "c"]}, [0, 3, 1, 4, 2, 5]
+    make(P, G, state_space=axes).save("m.npz")
+    make(P[swapped][:, :, swapped], G[swapped], state_space=dict(reversed(axes.items()))).save("other.npz")
+    command("-transitions m.npz -file_policy p.csv -file_solution s.npz")
+    for name in ("p.csv", "s.npz"):
+        assert " 0 outer" in command(f"-transitions other.npz -initial_value {name} -atol_pi 1e-9").stdout
+    assert_close(
+        ipi.evaluate_policy(ipi.load("other.npz"), pd.read_csv("p.csv")).value, optimal_value(P, G, 0.9)[swapped]
+    )
+
+
+def test_costs_of_listed_pairs_go_by_their_index():
+    states, actions = np.divmod(np.arange(18), 3)
+    costs = pd.DataFrame(G, list("abcdef"), list("xyz")).stack().sample(frac=1, random_state=0)
+    names = {"state_labels": list("abcdef"), "action_labels": list("xyz")}
+    assert_close(ipi.MDP.from_pairs(states, actions, P.reshape(18, 6), costs, **names).to_pairs()[3], G.ravel())
+    with pytest.raises(ipi.ModelError, match="other pairs"):
+        ipi.MDP.from_pairs(states[1:], actions[1:], P.reshape(18, 6)[1:], costs[1:], **names)
+
+
+def test_new_payoffs_that_would_make_an_action_available():
+    wealth = np.linspace(0, 10, 51)
+
+    def utility(income):
+        return lambda s, a: np.log(np.maximum(income + wealth[s] - wealth[a], 0))
+
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "divide by zero")
+        mdp = ipi.MDP.from_post_decision(lambda s, a: a, sp.eye(51), rewards=utility(0.15), n_actions=51)
+        assert mdp.with_rewards(utility(0.1)).count() == mdp.count()
+        listed = ipi.MDP.from_pairs(**mdp.to_pairs())
+        assert listed.with_costs(lambda s, a: s + a).count() == listed.count()
+        for model, income in ((mdp, 2), (mdp, 20), (listed, 2)):
+            with pytest.warns(ipi.InputWarning, match="state 0, action 1: .* no transitions for this action"):
+                model.with_rewards(utility(income))
+
+
+@pytest.mark.parametrize("n_actions", [1, 2, 3])
+def test_a_coordinate_with_one_entry_for_each_outcome(n_actions):
+    def build(weather):
+        def moves(state, action):
+            return [0.25, 0.75], (state.x[:, None], weather(state))
+
+        space = {"x": 4, "weather": ["dry", "wet"]}
+        return ipi.MDP.from_function(
+            None, n_actions, moves, lambda s, a: 0, state_space=space, coordinates=True, vectorized=True
+        )
+
+    chain = ipi.policy_chain(build(lambda state: np.array(["wet", "dry"])), np.zeros(8, int))[0]
+    assert_close(chain.toarray(), np.kron(np.eye(4), [[0.75, 0.25]] * 2))
+    with pytest.raises(ipi.ModelError, match=r"weather has one entry for each pair.*add \[:, None\]"):
+        build(lambda state: state.weather)
