@@ -68,6 +68,6 @@ def warn_of_convergence(message: str) -> None:
 def _warn_caller(message: str, category: type[Warning]) -> None:
     """At the user's own line, however deep in the package the cause was found."""
     level, frame = 1, inspect.currentframe()
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("ipi_petsc."):
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(("ipi_petsc.", "contextlib")):
         level, frame = level + 1, frame.f_back
     warnings.warn(printable(message), category, stacklevel=level)

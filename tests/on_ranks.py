@@ -10,6 +10,8 @@ from mpi4py import MPI
 import ipi_petsc as ipi
 import test_corpus
 import test_criteria
+import test_names
+import test_questions
 import test_writing
 from ipi_petsc import gallery
 from ipi_petsc.runtime import team
@@ -126,6 +128,15 @@ def using_an_answer():
         assert_close(together, alone)
 
 
+def names_and_questions():
+    test_names.test_stages_and_an_end_follow_their_labels()
+    test_names.test_numbers_that_can_only_be_labels_are_labels()
+    for seed in range(4):
+        test_questions.test_avoid_against_a_search_of_all_policies(seed)
+    with pytest.raises(ipi.InputWarning, match="Rmax"):  # which is an error here, and must then be so on all ranks
+        ipi.solve(ipi.MDP(np.eye(4), rewards=np.ones(4)), target=[1])
+
+
 def own_rows_and_an_empty_rank():
     bounds = [0, 0, *np.linspace(0, 14, SIZE).astype(int)[1:]]
     own = slice(*bounds[RANK : RANK + 2])
@@ -188,7 +199,7 @@ CHECKS = (
     every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
-    files, an_error_on_one_rank_is_raised_on_all,
+    names_and_questions, files, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":

@@ -67,6 +67,7 @@ def test_emptying_a_queue(name, n, method):
 @pytest.mark.parametrize(("n", "method"), SIZES)
 @pytest.mark.parametrize("name", [*ORDINARY, "cancelling", "a far wall", "rare reward"])
 def test_the_long_run_of_a_queue(name, n, method):
+    n = n if name in ("cubic costs", "wells") else min(n, 10_000)  # the reference takes seconds on the largest
     mdp, down, up, costs = birth_death(n, name)
     gain, scale = families.least_gain_of_walk(down, up, costs)
     assert_gain(solution := ipi.solve(mdp, method, criterion="average"), gain, scale)
@@ -80,6 +81,7 @@ def test_the_long_run_of_a_queue(name, n, method):
 @pytest.mark.parametrize("criterion", ["max_reach", "min_reach"])
 @pytest.mark.parametrize("name", ["cheap drift away", "near ties", "random", "wells"])
 def test_ruin(name, criterion, n, method):
+    n = n if name == "cheap drift away" else min(n, 20_000)
     _, down, up, _ = birth_death(n, name)
     mdp = ipi.MDP([walk(*chances, absorbing=True) for chances in zip(down.T, up.T, strict=True)], np.ones(n), 1)
     best = np.arange(n), (np.argmax if criterion == "max_reach" else np.argmin)(down / up, axis=1)

@@ -38,7 +38,7 @@ def test_storm_quotes_only_labels_with_blanks(label, has_rewards):
     assert mdp.spec.has_payoffs == has_rewards
 
 
-@pytest.mark.parametrize("ending", ["\n", "\r\n"])
+@pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "  \n"])
 @pytest.mark.parametrize(("line", "names"), [(" time ", ["1", "time"]), ("pay  ", ["pay", "2"]), ("pay time ", None)])
 def test_a_reward_structure_without_a_name(line, names, ending):
     for name, costs in zip(names or ["pay", "time"], (PAY, TIME), strict=True):

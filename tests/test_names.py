@@ -1,5 +1,6 @@
 """Where a thing could be a number, a label or a point: which it is taken for, and what is said."""
 
+import io
 import warnings
 
 import numpy as np
@@ -67,6 +68,8 @@ def test_floats_that_are_labels_stay_floats(dtype):
         assert_close(ipi.evaluate_policy(model, table.action.to_numpy(dtype)).value, solution.value)
     with pytest.warns(ipi.InputWarning, match="2.0 is not the action with that number"):
         assert_close(ipi.policy_chain(mdp, np.full(6, 2.0))[1], G[:, 1])
+    commas = io.StringIO("state;action;next_state;probability\na;0,5;a;1,0\na;2;a;1,0\n")
+    assert sorted(ipi.load(commas, [[3, 1]]).action_labels) == [0.5, 2.0]
     rows = [["1.10", "go", "1.1", 1, 1], ["1.1", "go", "1.1", 1, 1]]
     assert ipi.load(rows).state_labels == ("1.1", "1.10")
 
@@ -139,7 +142,7 @@ def test_costs_of_listed_pairs_go_by_their_index():
     costs = pd.DataFrame(G, list("abcdef"), list("xyz")).stack().sample(frac=1, random_state=0)
     names = {"state_labels": list("abcdef"), "action_labels": list("xyz")}
     assert_close(ipi.MDP.from_pairs(states, actions, P.reshape(18, 6), costs, **names).to_pairs()[3], G.ravel())
-    with pytest.raises(ipi.ModelError, match="other pairs"):
+    with pytest.warns(ipi.InputWarning, match="other pairs"):
         ipi.MDP.from_pairs(states[1:], actions[1:], P.reshape(18, 6)[1:], costs[1:], **names)
 
 
@@ -175,3 +178,16 @@ def test_a_coordinate_with_one_entry_for_each_outcome(n_actions):
     assert_close(chain.toarray(), np.kron(np.eye(4), [[0.75, 0.25]] * 2))
     with pytest.raises(ipi.ModelError, match=r"weather has one entry for each pair.*add \[:, None\]"):
         build(lambda state: state.weather)
+
+
+def test_a_frame_by_points_lends_them_as_labels():
+    mdp = ipi.MDP(np.eye(3), pd.Series([3.0, 1, 2], [30, 10, 20]), 0, state_space={"herd": [10, 20, 30]})
+    assert ipi.solve(mdp).to_frame().value.to_dict() == {10: 1, 20: 2, 30: 3}
+
+
+@pytest.mark.parametrize("dtype", [np.uint8, np.int8, np.uint64])
+def test_numbers_of_any_width(dtype):
+    mdp = make(P, G)
+    assert targeted(mdp, np.array([1, 4], dtype)) == [1, 4] and first(mdp, dtype(2)) == 2
+    with pytest.raises(ipi.OptionError, match="no state 9"):
+        targeted(mdp, np.array([1, 9], dtype))

@@ -36,8 +36,10 @@ def as_array(column: Any, what: str) -> np.ndarray:
 class _Axis:
     """The order of the states or of the actions: that of the given labels or axes, or else of the first frame."""
 
-    def __init__(self, what: str, labels: Any, space: StateSpace | None = None, can_end: bool = False) -> None:
-        self._what, self._space, self._can_end = what, space, can_end
+    def __init__(self, what: str, labels: Any, space: StateSpace | None = None, of_model: Spec | None = None) -> None:
+        """``of_model`` is given if the model exists, so that a frame cannot lend it labels."""
+        self._what, self._space, self._exists = what, space, of_model is not None
+        self._can_end = bool(of_model and of_model.can_end and what == "state")
         is_sequence = np.iterable(labels) and not isinstance(labels, str | range | tuple)
         self.labels = listed(labels) if is_sequence else labels
 
@@ -52,11 +54,16 @@ class _Axis:
     def order(self, index: Any, name: str) -> np.ndarray:
         """Where in ``index`` each of them is."""
         order = self.names(len(index)).order(index, name)
+        is_by_axes = self._space is not None and set(index.names) == set(self._space)
         if order is None:
-            if self._space and set(index.names) == set(self._space):
+            if self._exists:
+                raise ModelError(f"{name} has labels, and the model has none to match them with; {BY_POSITION}")
+            if is_by_axes:
                 warn_of_input(f"the index of {name} is not the points of state_space, so it goes by position")
-            self.labels = listed(index)
-            return np.arange(len(index))
+            order = np.arange(len(index))
+        if self.labels is None and not self._exists and not Names(self._what, len(index), None).is_listed_by(index):
+            in_order = index.reorder_levels(list(self._space or ())) if is_by_axes and index.nlevels > 1 else index
+            self.labels = listed(in_order[order])
         return order
 
     def doubt(self, index: Any, name: str, is_pivot: bool) -> None:
@@ -229,14 +236,15 @@ def _for_listed_pairs(
         if np.array_equal([states[wanted], actions[wanted]], [named[0][given], named[1][given]]):
             return payoffs[given[np.argsort(wanted)]]
         if all((numbers != UNKNOWN).all() for numbers in named):
-            raise ModelError(f"the index of {name} has other pairs than states and actions list; {BY_POSITION}")
+            warn_of_input(f"the index of {name} has other pairs than are listed, and was not used; {BY_POSITION}")
         return payoffs
     is_row_number = len(index) == len(states) and index.dtype.kind in "iu"
     if len(index) != state_names.count or is_row_number or not 0 <= states.min() <= states.max() < len(index):
         return payoffs
     if len(index) == len(states) and not state_names.is_listed_by(index):
         return payoffs
-    return payoffs[state_axis.order(index, name)][states]
+    order = state_names.order(index, name)
+    return payoffs if order is None else payoffs[order][states]
 
 
 def in_order_of_numbers(given: Any, name: str) -> Any:
@@ -251,9 +259,5 @@ def in_order_of_pairs(given: Any, spec: Spec, name: str) -> Any:
     """A user's table over the states, or the states and actions, of a model that exists."""
     if not is_frame(given):
         return given
-    states = _Axis("state", spec.state_labels, spec.state_space, spec.can_end)
-    actions = _Axis("action", spec.action_labels)
-    table = _payoffs(given, name, states, actions, None)
-    if (states.labels and not spec.state_labels) or (actions.labels and not spec.action_labels):
-        raise ModelError(f"{name} has labels, and the model has none to match them with; {BY_POSITION}")
-    return table
+    states = _Axis("state", spec.state_labels, spec.state_space, spec)
+    return _payoffs(given, name, states, _Axis("action", spec.action_labels, None, spec), None)

@@ -35,21 +35,22 @@ def checked_labels(labels: Any, count: int, what: str) -> Labels | None:
         raise ModelError(f"there are {len(labels):,} {what} labels for {count:,} {what}s")
     if isinstance(labels, range | Objects):
         return labels
-    labels = tuple(map(_kept, listed(labels)))
-    if len(set(labels)) < count or len(set(map(str, labels))) < count:
-        ((label, times),) = max((Counter(same).most_common(1) for same in (map(str, labels), labels)), key=_times)
-        raise ModelError(f"the {what} label {str(label)!r} is used {times} times")
+    labels = tuple(listed(labels))
+    if set(map(type, labels)) not in ({str}, {int}):
+        labels = tuple(map(_kept, labels))
+        _refuse_repeats(list(map(str, labels)), what)
+    _refuse_repeats(labels, what)
     return labels
 
 
-def _times(commonest: list[tuple[Any, int]]) -> int:
-    return commonest[0][1]
+def _refuse_repeats(labels: Labels, what: str) -> None:
+    if len(set(labels)) < len(labels):
+        ((label, times),) = Counter(labels).most_common(1)
+        raise ModelError(f"the {what} label {str(label)!r} is used {times} times")
 
 
 def _kept(label: Any) -> Any:
     """Numbers stay numbers, and all else becomes text."""
-    if type(label) is str:
-        return label
     if isinstance(label, int | np.integer):
         return int(label)
     if isinstance(label, float | np.floating) and math.isfinite(label):
@@ -73,7 +74,7 @@ def listed(names: Any) -> list[Any]:
     dtype = getattr(names, "dtype", None)
     if dtype is not None and dtype.kind == "f" and not getattr(names, "hasnans", False):
         return list(map(plain, np.asarray(names, getattr(dtype, "numpy_dtype", None))))
-    return names.tolist() if isinstance(names, np.ndarray) and names.dtype.kind in "iuU" else list(names)
+    return names.tolist() if dtype is not None and dtype.kind in "iuUO" else list(names)
 
 
 def whole_number(name: Any) -> int | None:

@@ -77,15 +77,15 @@ class Names:
     def by_numbers(self, numbers: np.ndarray, what: str) -> np.ndarray:
         """For bare whole numbers, which count from 0 unless only as labels or as points they all exist."""
         exist = (numbers >= 0) & (numbers < self.count)
-        for way in ("label", "point") if len(numbers) else ():
-            named = self._as_labels(numbers) if way == "label" else self._as_points(numbers)
+        for way, read in (("label", self._as_labels), ("point", self._as_points)):
+            named = read(numbers) if len(numbers) else None
             if named is None or np.array_equal(named, numbers):
                 continue
             if not exist.all():
                 return named
             self._warn_of_number(int(numbers[np.argmax(named != numbers)]), way, what)
             break
-        return np.where(exist, numbers, UNKNOWN)
+        return np.where(exist, np.where(exist, numbers, 0).astype(np.int64), UNKNOWN)
 
     def by_floats(self, floats: np.ndarray, what: str) -> np.ndarray | None:
         """If the labels are floats, and these are among them. Otherwise floats can only stand for whole numbers."""

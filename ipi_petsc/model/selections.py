@@ -1,6 +1,7 @@
 """Some states of a model, as users name them: a set, such as a target, or a distribution, such as a start."""
 
 from collections.abc import Collection, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from ipi_petsc.errors import OptionError, warn_of_input
 from ipi_petsc.model.expressions import evaluate, has_operators
 from ipi_petsc.model.frames import as_array, is_frame
 from ipi_petsc.model.labels import UNKNOWN, listed
+from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import column_of, in_order_of_states, refuse_too_many
@@ -36,10 +38,11 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
         chosen = selector.mask(given)
         chances[chosen] = 1 / max(chosen.sum(), 1)
     elif isinstance(given, Mapping) and set(given) != set(spec.state_space or ()):
-        np.add.at(chances, selector.named(list(given)), list(given.values()))
+        np.add.at(chances, selector.named(list(given)), as_numbers(list(given.values()), "start"))
     elif isinstance(given, list | np.ndarray) or hasattr(given, "to_numpy"):
-        vector = np.asarray(given if np.ndim(given) != 1 else in_order_of_states(given, spec, "start"))
-        if vector.shape not in ((spec.n_states,), (spec.n_states - spec.can_end,)) or vector.dtype.kind not in "biuf":
+        vector = np.asarray(in_order_of_states(given, spec, "start"), object if isinstance(given, list) else None)
+        is_numeric = vector.dtype.kind in "biuf" or all(isinstance(item, Real | np.bool_) for item in vector.flat)
+        if vector.shape not in ((spec.n_states,), (spec.n_states - spec.can_end,)) or not is_numeric:
             raise OptionError(
                 f"start has shape {vector.shape}: give one state (coordinates as a tuple), "
                 f"or a probability for each of the {spec.n_states:,} states"
@@ -62,6 +65,8 @@ class _Selector:
         spec, what = self._spec, self._what
         if isinstance(given, range):
             self._refuse_long(given)
+        if np.ma.is_masked(given):
+            raise OptionError(f"{what} has masked entries: fill them in first")
         if hasattr(given, "to_numpy"):
             given = self._without_pandas(given)
         if isinstance(given, str | Mapping) or self._is_one_label(given):
@@ -105,6 +110,8 @@ class _Selector:
 
     def _without_pandas(self, given: Any) -> np.ndarray:
         """A mask goes by its index. The index of a list of states says nothing."""
+        if not is_frame(given):
+            return as_array(given, self._what)
         if given.ndim == 2 and given.shape[1] == 1:
             given = given.iloc[:, 0]
         elif given.ndim == 2:

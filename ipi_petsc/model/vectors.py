@@ -17,8 +17,10 @@ from ipi_petsc.model.spec import Spec
 def in_order_of_states(given: Any, spec: Spec, what: str) -> Any:
     """A pandas Series as an array, by its index. Anything else has no labels, and stays in its order."""
     refuse_too_many(given, spec, what)
-    if not is_frame(given) or given.ndim != 1:
-        return as_array(given, what) if hasattr(given, "to_numpy") else given
+    if not hasattr(given, "to_numpy") or getattr(given, "ndim", 1) != 1:
+        return given
+    if not is_frame(given):
+        return as_array(given, what)
     order = Names.of_states(spec).order(given.index, what)
     if order is None:
         warn_of_input(f"{what} has labels or points that the model lacks, so its order was kept; {BY_POSITION}")

@@ -33,12 +33,20 @@ def _extension() -> Any:
 
         if "petsc4py.PETSc" in sys.modules:
             return sys.modules["petsc4py.PETSc"]
-        with warnings.catch_warnings():  # it would put filters of its own before the user's
+        with _filters_kept():
             return petsc4py.lib.ImportPETSc()
     except (ImportError, ValueError) as error:
         if "numpy" in str(error).lower():
             raise SetupError(_OTHER_NUMPY.format(version=np.__version__, cause=str(error).split(".  ")[0])) from error
         raise SetupError(_HOW_TO_GET_PETSC.format(cause=error)) from error
+
+
+@contextmanager
+def _filters_kept() -> Iterator[None]:
+    """petsc4py silences a harmless warning of Cython's for good, and needs that only while it starts."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", r"numpy\.\w+ size changed")
+        yield
 
 
 def start(arguments: Sequence[str] = ()) -> None:
@@ -48,7 +56,7 @@ def start(arguments: Sequence[str] = ()) -> None:
 
         check_before_start(mpi_library())
         # Without the option, PETSc takes over SIGPIPE and SIGTERM. Open MPI takes those of a crash regardless.
-        with environment_kept(), actions_kept(CRASHES):
+        with environment_kept(), actions_kept(CRASHES), _filters_kept():
             petsc4py.init(["ipi_petsc", "-no_signal_handler", *arguments])
 
 

@@ -15,8 +15,8 @@ _NO_NAME = "__NOLABEL__"
 _MARKS = "[],:"
 _MARKED = re.compile(rb"[][,:]|//")
 _REWARDS = rb"\[(?:[-+.0-9 \t[]|inf|nan)[^]\r\n]*\]"
-_STATE = re.compile(rb"(?m)^([ \t]*state[ \t]+[0-9]+[ \t]*(?:" + _REWARDS + rb")?)([^\r\n]*)")
-_ACTION = re.compile(rb"(?m)^([ \t]*action[ \t]+)(\S+)([^\r\n]*)")
+_STATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+[0-9]+[ \t]*(?:" + _REWARDS + rb")?)([^\r\n]*)")
+_ACTION = re.compile(rb"(?<=[\r\n])([ \t]*action[ \t]+)(\S+)([^\r\n]*)")
 
 
 def read_drn(source: Source, request: Request) -> Choices:
@@ -124,11 +124,14 @@ def _header(words: Words) -> tuple[dict[str, str], int]:
 def _reward_names(content: bytearray, header: dict[str, str]) -> list[str]:
     """Storm writes a blank after each name, so a structure that has none shows as one blank more."""
     names = header.get("reward_models", "").split()
-    line = re.search(rb"@reward_models[ \t]*\r?\n([^\r\n]*) \r?\n", content[: content.find(b"@model")])
-    first = re.search(rb"(?m)^[ \t]*(?:state|action)[ \t]+\S+[ \t]+(" + _REWARDS + rb")", content) if names else None
-    if line and first and first[1].count(b",") == len(names) == line[1].count(b" "):
-        return [name or str(place) for place, name in enumerate(line[1].decode(errors="replace").split(" "), 1)]
-    return names
+    line = re.search(rb"@reward_models[ \t]*(?:\r\n?|\n)([^\r\n]*)", content[: content.find(b"@model")])
+    if not names or not line or not (gap := re.search(rb"^ |  ", line[1])):
+        return names
+    first = re.search(rb"[\r\n][ \t]*(?:state|action)[ \t]+\S+[ \t]+(" + _REWARDS + rb")", content)
+    if not first or first[1].count(b",") != len(names):  # then the blanks are only untidy
+        return names
+    place = len(line[1][: gap.start()].split())
+    return [*names[:place], str(place + 1), *names[place:]]
 
 
 def _has_marks_in_names(words: Words, first_line: int) -> bool:

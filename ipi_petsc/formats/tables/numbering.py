@@ -8,7 +8,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.tables.columns import PAYOFF_ROLES
 from ipi_petsc.formats.tables.reader import GROUPS, NAMES_HINT, Table, natural_key
-from ipi_petsc.model.labels import LabelIndex, Labels, from_text
+from ipi_petsc.model.labels import UNKNOWN, LabelIndex, Labels, from_text
 
 # An action id is kept as it is, so gaps cost nothing; but far beyond the number of rows it is not a position.
 _SPARE_ACTION_IDS = 100_000
@@ -31,8 +31,11 @@ class Numbering:
         """-1 where an id is unknown."""
         ids, names = table.columns[role], table.names.get(GROUPS[role])
         if names is not None:
-            known = LabelIndex(self.names or self.labels or range(self.count))
-            return known.places(names).astype(np.int32)[ids]
+            places = LabelIndex(self.names or self.labels or range(self.count)).places(names)
+            if self.floats:  # a second table may have another decimal mark
+                numbers = [name.replace(table.layout.decimal, ".") for name in names]
+                places = np.where(places == UNKNOWN, LabelIndex(self.floats).places(numbers), places)
+            return places.astype(np.int32)[ids]
         ids -= self.first
         ids[ids >= self.count] = -1
         return ids
@@ -64,7 +67,8 @@ def number_ids(table: Table, group: str, request: Request) -> Numbering:
         for ids in columns.values():
             is_used[ids] = True
         names = sorted((table.names[group][code] for code in np.flatnonzero(is_used)), key=natural_key)
-        return Numbering(len(names), names=names, floats=None if request.ids_are_names else _floats_of(names))
+        floats = None if request.ids_are_names else _floats_of(names, table.layout.decimal)
+        return Numbering(len(names), names=names, floats=floats)
     for role, ids in columns.items():
         if ids.max() > 2 * len(ids) + (_SPARE_ACTION_IDS if group == "action" else 1000):
             raise FormatError(
@@ -75,10 +79,10 @@ def number_ids(table: Table, group: str, request: Request) -> Numbering:
     return Numbering(int(max(ids.max() for ids in columns.values())) + 1 - first, first)
 
 
-def _floats_of(names: list[str]) -> list[float] | None:
+def _floats_of(names: list[str], decimal: str) -> list[float] | None:
     """Unless a spelling such as 1.10 or 007 would be lost, or a name is no number."""
     floats = []
-    for name in names:
+    for name in (name.replace(decimal, ".") for name in names):
         if not isinstance(number := from_text(name), int | float) or name.lower() not in (
             str(number),
             f"{number:.17g}",
