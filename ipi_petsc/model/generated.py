@@ -24,6 +24,7 @@ BlockMaker = Callable[[range], Pairs]
 
 _SAMPLES_PER_RANK = 128
 _BLOCK_ENTRIES = 1 << 19
+_TRY_MERGE_EVERY = 8  # blocks
 _BYTES_PER_STATE, _BYTES_PER_ACTION = 40, 64
 # Blocks are joined into slabs as they come, because the last join can free only what an earlier join made.
 _SLAB_ENTRIES = 1 << 22
@@ -50,13 +51,17 @@ def generate(
     blocks: list[Pairs] = []
     slabs: list[Pairs] = []
     with team.failing_together(), progress_bar("building", len(owned), progress if team.rank == 0 else False) as report:
-        first, length, made = owned.start, 1, 0
+        first, length, made, until_merge = owned.start, 1, 0, 0
         while first < owned.stop:
             states = range(first, min(first + length, owned.stop))
             blocks.append(make_block(states))
             returned = len(blocks[-1].columns)
-            _merge_repeats(blocks[-1], spec.n_states)
+            if until_merge == 0:
+                _merge_repeats(blocks[-1], spec.n_states)
             entries = len(blocks[-1].columns)
+            # Where few entries repeat, the extra pass would not pay, so it is only tried now and then.
+            pays = entries < 0.9 * returned or returned < block_entries // 8
+            until_merge = 0 if pays else (until_merge - 1) % _TRY_MERGE_EVERY
             made += entries
             # Only what is certain is refused: later states may be smaller than these.
             expected = made + (owned.stop - states.stop) * (entries / len(states) if even else 1)

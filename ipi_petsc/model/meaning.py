@@ -5,7 +5,7 @@ possible and differs, a warning names it; where only the second is possible, it 
 """
 
 from collections.abc import Mapping, Sequence
-from typing import Any, Protocol, runtime_checkable
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -20,7 +20,6 @@ BY_POSITION = "to go by position, pass .to_numpy()"
 _MOST_SUGGESTED = 10_000
 
 
-@runtime_checkable
 class Solved(Protocol):
     """A ``Solution``, which belongs to a layer above this one."""
 

@@ -9,7 +9,7 @@ from ipi_petsc.errors import InputError, OptionError, warn_of_input
 from ipi_petsc.model.frames import as_array, is_frame
 from ipi_petsc.model.labels import UNKNOWN, listed
 from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.meaning import BY_POSITION, Names, Solved
+from ipi_petsc.model.meaning import BY_POSITION, Names
 from ipi_petsc.model.points import states_at_columns
 from ipi_petsc.model.spec import Spec
 
@@ -50,7 +50,7 @@ def column_of(frame: Any, column: Any, spec: Spec, what: str) -> Any:
 
 def values_of(spec: Spec, given: Any, what: str) -> np.ndarray:
     """From a number, a vector, a dict, a solution or its table. The state for "ended" may be left out."""
-    if isinstance(given, Solved):
+    if hasattr(type(given), "labelled_policy"):  # a Solution
         order = Names.of_states(spec).order_of(given, what)
         return in_order(given.value, order, what)
     if is_frame(given) and given.ndim == 2 and "value" in given.columns:
