@@ -191,3 +191,11 @@ def test_numbers_of_any_width(dtype):
     assert targeted(mdp, np.array([1, 4], dtype)) == [1, 4] and first(mdp, dtype(2)) == 2
     with pytest.raises(ipi.OptionError, match="no state 9"):
         targeted(mdp, np.array([1, 9], dtype))
+
+
+def test_the_points_of_one_model_are_the_labels_of_another():
+    points, order = [(x, y) for x in (1, 2) for y in "abc"], [3, 1, 5, 0, 2, 4]
+    on_axes = make(P, G, state_space={"x": [1, 2], "y": list("abc")})
+    labelled = make(P[order][:, :, order], G[order], state_labels=[points[state] for state in order])
+    for mdp, other in ((on_axes, labelled), (labelled, on_axes)):
+        assert_close(ipi.evaluate_policy(mdp, ipi.solve(other)).value, ipi.solve(mdp).value)

@@ -149,6 +149,8 @@ class Names:
             if (places := self._places_of(states_at(self.space, space))) is None:
                 self._warn_of_position(what, "has other points than the model")
             return places
+        if (places := self._places_of(self._across_kinds(labels, space))) is not None:
+            return places
         if labels is not None or self.labels is not None:
             count = self.count if labels is None else len(labels)
             self._by_position(np.arange(count), labels, what)
@@ -197,6 +199,15 @@ class Names:
             return self.space.index(numbers) if self.space and self._has_one_axis else None
         except ModelError:
             return None
+
+    def _across_kinds(self, labels: Labels | None, space: StateSpace | None) -> np.ndarray:
+        """For another model's labels that are points here, or its points that are labels here."""
+        if labels is not None and self.space and self.labels is None:
+            return states_at(self.space, [point_of(self.space, label) for label in labels[: self.space.size]])
+        if space and labels is None and self.labels is not None:
+            columns = [listed(column) for column in space.coordinates(np.arange(space.size)).values()]
+            return self.by_labels(list(zip(*columns, strict=True)) if len(space) > 1 else columns[0])
+        return np.zeros(0, np.int64)
 
     def _places_of(self, numbers: np.ndarray) -> np.ndarray | None:
         """The state for "ended" may be left out."""

@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import OptionError, SetupError
-from ipi_petsc.runtime.launcher import check_before_start, environment_kept
-from ipi_petsc.runtime.signals import CRASHES, actions_kept
+from ipi_petsc.runtime.launcher import check_before_start, environment_kept, launched
+from ipi_petsc.runtime.signals import actions_kept, not_needed_by_mpi
 
 _HOW_TO_GET_PETSC = """\
 PETSc cannot be imported ({cause}). Get petsc4py in one of these ways:
@@ -33,7 +33,7 @@ def _extension() -> Any:
 
         if "petsc4py.PETSc" in sys.modules:
             return sys.modules["petsc4py.PETSc"]
-        with _filters_kept():
+        with _settings_kept():
             return petsc4py.lib.ImportPETSc()
     except (ImportError, ValueError) as error:
         if "numpy" in str(error).lower():
@@ -42,9 +42,9 @@ def _extension() -> Any:
 
 
 @contextmanager
-def _filters_kept() -> Iterator[None]:
-    """petsc4py silences a harmless warning of Cython's for good, and needs that only while it starts."""
-    with warnings.catch_warnings():
+def _settings_kept() -> Iterator[None]:
+    """MPI's libraries take over signals, and petsc4py silences a warning of Cython's, which it needs only to start."""
+    with actions_kept(not_needed_by_mpi(launched()[0])), warnings.catch_warnings():
         warnings.filterwarnings("ignore", r"numpy\.\w+ size changed")
         yield
 
@@ -55,8 +55,8 @@ def start(arguments: Sequence[str] = ()) -> None:
         import petsc4py
 
         check_before_start(mpi_library())
-        # Without the option, PETSc takes over SIGPIPE and SIGTERM. Open MPI takes those of a crash regardless.
-        with environment_kept(), actions_kept(CRASHES), _filters_kept():
+        # Without the option, PETSc takes over SIGPIPE and SIGTERM.
+        with environment_kept(), _settings_kept():
             petsc4py.init(["ipi_petsc", "-no_signal_handler", *arguments])
 
 

@@ -6,13 +6,18 @@ import signal
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
-CRASHES = (signal.SIGSEGV, signal.SIGBUS, signal.SIGFPE, signal.SIGABRT)
 _ACTION_BYTES = 512  # more than a struct sigaction takes on any system
 
 
 @functools.cache
 def _libc() -> ctypes.CDLL:
     return ctypes.CDLL(None)
+
+
+def not_needed_by_mpi(n_ranks: int) -> set[int]:
+    """Open MPI takes the signals of a crash, and UCX takes SIGHUP. MPICH hears of a failed rank by SIGUSR1."""
+    for_ranks = {signal.SIGUSR1, signal.SIGCHLD, signal.SIGPIPE} if n_ranks > 1 else set()
+    return set(range(1, 32)) - for_ranks
 
 
 @contextmanager
