@@ -12,7 +12,7 @@ import ipi_petsc as ipi
 from families import walk
 from ipi_petsc.runtime import stopping
 
-SIZES = [(1000, "auto"), (1000, "pi"), (100_000, "auto")]
+SIZES = [(1000, "auto"), (1000, "pi"), pytest.param(100_000, "auto", id="large")]
 
 
 def assert_proved(solution, expected):
