@@ -118,6 +118,7 @@ def test_expressions_mean_what_python_makes_of_them(cube):
         ("a & (b", "at its end: expected a closing bracket"),
         ("a) | b", r"at character 2: expected &, \| or the end"),
         ('a & "b', "quote is not closed"),
+        ("'a", "at character 1: this quote is not closed"),
         ("a & !d", "no set of states and no state called 'd'; its sets are 'a', 'b'"),
         ("!" * 5000 + "a", "nested more than"),
     ],

@@ -8,7 +8,7 @@ import numpy as np
 from ipi_petsc.errors import OptionError
 
 _TOKEN = re.compile(r"""\s*("[^"]*"|'[^']*'|[&|!()]|[^&|!()"\s][^&|!()"]*|")""")
-_SIGNS = ("&", "|", "!", "(", ")", '"', "")
+_SIGNS = ("&", "|", "!", "(", ")", "")
 _DEEPEST = 100
 
 Lookup = Callable[[str, bool], np.ndarray]  # from a name, and whether it was quoted, to a mask
@@ -56,10 +56,13 @@ class _Parser:
             mask = self.union(depth + 1)
             self.expect(")", "a closing bracket")
             return mask
-        if self._left[-1][0] in _SIGNS:
-            raise self._error("this quote is not closed" if self._left[-1][0] == '"' else "expected a name")
-        name = self._left.pop()[0]
-        is_quoted = len(name) > 1 and name[0] == name[-1] and name[0] in "\"'"
+        name = self._left[-1][0]
+        if name in _SIGNS:
+            raise self._error("expected a name")
+        is_quoted = name[0] in "\"'"
+        if is_quoted and not name[1:].endswith(name[0]):
+            raise self._error("this quote is not closed")
+        self._left.pop()
         return self._lookup(name[1:-1] if is_quoted else name, is_quoted)
 
     def _skips(self, token: str) -> bool:
