@@ -141,8 +141,12 @@ def _parquet_folder(name: str, folder: Path) -> Source:
     return Source(name, folder, "parquet", sum(path.stat().st_size for path in (first, *files)), origin=folder)
 
 
+def unpacked_name(name: str) -> str:
+    return re.sub(r"(?i)\.(gz|xz|bz2)$", "", name)
+
+
 def _extension(name: str) -> str:
-    return Path(re.sub(r"\.(gz|xz|bz2)$", "", name.lower())).suffix
+    return Path(unpacked_name(name.lower())).suffix
 
 
 def _kind(name: str, head: bytes) -> str:

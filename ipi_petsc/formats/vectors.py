@@ -17,6 +17,7 @@ from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.points import coordinate_of, states_at_columns
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.vectors import first_not_once
 from ipi_petsc.runtime.archive import damage_reported, read_npy
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.solver.solution import load_solution
@@ -53,10 +54,8 @@ def _from_table(source: Source, part: str, spec: Spec) -> np.ndarray | None:
     states = _numbers(Names.of_states(spec), table.names["state"], source.name)[table.columns["state"]]
     if spec.state_labels is None and spec.state_space and set(spec.state_space) <= set(layout.names):
         states = _by_points(layout, spec.state_space, states)
-    counts = np.bincount(states, minlength=spec.n_states)
-    counts[-1] += spec.can_end and not counts[-1]
-    for state in np.flatnonzero(counts != 1)[:1]:
-        raise FormatError(f"{source.name} has {counts[state]} rows for {spec.state_name(state)}, and needs one")
+    if miscounted := first_not_once(states, spec):
+        raise FormatError(f"{source.name} has {miscounted[1]} rows for {miscounted[0]}, and needs one")
     if part == "policy":
         entries = _actions(table.names["action"], spec, source.name)[table.columns["action"]]
     else:

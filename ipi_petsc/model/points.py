@@ -31,13 +31,20 @@ def coordinate_of(space: StateSpace, axis: str, text: str) -> Any:
     return text if kind == "U" else from_text(text)
 
 
+def written_by_axis(space: StateSpace, text: str) -> dict[str, str] | None:
+    """The text of each coordinate in "x=1,y=2", whether or not a state lies there."""
+    terms = [term.partition("=") for term in text.split(",")]
+    if sorted(axis.strip() for axis, _, _ in terms) != sorted(space):
+        return None
+    return {axis.strip(): coordinate for axis, _, coordinate in terms}
+
+
 def _from_text(space: StateSpace, text: str) -> Any:
     first = next(iter(space))
     if len(space) == 1 and space[first].dtype.kind == "U" and text in space[first]:
         return text
-    terms = [term.partition("=") for term in text.split(",")]
-    if sorted(axis.strip() for axis, _, _ in terms) == sorted(space):
-        return {axis.strip(): coordinate_of(space, axis.strip(), coordinate) for axis, _, coordinate in terms}
+    if coordinates := written_by_axis(space, text):
+        return {axis: coordinate_of(space, axis, coordinate) for axis, coordinate in coordinates.items()}
     return spelt if isinstance(spelt := from_text(text), tuple) else coordinate_of(space, first, text)
 
 

@@ -12,11 +12,10 @@ from ipi_petsc.model.frames import as_array, is_frame
 from ipi_petsc.model.labels import UNKNOWN, listed
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.meaning import Names
+from ipi_petsc.model.points import written_by_axis
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.vectors import column_of, in_order_of_states, refuse_too_many
+from ipi_petsc.model.vectors import ROUNDED_SUM, column_of, in_order_of_states, refuse_too_many
 from ipi_petsc.runtime.options import nearest_name
-
-_ROUNDED = 1e-5  # by which probabilities may miss a sum of 1
 
 
 def mask_of(spec: Spec, given: Any, what: str) -> np.ndarray:
@@ -50,7 +49,7 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
         chances[: len(vector)] = vector
     else:
         chances[selector.named([given])] = 1
-    if not (chances >= 0).all() or abs(chances.sum() - 1) > _ROUNDED:
+    if not (chances >= 0).all() or abs(chances.sum() - 1) > ROUNDED_SUM:
         raise OptionError(
             f"start must be probabilities that sum to 1, but has sum {chances.sum():.9g} and least {chances.min():g}"
         )
@@ -166,10 +165,7 @@ class _Selector:
         return mask
 
     def _is_point(self, text: str) -> bool:
-        """Whether it is written as one, as in "x=1,y=2", though the model may have no such state."""
-        return sorted(term.partition("=")[0].strip() for term in text.split(",")) == sorted(
-            self._spec.state_space or ()
-        )
+        return self._spec.state_space is not None and written_by_axis(self._spec.state_space, text) is not None
 
     def _of_name(self, name: str, is_quoted: bool) -> np.ndarray:
         if not is_quoted or name in self._spec.state_sets:

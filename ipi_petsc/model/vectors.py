@@ -13,6 +13,8 @@ from ipi_petsc.model.meaning import BY_POSITION, Names
 from ipi_petsc.model.points import states_at_columns
 from ipi_petsc.model.spec import Spec
 
+ROUNDED_SUM = 1e-5  # by which the probabilities of a start or a policy may miss 1
+
 
 def in_order_of_states(given: Any, spec: Spec, what: str) -> Any:
     """A pandas Series as an array, by its index. Anything else has no labels, and stays in its order."""
@@ -78,11 +80,16 @@ def states_of_keys(given: Mapping[Any, Any], spec: Spec, what: str) -> np.ndarra
     states = names.by_names(keys, f"a key of {what}")
     for place in np.flatnonzero(states == UNKNOWN)[:1]:
         raise OptionError(f"{what} has the unknown state {keys[place]!r:.80}; {names.hint(keys[place])}")
+    if miscounted := first_not_once(states, spec):
+        raise OptionError(f"{what} has {miscounted[1]} entries for {miscounted[0]}, and needs one")
+    return states
+
+
+def first_not_once(states: np.ndarray, spec: Spec) -> tuple[str, int] | None:
+    """The name and the count of a state that is missing or repeated. That for "ended" may be missing."""
     counts = np.bincount(states, minlength=spec.n_states)
     counts[-1] += spec.can_end and not counts[-1]
-    for state in np.flatnonzero(counts != 1)[:1].tolist():
-        raise OptionError(f"{what} has {counts[state]} entries for {spec.state_name(state)}, and needs one")
-    return states
+    return next(((spec.state_name(state), counts[state]) for state in np.flatnonzero(counts != 1)[:1].tolist()), None)
 
 
 def _from_dict(given: Mapping[Any, Any], spec: Spec, what: str) -> list[Any]:

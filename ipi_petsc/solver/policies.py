@@ -16,11 +16,9 @@ from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.mixing import mixed_rows
 from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.vectors import column_of, in_order_of_states, own_part, states_of_keys
+from ipi_petsc.model.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
 from ipi_petsc.solver.matching import matched
 from ipi_petsc.solver.solution import Solution
-
-_ROUNDED = 1e-5  # by which probabilities may miss a sum of 1
 
 
 class Policy(NamedTuple):
@@ -157,7 +155,7 @@ def _mixed(mdp: MDP, given: Any) -> Policy:
         complaint = f"the policy's probability is {table.data[entry]:g}"
         raise spec.row_error(owned.start + states[entry], table.indices[entry], complaint)
     sums = np.bincount(states, table.data, len(owned))
-    for state in np.flatnonzero(np.abs(sums - 1) > _ROUNDED)[:1].tolist():
+    for state in np.flatnonzero(np.abs(sums - 1) > ROUNDED_SUM)[:1].tolist():
         name = spec.state_name(owned.start + state)
         raise OptionError(f"the policy's probabilities for {name} sum to {sums[state]:.9g}, not 1")
     return Policy(_pairs_at(mdp, states, table.indices), starts_of(np.diff(table.indptr)), table.data / sums[states])

@@ -1,7 +1,6 @@
 """A model checker's model, from its file and those that go with it."""
 
 import dataclasses
-import re
 from contextlib import ExitStack
 from pathlib import Path
 
@@ -13,7 +12,7 @@ from ipi_petsc.formats.checkers.labels import read_labels
 from ipi_petsc.formats.checkers.sections import sections_of
 from ipi_petsc.formats.checkers.umb import read_umb
 from ipi_petsc.formats.request import Request, missing_payoffs
-from ipi_petsc.formats.sources import Source, open_source
+from ipi_petsc.formats.sources import Source, open_source, unpacked_name
 from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.team import Team
 
@@ -56,7 +55,7 @@ def _add_labels_beside(source: Source, choices: Choices, request: Request) -> No
     """Both tools export model.lab beside model.tra, and either may have been compressed."""
     if not source.origin:
         return
-    plain = source.origin.with_name(re.sub(r"(?i)\.(gz|xz|bz2)$", "", source.origin.name)).with_suffix(".lab")
+    plain = source.origin.with_name(unpacked_name(source.origin.name)).with_suffix(".lab")
     candidates = (plain.with_name(plain.name + packed) for packed in ("", source.origin.suffix, ".gz", ".xz", ".bz2"))
     if path := next(filter(Path.is_file, candidates), None):
         try:

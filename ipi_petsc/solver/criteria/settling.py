@@ -1,6 +1,6 @@
 """Solving a reduced problem, and proving its answer.
 
-Undisbounds, the outer loop first tries the model as it is, which suits a process that ends soon under any policy that
+Undiscounted, the outer loop first tries the model as it is, which suits a process that ends soon under any policy that
 it meets. If that fails, or cannot be proved, the value is approached under a discount that falls to nothing.
 """
 
@@ -128,7 +128,7 @@ class Settling:
         return self._judged(outcome, claim.scales, np.maximum(above - moved, moved - below) + rounding)
 
     def _ceiling(self) -> float:
-        """Above the values of the first, disbounds round, so that it has no reason to put off the end."""
+        """Above the values of the first, discounted round, so that it has no reason to put off the end."""
         problem = self._reduction.problem
         ends = np.concatenate([problem.known, [] if problem.stop_costs is None else problem.stop_costs])
         dearest_step = 0.0
