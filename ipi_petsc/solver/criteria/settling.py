@@ -65,9 +65,9 @@ class Settling:
         if self._model.discount < 1:
             return outcome, reduction.spread(np.full(len(outcome.value), outcome.error_bound), 0.0)
         is_last = method in ("vi", "opi") or outcome.ending.status in CUT_SHORT
-        proof = (
-            self._prove(outcome) if is_last or outcome.ending.status in ("converged", "precision") else self._no_proof
-        )
+        proof = self._no_proof
+        if is_last or outcome.ending.status in ("converged", "precision"):
+            outcome, proof = self._proved(outcome, may_replace=not is_last)
         if not proof.is_close and not is_last:
             outcome, proof = self._eliminated(outcome) or self._approached(None if proof is self._no_proof else outcome)
         if not proof.is_close and outcome.ending.status in ("converged", "precision"):
@@ -96,17 +96,20 @@ class Settling:
         scales = scales_at(self._model, outcome.value, outcome.policy)[0]
         return Claim(self._model, outcome.value, outcome.policy, scales, self._reduction.proper is not None)
 
-    def _prove(self, outcome: Outcome) -> _Proof:
+    def _proved(self, outcome: Outcome, may_replace: bool) -> tuple[Outcome, _Proof]:
+        """By the cheapest proof that serves. ``may_replace`` lets elimination give an answer of its own."""
         if not outcome.residual < 1e280 or self._run.stop.poll():
-            return self._no_proof
+            return outcome, self._no_proof
         claim = self._claim(outcome)
         # Where a KSP is needed, the two solves for each side take less, since their margins can be wider.
         is_cheap = all(step.solver in ("exact", "components") for step in self._run.history[-1:])
         first = self._judged(outcome, claim.scales, radii(self._run, claim, is_cheap))
         if first.is_close or (first is not self._no_proof and not outcome.converged):
-            return first
+            return outcome, first
+        if may_replace and (eliminated := self._eliminated(outcome, only_if_cheap=True)) and eliminated[1].is_close:
+            return eliminated
         second = self._prove_each_side(outcome)
-        return first if second is self._no_proof else second
+        return outcome, first if second is self._no_proof else second
 
     def _prove_each_side(self, outcome: Outcome, steps: float | None = None) -> _Proof:
         """Gaps can add up to much more than V's error unless their signs are kept. A converged V is moved to fit."""
@@ -137,14 +140,15 @@ class Settling:
             dearest_step = self._model.team.max(costs[least_pairs(self._model, costs)].max(initial=0.0))[0]
         return ends.max(initial=0.0, where=np.isfinite(ends)) + dearest_step / FIRST_CHARGE
 
-    def _eliminated(self, outcome: Outcome) -> tuple[Outcome, _Proof] | None:
+    def _eliminated(self, outcome: Outcome, only_if_cheap: bool = False) -> tuple[Outcome, _Proof] | None:
         """A model without choices has only a linear system, which elimination solves however long the process takes."""
         model = self._model
         if model.count()[0] > model.n_states or self._run.settings.method == "ipi":
             return None
         chain = model.all_pairs().expanded()
         matrix = chain.matrix(model.n_states)
-        factors = factored(matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0), self._run.stop)
+        moves, leaks = matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0)
+        factors = factored(moves, leaks, self._run.stop, only_if_cheap)
         if factors is None:
             return None
         own = slice(model.owned_states.start, model.owned_states.stop)
