@@ -14,7 +14,7 @@ import test_names
 import test_questions
 import test_writing
 from ipi_petsc import gallery
-from ipi_petsc.runtime import team
+from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -60,10 +60,10 @@ def every_state_at_its_own_scale():
 
 def large_arrays_travel_in_pieces():
     mdp, alone = make(P, G, 0.5), make(P, G, 0.5, comm=SELF)
-    whole_size, team.PIECE_BYTES = team.PIECE_BYTES, 40
+    whole_size, communicator.PIECE_BYTES = communicator.PIECE_BYTES, 40
     mdp.save("pieces.npz")
     chain = ipi.policy_chain(mdp, np.zeros(14, int))[0]
-    team.PIECE_BYTES = whole_size
+    communicator.PIECE_BYTES = whole_size
     assert ipi.load("pieces.npz").fingerprint() == alone.fingerprint()
     assert_close(chain.toarray(), P[:, 0])
 

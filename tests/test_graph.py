@@ -60,16 +60,16 @@ def test_searches_agree_with_the_textbook():
             assert np.array_equal(found.inside, inside) and np.array_equal(members, np.bincount(sources, inside) > 0)
             assert len({*zip(found.labels[members], labels[members], strict=True)}) == found.number
             assert len({*labels[members]}) == found.number
-            ranks, safe = sure_to_reach(graph, target, allowed)
+            depths, safe = sure_to_reach(graph, target, allowed)
         sure, safe_pairs = textbook_sure_states(P, sources, allowed, target)
-        assert np.array_equal(ranks < UNREACHED, sure) and np.array_equal(safe, safe_pairs)
+        assert np.array_equal(depths < UNREACHED, sure) and np.array_equal(safe, safe_pairs)
 
 
 class CountedStop(StopRequest):
     """Counts the passes of a search, and can end it at one of them."""
 
-    def __init__(self, team, most=np.inf):
-        super().__init__(team)
+    def __init__(self, comm, most=np.inf):
+        super().__init__(comm)
         self.polls, self.most = 0, most
 
     def poll(self):
@@ -84,9 +84,9 @@ def test_a_chain_of_end_components_takes_few_passes(size):
     moves = s - s % size + (s + 1) % size, np.maximum(s - size, 0), np.minimum(s + size, n - 1)
     turn, down, up = (sp.identity(n, format="csr")[np.where((s > 0) & (s < n - 1), to, s)] for to in moves)
     mdp = ipi.MDP([turn, (down + up) / 2], np.ones(n), 1)
-    graph = Graph(mdp.rows, stop := CountedStop(mdp.team))
+    graph = Graph(mdp.rows, stop := CountedStop(mdp.comm))
     assert end_components(graph, graph.all_pairs()).number == n // size
     assert (sure_to_reach(graph, s == 0, graph.all_pairs())[0] < UNREACHED).sum() < 2 * size
     assert stop.polls < 12
     with pytest.raises(Stopped):
-        end_components(Graph(mdp.rows, CountedStop(mdp.team, 1)), graph.all_pairs())
+        end_components(Graph(mdp.rows, CountedStop(mdp.comm, 1)), graph.all_pairs())

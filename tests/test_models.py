@@ -10,8 +10,8 @@ import scipy.sparse as sp
 
 import ipi_petsc as ipi
 from ipi_petsc.model.validation import _check_index_width
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.petsc import largest_index
-from ipi_petsc.runtime.team import Team
 from reference import assert_close, optimal_value, random_model
 
 P, G = random_model(0, n=6, m=3)
@@ -185,9 +185,11 @@ def test_a_policy_matrix_too_large_for_petscs_indices_is_refused():
     """By the rows' lengths alone: such a model would take over 24 GiB."""
     if largest_index() > 2**31:
         pytest.skip("PETSc has 64-bit indices")
-    _check_index_width(2, np.array([2**30, 2**30, 2**30, 5]), np.array([0, 3, 4]), Team())  # no policy has them all
+    _check_index_width(
+        2, np.array([2**30, 2**30, 2**30, 5]), np.array([0, 3, 4]), Communicator()
+    )  # no policy has them all
     with pytest.raises(ipi.ModelError, match="2,147,483,650 entries on one rank"):
-        _check_index_width(2, np.array([2**30, 2**30]), np.array([0, 1, 2]), Team())
+        _check_index_width(2, np.array([2**30, 2**30]), np.array([0, 1, 2]), Communicator())
 
 
 def test_from_pairs():

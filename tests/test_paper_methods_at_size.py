@@ -8,7 +8,7 @@ import ipi_petsc as ipi
 from families import engine, neighbours
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.blocks import iterate_at
-from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.stopping_rule import StoppingRule
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 
@@ -66,10 +66,10 @@ def test_a_path_longer_than_the_restart_does_not_stall_gmres():
 
 @pytest.mark.parametrize(("method", "advice"), [("auto", "try method pi"), ("ipi", "try method auto")])
 def test_a_method_that_fails_does_not_advise_itself(method, advice):
-    """No known model makes auto fail, so the referee is shown an iterate that has overflowed."""
+    """No known model makes auto fail, so the stopping_rule is shown an iterate that has overflowed."""
     mdp, tolerance = engine(90, 0.9), Tolerance(None, None)
     with iterate_at(mdp, 0) as iterate:
-        referee = Referee(iterate, StopRequest(mdp.team), Settings(method=method), tolerance)
+        stopping_rule = StoppingRule(iterate, StopRequest(mdp.comm), Settings(method=method), tolerance)
         iterate.residual = np.inf
-        reason = referee.judge(tolerance.assess(iterate), []).reason
+        reason = stopping_rule.judge(tolerance.assess(iterate), []).reason
     assert advice in reason and f"method {method}" not in reason

@@ -54,7 +54,7 @@ def test_every_ksp_obeys_the_forcing_rule_or_says_why_not(ksp_type, pc_type):
 @pytest.mark.parametrize("ksp_type", GENERAL)
 def test_a_solve_does_not_depend_on_the_one_before(ksp_type):
     mdp = gallery.sis(60)
-    with closing(Workspace(mdp, StopRequest(mdp.team), {}, set())) as workspace:
+    with closing(Workspace(mdp, StopRequest(mdp.comm), {}, set())) as workspace:
         workspace.system.assemble(mdp.rows.pair_start[:-1])
         with closing(InnerSolver(workspace, ksp_type, "jacobi")) as inner:
             first, second = (inner.solve(np.cos(np.arange(61)), 1, 1e-9, 4).correction.copy() for _ in range(2))

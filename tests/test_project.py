@@ -98,7 +98,7 @@ def test_the_reference_and_the_help_are_complete():
     for function in (ipi.MDP, *(getattr(ipi.MDP, name) for name in constructors)):
         names |= set(inspect.signature(function).parameters)
     for_the_layers = {
-        "team", "signed", "own_pairs", "all_pairs", "whole_rows", "of_whole_rows", "restricted_to", "with_rows",
+        "comm", "signed", "own_pairs", "all_pairs", "whole_rows", "of_whole_rows", "restricted_to", "with_rows",
         "with_own_costs", "fingerprint", "columns", "runner_up_columns", "mdp",
     }  # fmt: skip
     names |= {*vars(ipi.MDP), *vars(ipi.Solution)}

@@ -72,7 +72,7 @@ def compare(
 
     Each runs on one thread, after a warm-up that compiles or loads the kernels. ``time_limit`` is for one repeat.
     """
-    mdp.team.require_one_process("compare")
+    mdp.comm.require_one_process("compare")
     if not (isinstance(repeats, int) and repeats >= 1 and time_limit > 0):
         raise OptionError(f"repeats must be at least 1 and time_limit positive, not {repeats!r} and {time_limit!r}")
     trials = []

@@ -78,7 +78,7 @@ def plot_solution(
     draw(figure, panels.reshape(-1, 2), solution, slices)
     if not solution.converged:
         figure.suptitle(f"NOT converged ({solution.status})", color="red")
-    if path is not None and solution._team.rank == 0:
+    if path is not None and solution._comm.rank == 0:
         save_figure(figure, path)
     return figure
 

@@ -119,7 +119,7 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
 
     Up to ``dense_limit`` states the whole spectrum is computed, in O(n³) time; the interval of ν needs it.
     """
-    mdp.team.require_one_process("analyze")
+    mdp.comm.require_one_process("analyze")
     mdp.spec.require_discount()
     if mdp.discount == 1:
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")

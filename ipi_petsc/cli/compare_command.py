@@ -59,7 +59,7 @@ def compare_command(pairs: Pairs, session: Session) -> int:
         arguments.inputs += own.inputs
         checked = Settings.of(settings[name] | question, {})  # a mistyped value is no result
         refuse_unknown_types(checked.ksp_type, checked.pc_type)
-    outputs.check(session.team)
+    outputs.check(session.comm)
 
     mdp = choice.build(progress=not quiet)
     settings = {name: with_files_read(keywords | question, mdp) for name, keywords in settings.items()}

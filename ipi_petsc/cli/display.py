@@ -9,7 +9,7 @@ import numpy as np
 from ipi_petsc.formats.results import has_axes_in_files
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.terminal import aligned, table
-from ipi_petsc.solver.outer.referee import inner_remark
+from ipi_petsc.solver.outer.stopping_rule import inner_remark
 from ipi_petsc.solver.solution import Solution, StepRecord
 
 _FIRST_LINES = 10

@@ -25,7 +25,7 @@ def analyze_command(arguments: Arguments, session: Session) -> int:
         arguments.inputs.append(policy_file)
     quiet = arguments.take("quiet", flag, False)
     session.start(arguments, "analyze", one_process=True, takes_solver_options=False)
-    outputs.check(session.team)
+    outputs.check(session.comm)
     mdp = choice.build(progress=not quiet)
     analysis = analyze(mdp, read_vector(policy_file, "policy", mdp.spec) if policy_file else None, **keywords)
     if "output" in outputs.paths:
@@ -42,12 +42,12 @@ def convert_command(arguments: Arguments, session: Session) -> int:
     if "output" not in outputs.paths:
         raise OptionError("convert needs -output FILE: .npz, .umb, .csv, .tsv, or .bin with -output_costs FILE")
     kind = format_to_write(outputs.paths["output"], outputs.paths.get("output_costs"))
-    outputs.check(session.team)
+    outputs.check(session.comm)
     choice.needs_no_discount()
     mdp = choice.build(progress=not quiet)
     mdp.save(outputs.paths["output"], outputs.paths.get("output_costs"))
     description = describe(choice.title, mdp, with_discount=kind == "native")
-    if session.team.rank == 0:
+    if session.comm.rank == 0:
         lacks = {
             "native": "",
             "umb": " (without the labels of the states)" if mdp.state_labels else "",

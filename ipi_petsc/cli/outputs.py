@@ -12,8 +12,8 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.results import warn_if_misnamed
 from ipi_petsc.formats.tables.binary_writer import check_package, is_binary_table
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import check_writable, is_stream, same_file
-from ipi_petsc.runtime.team import Team
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag
 
@@ -46,10 +46,10 @@ class Outputs:
         """For the summary, which must not mix with a result on standard output."""
         return redirect_stdout(sys.stderr) if self._wants_standard_output else nullcontext()
 
-    def check(self, team: Team, others: Iterable[tuple[str, str]] = ()) -> None:
+    def check(self, comm: Communicator, others: Iterable[tuple[str, str]] = ()) -> None:
         """Collective; rank 0 is the one that writes. ``others`` are (option, path) of files written during the work."""
-        with team.failing_together():
-            if team.rank > 0:
+        with comm.failing_together():
+            if comm.rank > 0:
                 return
             for name, path in self.paths.items():
                 if not self._overwrite and os.path.isfile(os.path.expanduser(path)) and not is_stream(path):

@@ -9,9 +9,9 @@ from typing import Any
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import SetupError, warn_of_input
 from ipi_petsc.runtime import petsc as runtime
+from ipi_petsc.runtime.communicator import Communicator, communicator_of
 from ipi_petsc.runtime.launcher import launched
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
-from ipi_petsc.runtime.team import Team, team_of
 from ipi_petsc.runtime.terminal import say
 
 _SOLVER_PREFIXES = ("ksp_", "pc_", "sub_", "mg_", "redundant_")
@@ -31,7 +31,7 @@ _WAIT_FOR_OTHERS = 5.0
 class Session:
     def __init__(self, known_options: Iterable[str]) -> None:
         self._known = sorted(known_options)
-        self.team = Team()
+        self.comm = Communicator()
         self._farewell: Any = None  # a communicator that no unfinished collective call can be blocking
 
     def start(
@@ -45,7 +45,7 @@ class Session:
         for_all = {name: value for name, value in arguments.left.items() if not name.startswith(_SOLVER_PREFIXES)}
         self._join([item for name, value in for_all.items() for item in (f"-{name}", value) if item])
         if one_process:
-            self.team.require_one_process(command)
+            self.comm.require_one_process(command)
         given = {
             name: value
             for name, value in arguments.left.items()
@@ -55,15 +55,15 @@ class Session:
         }
         if takes_solver_options:
             return given
-        for name in given if self.team.rank == 0 else ():
+        for name in given if self.comm.rank == 0 else ():
             nearest = nearest_name(name, [*self._known, *COMMON_PETSC_OPTIONS])
             warn_of_input(f"the option -{name} was not used; the nearest known name is -{nearest}")
         return {}
 
     def _join(self, petsc_arguments: list[str]) -> None:
         runtime.start(["-skip_petscrc", *petsc_arguments])
-        self.team = team_of(None)
-        self._farewell = self.team.comm and self.team.comm.Dup()
+        self.comm = communicator_of(None)
+        self._farewell = self.comm.mpi and self.comm.mpi.Dup()
 
     def end_with(self, message: str, status: int) -> int:
         """Print the message once, and leave no rank waiting for this one."""
@@ -76,7 +76,7 @@ class Session:
                     time.sleep(2)  # a launcher kills all when the first one ends, and rank 0 has yet to speak
                     return status
         all_failed = self._all_arrive()
-        if self.team.rank == 0 or not all_failed:
+        if self.comm.rank == 0 or not all_failed:
             say(message, sys.stderr)
         if not all_failed:
             self._farewell.Abort(status)

@@ -50,7 +50,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         )
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
-    team = session.team
+    comm = session.comm
     Settings.of(keywords, {})  # a bad value should not wait for a long build
     if not outputs.paths.get("file_solution", ".npz").lower().endswith(".npz"):
         raise OutputError("-file_solution writes an .npz file; for a table use -file_policy with .csv")
@@ -59,7 +59,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     checkpoint, resume = keywords.get("checkpoint"), keywords.get("resume")
     if resume and not (checkpoint and same_file(checkpoint, resume)):
         arguments.inputs.append(resume)
-    outputs.check(team, [("checkpoint", checkpoint)] if checkpoint else [])
+    outputs.check(comm, [("checkpoint", checkpoint)] if checkpoint else [])
 
     began = now()
     mdp = choice.build(progress=not quiet)
@@ -85,11 +85,11 @@ def solve_command(arguments: Arguments, session: Session) -> int:
             writers[name] = following.writer(name, mdp, solution)
         except OptionError as error:  # the other results are still to be written
             writers[name] = _refusing(f"-{name}: {error}")
-    with team.failing_together():
-        if team.rank == 0:
+    with comm.failing_together():
+        if comm.rank == 0:
             written, failures = _write_results(outputs.paths, writers, solution.checkpoint_error)
             with outputs.aside():
-                print_summary(model, solution, build_seconds, team.size, written, relative_error, mdp.spec)
+                print_summary(model, solution, build_seconds, comm.size, written, relative_error, mdp.spec)
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1
@@ -103,7 +103,7 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         is_live = sys.stderr.isatty() and not any(
             "monitor" in name or "view" in name for name in keywords["petsc_options"]
         )
-        show = stack.enter_context(progress_display(is_live)) if mdp.team.rank == 0 else None
+        show = stack.enter_context(progress_display(is_live)) if mdp.comm.rank == 0 else None
 
         def after_step(progress: Progress) -> Any:
             if show:

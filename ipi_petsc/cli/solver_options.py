@@ -61,6 +61,6 @@ def with_numbers_read(keywords: dict[str, Any], arguments: Arguments) -> dict[st
 def with_files_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
     """A file of values is read once the model is there to name its states. Collective."""
     files = {name: keywords[name] for name in _VECTORS if isinstance(keywords.get(name), str)}
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         vectors = {name: read_vector(path, "value", mdp.spec) for name, path in files.items()}
     return keywords | vectors

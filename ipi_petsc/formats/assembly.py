@@ -13,7 +13,7 @@ from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 TERMINAL_HINT = "to make such states terminal (absorbing, at cost 0), give -terminal (terminal=True)"
 
@@ -37,14 +37,14 @@ class Listing:
         found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.keys[found] == keys) & (states >= 0) & (actions >= 0), found, -1)
 
-    def admit(self, team: Team, rules: Rules, idle_states: np.ndarray) -> Parts:
+    def admit(self, comm: Communicator, rules: Rules, idle_states: np.ndarray) -> Parts:
         """Validate, with ``idle_states``, which have no rows, made terminal. Collective."""
         spec = self.spec
         if self.ends is not None and self.ends.any():
             self.pairs.columns[self.ends] = spec.n_states
             spec, idle_states = spec.with_end(), np.append(idle_states, spec.n_states)
         try:
-            return admit_whole(spec, team, _with_terminal_states(self.pairs, idle_states), rules)
+            return admit_whole(spec, comm, _with_terminal_states(self.pairs, idle_states), rules)
         except RowError as error:
             pair = self.find(*(np.array([index]) for index in error.pair))[0]
             error.args = (f"{self.place(self.first_entries[pair])}: {error}",)

@@ -14,7 +14,7 @@ from ipi_petsc.formats.tables.models import read_tables
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.archive import HEADER
-from ipi_petsc.runtime.team import Team, team_of
+from ipi_petsc.runtime.communicator import Communicator, communicator_of
 
 Input = Any  # a path, an open file, a DataFrame or a list of rows
 
@@ -63,15 +63,15 @@ def load_with(
     path: Input, costs: Any = None, rewards: Any = None, labels: Any = None, comm: Any = None, **rest: Any
 ) -> MDP:
     """``load``, with any field of ``Request`` as a keyword."""
-    team = team_of(comm)
+    comm = communicator_of(comm)
     with ExitStack() as cleanup:
-        with team.failing_together():
+        with comm.failing_together():
             if costs is not None and rewards is not None:
                 raise OptionError("give either costs or rewards, and not both")
-            rest["progress"] = rest.get("progress") if team.rank == 0 else False
+            rest["progress"] = rest.get("progress") if comm.rank == 0 else False
             request = Request(payoffs_are_rewards=rewards is not None, **rest)
             groups = [list_inputs(given) for given in (path, costs if rewards is None else rewards, labels)]
-            if team.size > 1 and any(isinstance(item, str) and item == "-" for group in groups for item in group):
+            if comm.size > 1 and any(isinstance(item, str) and item == "-" for group in groups for item in group):
                 raise OptionError("only one rank gets standard input: give the name of a file")
             sources, others, label_files = ([open_source(item, cleanup) for item in group] for group in groups)
             if not sources:
@@ -80,7 +80,7 @@ def load_with(
             others = [source for source in others if source.kind != "labels"]
             _check_what_applies(sources, others, label_files, request)
         try:
-            return MDP._of(_read(sources, others, label_files, request, team))
+            return MDP._of(_read(sources, others, label_files, request, comm))
         except ModelError as error:
             if not str(error).startswith(sources[0].name):
                 error.args = (f"{' with '.join(source.name for source in sources + others)}: {error}",)
@@ -112,20 +112,22 @@ def _check_what_applies(sources: list[Source], others: list[Source], labels: lis
         raise OptionError(f"sheet is for a workbook, and {first.name} is none")
 
 
-def _read(sources: list[Source], others: list[Source], labels: list[Source], request: Request, team: Team) -> Parts:
+def _read(
+    sources: list[Source], others: list[Source], labels: list[Source], request: Request, comm: Communicator
+) -> Parts:
     source, payoff_source = sources[0], others[0] if others else None
     if source.kind in TABLE_KINDS:
-        return read_tables(sources, payoff_source, request, team)
+        return read_tables(sources, payoff_source, request, comm)
     if source.kind in CHECKER_KINDS:
-        return read_checked(source, others, labels, request, team)
+        return read_checked(source, others, labels, request, comm)
     if source.kind == "petsc":
-        return read_petsc_slices(source, payoff_source, request, team)
-    with team.failing_together():
+        return read_petsc_slices(source, payoff_source, request, comm)
+    with comm.failing_together():
         variables = read_variables(source)
         if HEADER in variables and payoff_source:
             raise FormatError(
                 f"{source.name} has its own costs or rewards, so {payoff_source.name} would be a second set"
             )
     if HEADER in variables:
-        return read_native(source.name, variables, request, team)
-    return read_matrix_files(source, variables, payoff_source, request, team)
+        return read_native(source.name, variables, request, comm)
+    return read_matrix_files(source, variables, payoff_source, request, comm)

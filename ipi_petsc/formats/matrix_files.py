@@ -21,9 +21,9 @@ from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import Parts, admit
 from ipi_petsc.runtime.archive import damage_reported, read_npy, read_npz
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.runtime.team import Team
 
 # The names of arrays in a .mat or .npz, and whether they say "rewards".
 _TRANSITION_NAMES = ("P", "transitions")
@@ -33,9 +33,9 @@ _ONLY = ""  # the name of the array in a file that has just one
 
 
 def read_matrix_files(
-    source: Source, variables: Mapping[str, Any], payoff_source: Source | None, request: Request, team: Team
+    source: Source, variables: Mapping[str, Any], payoff_source: Source | None, request: Request, comm: Communicator
 ) -> Parts:
-    with team.failing_together():
+    with comm.failing_together():
         transitions = variables[_one_of(variables, _TRANSITION_NAMES, source)]
         if payoff_source is None and not set(_PAYOFF_NAMES) & set(variables):
             raise missing_payoffs(source.name)
@@ -50,26 +50,26 @@ def read_matrix_files(
         facts = request.facts(
             are_rewards, next((variables[name] for name in _DISCOUNT_NAMES if name in variables), None)
         )
-    return from_arrays(transitions, payoffs, facts, team, axis, request.rules, local=False)
+    return from_arrays(transitions, payoffs, facts, comm, axis, request.rules, local=False)
 
 
-def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, team: Team) -> Parts:
+def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, comm: Communicator) -> Parts:
     """Each rank reads only its own rows."""
-    with team.failing_together():
+    with comm.failing_together():
         if payoff_source is None:
             raise missing_payoffs(source.name)
         file = PetscFile(source)
         if len(file.shape) != 2:
             raise FormatError(f"{source.name} holds a vector, not the matrix of transitions")
         n, m = file.shape[1], count_actions(*file.shape)
-        owned = share_of(team, n, file.sizes(m))
+        owned = share_of(comm, n, file.sizes(m))
         payoffs, are_rewards = _own_payoffs(payoff_source, request, n, m, owned)
         spec = Spec(n, m, **request.facts(are_rewards), marks_unavailable=True)
         matrix = file.sparse_groups(owned, m)
         per_pair = payoffs_of_pairs(payoffs, matrix, spec, None)
         pairs = Pairs.of_all_actions(owned, m, per_pair, matrix.indptr, matrix.indices, matrix.data)
         del matrix, payoffs
-    return admit(spec, team, owned, pairs, request.rules)
+    return admit(spec, comm, owned, pairs, request.rules)
 
 
 def _own_payoffs(source: Source, request: Request, n: int, m: int, owned: range) -> tuple[Any, bool | None]:

@@ -12,8 +12,8 @@ from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.model.validation import Parts, admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import FilePath
-from ipi_petsc.runtime.team import Team
 
 _FACTS = ("n_states", "n_actions", "maximize", "has_payoffs", "payoffs_to_choose", "can_end", "marks_unavailable")
 _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "columns": "i", "probabilities": "f"}
@@ -32,8 +32,8 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
     )
 
 
-def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, team: Team) -> Parts:
-    with team.failing_together(), damage_reported(name, "an ipi_petsc model"):
+def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, comm: Communicator) -> Parts:
+    with comm.failing_together(), damage_reported(name, "an ipi_petsc model"):
         facts = archive_facts(arrays, "model", name)
         labels = restored_names(facts, arrays)
         sets = {key: arrays[f"state_set_{number}"] for number, key in enumerate(facts.get("state_sets", []))}
@@ -68,4 +68,4 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, t
             raise FormatError(
                 f"{name} is damaged: its pairs do not fit its {spec.n_states:,} states and {spec.n_actions:,} actions"
             )
-    return admit_whole(spec, team, pairs, request.rules)
+    return admit_whole(spec, comm, pairs, request.rules)

@@ -40,8 +40,8 @@ def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
     if kind != "native":
         mdp.spec.require_payoffs()
     pairs = mdp.all_pairs(only_at_root=True)
-    with mdp.team.failing_together():
-        if mdp.team.rank > 0:
+    with mdp.comm.failing_together():
+        if mdp.comm.rank > 0:
             return
         check_writable(path)
         if kind != "native":  # the others have a row for each pair

@@ -12,8 +12,8 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.runtime.team import team_of
 
 # Relative to the largest term of a row: the tails below it add up to less than the rounding of the sum.
 _TAIL = 1e-17
@@ -71,7 +71,7 @@ def sis(
         rows = _infections(np.repeat(s, spec.n_actions), chance.ravel(), population, window)
         return Pairs.of_all_actions(states, spec.n_actions, costs, *rows)
 
-    return MDP._of(generate(spec, team_of(comm), make_block))
+    return MDP._of(generate(spec, communicator_of(comm), make_block))
 
 
 def sis_space(population: int, hygiene_levels: int) -> StateSpace:

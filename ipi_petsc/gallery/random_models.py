@@ -11,8 +11,8 @@ from ipi_petsc.model.generated import generate
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.runtime.team import team_of
 
 Draw = Callable[[np.random.Generator, int], np.ndarray]
 
@@ -46,8 +46,8 @@ def dense(states: int = 1000, actions: int = 40, seed: int = 0, *, discount: flo
     """Every transition is possible, with uniform random weights and costs."""
     check_whole(1, states=states, actions=actions)
     check_whole(0, seed=seed)
-    spec, team = Spec(states, actions, discount), team_of(comm)
-    require_memory(12 * states * actions * states / team.size, f"a dense model of {states:,} states")
+    spec, comm = Spec(states, actions, discount), communicator_of(comm)
+    require_memory(12 * states * actions * states / comm.size, f"a dense model of {states:,} states")
     weights = _Stream(np.random.default_rng(seed), lambda rng, k: rng.random((k * actions, states)), actions * states)
     costs = _Stream(weights.generator_after(states), lambda rng, k: rng.random((k, actions)), actions)
 
@@ -58,7 +58,7 @@ def dense(states: int = 1000, actions: int = 40, seed: int = 0, *, discount: flo
         row_start = states * np.arange(len(rows) + 1)
         return Pairs.of_all_actions(block, actions, costs.rows(block), row_start, columns, rows.ravel())
 
-    return MDP._of(generate(spec, team, make_block, even=True))
+    return MDP._of(generate(spec, comm, make_block, even=True))
 
 
 def garnet(
@@ -73,8 +73,8 @@ def garnet(
     """Each pair leads to a few states anywhere, with Dirichlet probabilities and a uniform random cost."""
     check_whole(1, states=states, actions=actions, branching=branching)
     check_whole(0, seed=seed)
-    spec, team, size = Spec(states, actions, discount), team_of(comm), actions * branching
-    require_memory(12 * states * size / team.size, f"a Garnet model of {states:,} states")
+    spec, comm, size = Spec(states, actions, discount), communicator_of(comm), actions * branching
+    require_memory(12 * states * size / comm.size, f"a Garnet model of {states:,} states")
     targets = _Stream(np.random.default_rng(seed), lambda rng, k: rng.integers(states, size=k * size), size)
     chances = _Stream(
         targets.generator_after(states), lambda rng, k: rng.dirichlet(np.ones(branching), k * actions), size
@@ -86,4 +86,4 @@ def garnet(
         columns, probabilities = targets.rows(block).astype(np.int32), chances.rows(block).ravel()
         return Pairs.of_all_actions(block, actions, costs.rows(block), row_start, columns, probabilities)
 
-    return MDP._of(generate(spec, team, make_block, even=True))
+    return MDP._of(generate(spec, comm, make_block, even=True))

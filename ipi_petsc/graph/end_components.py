@@ -88,24 +88,24 @@ def _components(graph: Graph, pairs: np.ndarray) -> Components:
 
 
 def sure_to_reach(graph: Graph, target: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """``ranks`` of the states that some policy takes there with probability 1, and the pairs that keep that so."""
+    """``depths`` of the states that some policy takes there with probability 1, and the pairs that keep that so."""
     allowed = allowed & ~graph.pairs_of(target)
-    ranks = graph.ranks(target, allowed)
-    if (ranks < UNREACHED).all():
-        return ranks, allowed
+    depths = graph.depths(target, allowed)
+    if (depths < UNREACHED).all():
+        return depths, allowed
     # Waiting helps nobody, and would let only one state a round be found lost.
     moving = allowed & ~graph.loops
     for _ in range(_PLAIN_ROUNDS):
         graph.check_stop()
-        moving &= graph.pairs_of(ranks < UNREACHED)
-        avoiding = graph.cannot_avoid(ranks == UNREACHED, moving)[1]
+        moving &= graph.pairs_of(depths < UNREACHED)
+        avoiding = graph.cannot_avoid(depths == UNREACHED, moving)[1]
         if np.array_equal(avoiding, moving):
-            return ranks, moving | (allowed & graph.loops & graph.pairs_of(ranks < UNREACHED))
-        moving, ranks = avoiding, graph.ranks(target, avoiding)
+            return depths, moving | (allowed & graph.loops & graph.pairs_of(depths < UNREACHED))
+        moving, depths = avoiding, graph.depths(target, avoiding)
     # Likewise each end component would take a round. Once they are merged, one pass finds all that are lost.
-    moving &= graph.pairs_of(ranks < UNREACHED)
+    moving &= graph.pairs_of(depths < UNREACHED)
     found = end_components(graph, moving)
     leaders = found.leaders()
-    is_lost = graph.merged(leaders).cannot_avoid(ranks == UNREACHED, moving & ~found.inside)[0][leaders]
+    is_lost = graph.merged(leaders).cannot_avoid(depths == UNREACHED, moving & ~found.inside)[0][leaders]
     safe = allowed & graph.pairs_of(~is_lost) & graph.within(is_lost)
-    return graph.ranks(target, safe), safe
+    return graph.depths(target, safe), safe

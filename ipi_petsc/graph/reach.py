@@ -73,25 +73,25 @@ class Graph:
         users = attraction.invert(_NO_STARTS, rows.row_of.view(np.uint32), (len(rows.row_start) - 1) * rows.are_shared)
         return *attraction.invert(rows.row_start, rows.columns, self.n_states), *users
 
-    def ranks(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    def depths(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """The fewest steps in which allowed pairs may lead to ``seeds``, or ``UNREACHED``."""
-        graph, allowed, ranks = self, allowed & ~self.pairs_of(seeds), np.empty(self.n_states, np.int32)
+        graph, allowed, depths = self, allowed & ~self.pairs_of(seeds), np.empty(self.n_states, np.int32)
         if not self.knows_inbound and np.count_nonzero(allowed) < _FEW_PAIRS * len(allowed):
             graph = Graph(self.rows.only(np.flatnonzero(allowed)))
             allowed = graph.all_pairs()
-        attraction.attract(*graph.inbound, graph.state_of, seeds, allowed, False, ranks)
-        return ranks
+        attraction.attract(*graph.inbound, graph.state_of, seeds, allowed, False, depths)
+        return depths
 
     def cannot_avoid(self, seeds: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The states from which every policy of allowed pairs may get to ``seeds``, and the pairs that avoid those."""
-        ranks, avoiding = np.empty(self.n_states, np.int32), allowed.copy()
-        attraction.attract(*self.inbound, self.state_of, seeds, avoiding, True, ranks)
-        return ranks < UNREACHED, avoiding
+        depths, avoiding = np.empty(self.n_states, np.int32), allowed.copy()
+        attraction.attract(*self.inbound, self.state_of, seeds, avoiding, True, depths)
+        return depths < UNREACHED, avoiding
 
-    def descend(self, ranks: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> None:
-        """Set ``policy`` to go towards rank 0, in the states of any other rank."""
+    def descend(self, depths: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> None:
+        """Set ``policy`` to go towards depth 0, in the states of any other depth."""
         rows = self.rows
-        attraction.choose_descents(rows.pair_start, *rows.csr, rows.row_of, ranks, allowed, policy)
+        attraction.choose_descents(rows.pair_start, *rows.csr, rows.row_of, depths, allowed, policy)
 
     def choose(self, pairs: np.ndarray, policy: np.ndarray) -> None:
         """Set ``policy`` to one of these pairs, in the states that have any."""

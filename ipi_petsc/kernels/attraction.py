@@ -35,9 +35,9 @@ def attract(
     seeds: np.ndarray,
     allowed: np.ndarray,
     needs_all: bool,
-    ranks: np.ndarray,
+    depths: np.ndarray,
 ) -> None:
-    """Grow ``seeds`` by each state of which some, or all, allowed pairs may enter the set, and rank them as they join.
+    """Grow ``seeds`` by each state of which some, or all, allowed pairs may enter the set, and note its depth.
 
     The pairs that may enter it are struck from ``allowed``. ``users`` lists the pairs of each row, or is empty.
     """
@@ -46,7 +46,7 @@ def attract(
     for pair in range(len(allowed) if needs_all else 0):
         waiting[u(state_of[pair])] += allowed[pair]
     for state in range(n):
-        ranks[state] = 0 if seeds[state] else UNREACHED
+        depths[state] = 0 if seeds[state] else UNREACHED
         if seeds[state]:
             queue[u(tail)], tail = state, tail + 1
     is_seen, head = np.zeros(len(user_start), np.bool_), 0
@@ -65,8 +65,8 @@ def attract(
                     allowed[pair], state = False, u(state_of[pair])
                     if needs_all:
                         waiting[state] -= 1
-                    if ranks[state] == UNREACHED and not (needs_all and waiting[state]):
-                        ranks[state], queue[u(tail)], tail = ranks[target] + 1, state, tail + 1
+                    if depths[state] == UNREACHED and not (needs_all and waiting[state]):
+                        depths[state], queue[u(tail)], tail = depths[target] + 1, state, tail + 1
 
 
 @kernel
@@ -94,22 +94,22 @@ def choose_descents(
     columns: np.ndarray,
     probabilities: np.ndarray,
     row_of: np.ndarray,
-    ranks: np.ndarray,
+    depths: np.ndarray,
     allowed: np.ndarray,
     policy: np.ndarray,
 ) -> None:
-    """In each ranked state but the seeds, of the allowed pairs that may lower the rank, that with the least mean."""
-    n = len(ranks)
+    """Where the depth is positive and finite, choose among the allowed pairs that may lower it, by the mean depth."""
+    n = len(depths)
     lowest, means = np.full(len(row_start) - 1, -1, np.int32), np.empty(len(row_start) - 1)
     for state in range(n):
         best = np.inf
-        for pair in range(u(pair_start[state]), u(pair_start[state + (0 < ranks[state] < UNREACHED)])):
+        for pair in range(u(pair_start[state]), u(pair_start[state + (0 < depths[state] < UNREACHED)])):
             row = u(row_of[pair]) if len(row_of) else pair
             if allowed[pair] and lowest[row] < 0:
                 low, mean, k = n, 0.0, u(row_start[row])
                 while k < u(row_start[row + u(1)]):
-                    rank = min(ranks[columns[k]], n)
-                    low, mean, k = min(low, rank), mean + probabilities[k] * rank, k + u(1)
+                    depth = min(depths[columns[k]], n)
+                    low, mean, k = min(low, depth), mean + probabilities[k] * depth, k + u(1)
                 lowest[row], means[row] = low, mean
-            if allowed[pair] and lowest[row] < ranks[state] and means[row] < best:
+            if allowed[pair] and lowest[row] < depths[state] and means[row] < best:
                 policy[state], best = pair, means[row]

@@ -1,7 +1,7 @@
 """Bellman sweeps.
 
-All take a rank's rows in the order of ``model.rows.Rows.arrays``, and ``value`` with one entry for each column;
-own state s is column ``offset + s``. A policy holds the index of each state's chosen pair.
+They take a rank's pairs and CSR rows, and ``value`` with one entry for each column; own state s is column
+``offset + s``. A policy holds the index of each state's chosen pair. A row's *continuation* is its γPV.
 """
 
 import numpy as np
@@ -11,7 +11,7 @@ from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 LONG_ROW = 16
 BLOCK = 256  # states
-_AHEAD = 8
+_PREFETCH_DISTANCE = 8
 
 
 @vectorised_kernel
@@ -49,6 +49,21 @@ def _expected(
 
 
 @inlined
+def split_row(
+    columns: np.ndarray, probabilities: np.ndarray, value: np.ndarray, start: int, stop: int, own: int
+) -> tuple[float, float, float]:
+    """Σ pV and Σ p over the moves of a row that leave the column ``own``, and the chance of staying there."""
+    k, total, moves, stay = start, 0.0, 0.0, 0.0
+    while k < stop:
+        if columns[k] == own:
+            stay = probabilities[k]
+        else:
+            total, moves = total + probabilities[k] * value[columns[k]], moves + probabilities[k]
+        k += u(1)
+    return total, moves, stay
+
+
+@inlined
 def prefetch_row(row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, pair: int) -> None:
     start, last = row_start[u(pair)], row_start[u(pair) + u(1)] - 1
     prefetch(columns, start)
@@ -77,11 +92,11 @@ def row_values(
     discount: float,
     value: np.ndarray,
     rows: np.ndarray | None,
-    ahead: np.ndarray,
+    continuation: np.ndarray,
 ) -> None:
     """γPV for these rows, or for all."""
-    for i in range(len(ahead)):
-        ahead[i] = discount * _expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
+    for i in range(len(continuation)):
+        continuation[i] = discount * _expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
 
 
 @kernel
@@ -89,16 +104,16 @@ def greedy_shared(
     pair_start: np.ndarray,
     costs: np.ndarray,
     row_of: np.ndarray,
-    ahead: np.ndarray,
+    continuation: np.ndarray,
     policy: np.ndarray,
     best_q: np.ndarray,
 ) -> None:
-    """``greedy`` for pairs that share rows, whose γPV is ``ahead``."""
+    """``greedy`` for pairs that share rows, whose γPV is ``continuation``."""
     for state in range(len(policy)):
         best = u(policy[state])
-        least = costs[best] + ahead[u(row_of[best])]
+        least = costs[best] + continuation[u(row_of[best])]
         for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
-            q = costs[pair] + ahead[u(row_of[pair])]
+            q = costs[pair] + continuation[u(row_of[pair])]
             if q < least:  # seldom, so a branch beats a chain of minima
                 best, least = pair, q
                 prefetch(costs, pair + u(64))
@@ -220,7 +235,7 @@ def greedy_skipping(
             for pair in range(u(pair_start[first]), u(pair_start[last])):
                 lower[pair] = _larger(lower[pair] + table[spans[pair], 0], costs[pair] + table[spans[pair], 1])
         for state in range(u(first), u(last)):
-            prefetch_row(row_start, columns, probabilities, policy[min(state + u(_AHEAD), u(n - 1))])
+            prefetch_row(row_start, columns, probabilities, policy[min(state + u(_PREFETCH_DISTANCE), u(n - 1))])
             pair = u(policy[state])
             lower[pair] = best_q[state] = costs[pair] + discount * _expected(
                 row_start, columns, probabilities, value, pair
@@ -237,7 +252,7 @@ def greedy_skipping(
                     queue[u(queued), 0], queue[u(queued), 1] = state, pair
                     queued += lower[pair] < q
         for i in range(queued):
-            prefetch_row(row_start, columns, probabilities, queue[u(min(i + _AHEAD, queued - 1)), 1])
+            prefetch_row(row_start, columns, probabilities, queue[u(min(i + _PREFETCH_DISTANCE, queued - 1)), 1])
             owner, pair = u(queue[i, 0]), u(queue[i, 1])
             if len(table) > 1 and spans[pair] == 0:
                 low, high = columns[u(row_start[pair])] >> shift, columns[u(row_start[pair + u(1)] - 1)] >> shift
@@ -272,14 +287,9 @@ def gauss_seidel(
         own = u(offset) + state
         least = np.inf
         for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
-            k, stop = u(row_start[pair]), u(row_start[pair + u(1)])
-            total = stay = 0.0
-            while k < stop:
-                if columns[k] == own:
-                    stay = probabilities[k]
-                else:
-                    total += probabilities[k] * value[columns[k]]
-                k += u(1)
+            total, _, stay = split_row(
+                columns, probabilities, value, u(row_start[pair]), u(row_start[pair + u(1)]), own
+            )
             q = (costs[pair] + discount * total) / max(1.0 - discount * stay, SMALLEST_NORMAL)
             least = q if q < least else least
         result[own] = least

@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ipi_petsc.kernels.bellman import split_row
 from ipi_petsc.kernels.compile import inlined, kernel, u
 from ipi_petsc.kernels.components import DONE
-from ipi_petsc.kernels.elimination import SOLVED, solve_exactly
+from ipi_petsc.kernels.elimination import SOLVED, SearchSpace, solve_exactly
 from ipi_petsc.kernels.rows import EPS
 
 _MOST_POLICIES = 60
@@ -28,16 +29,11 @@ def _improve(
     current = best = u(policy[state])
     least = kept = np.inf
     for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
-        k, stop = u(row_start[pair]), u(row_start[pair + u(1)])
-        total, moves, stays = 0.0, 0.0, False
-        while k < stop:
-            if columns[k] == state:
-                stays = True
-            else:
-                total, moves = total + probabilities[k] * value[columns[k]], moves + probabilities[k]
-            k += u(1)
+        total, moves, stay = split_row(
+            columns, probabilities, value, u(row_start[pair]), u(row_start[pair + u(1)]), state
+        )
         q = costs[pair] + discount * total
-        if stays:
+        if stay:
             q /= (1.0 - discount) + discount * moves
         kept = q if pair == current else kept
         best, least = (pair, q) if q < least else (best, least)
@@ -61,8 +57,7 @@ def solve_components(
     value: np.ndarray,
     policy: np.ndarray,
     b: np.ndarray,
-    narrow: np.ndarray,
-    wide: np.ndarray,
+    space: SearchSpace,
 ) -> tuple[int, bool]:
     """Go on from ``component`` for about ``quantum`` entries. Return the next one, and whether it is too hard.
 
@@ -76,7 +71,7 @@ def solve_components(
             _improve(pair_start, costs, row_start, columns, probabilities, discount, value, policy, state, 0.0)
             quantum -= row_start[u(pair_start[state + u(1)])] - row_start[u(pair_start[state])]
         else:
-            is_solved, work = _iterate_policies(*model, discount, order[start:stop], value, policy, b, narrow, wide)
+            is_solved, work = _iterate_policies(*model, discount, order[start:stop], value, policy, b, space)
             if not is_solved:
                 return component, True
             quantum -= work
@@ -96,8 +91,7 @@ def _iterate_policies(
     value: np.ndarray,
     policy: np.ndarray,
     b: np.ndarray,
-    narrow: np.ndarray,
-    wide: np.ndarray,
+    space: SearchSpace,
 ) -> tuple[bool, int]:
     entries = 0
     for state in members:
@@ -105,10 +99,7 @@ def _iterate_policies(
     for done in range(1, _MOST_POLICIES):
         for state in members:
             b[u(state)] = costs[u(policy[u(state)])]
-        if (
-            solve_exactly(row_start, columns, probabilities, discount, policy, members, b, value, narrow, wide)
-            != SOLVED
-        ):
+        if solve_exactly(row_start, columns, probabilities, discount, policy, members, b, value, space) != SOLVED:
             break
         for backward in (False, True):
             changes = 0
@@ -120,5 +111,5 @@ def _iterate_policies(
             if not changes and not backward:
                 return True, 4 * done * entries
     for state in members:
-        narrow[0, u(state)] = DONE
+        space.marks[u(state)] = DONE
     return False, 0

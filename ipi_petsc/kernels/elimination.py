@@ -4,8 +4,11 @@ No pivot is a difference: each is the sum of what leaves its state (Grassmann, T
 accurate in every state, however long the horizon.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
+from ipi_petsc.kernels.bellman import split_row
 from ipi_petsc.kernels.compile import kernel, lowest_bit, signed, u, vectorised_kernel
 from ipi_petsc.kernels.components import strong_components
 
@@ -17,25 +20,44 @@ _WORK_PER_ENTRY = 40  # beyond this, a KSP with ILU was faster on grids and rand
 _SPARSE_OVER_DENSE = 8  # the time of one multiplication
 
 
+class SearchSpace(NamedTuple):
+    """The work arrays of ``solve_exactly``, which is called too often to make its own."""
+
+    marks: np.ndarray  # these four as ``strong_components`` takes them
+    order: np.ndarray
+    starts: np.ndarray
+    path: np.ndarray
+    first_edge: np.ndarray  # where each state's row starts and stops
+    last_edge: np.ndarray
+    place: np.ndarray  # of a state within the component being solved, and -1 for all others
+
+
+def search_space(n: int) -> SearchSpace:
+    marks, order, starts, place = np.empty((4, n + 1), np.int32)
+    first_edge, last_edge = np.empty((2, n), np.int64)
+    place[:] = -1
+    return SearchSpace(marks, order, starts, np.empty((n, 3), np.int64), first_edge, last_edge, place)
+
+
 @vectorised_kernel
-def _solve_dense(chances: np.ndarray, leaks: np.ndarray, b: np.ndarray) -> int:
-    """``chances`` are the discounted moves within the component, and ``leaks`` all else. The solution replaces b."""
+def _solve_dense(chances: np.ndarray, exits: np.ndarray, b: np.ndarray) -> int:
+    """``chances`` are the discounted moves within the component, and ``exits`` all else. The solution replaces b."""
     n = u(len(b))
     for i in range(n):
-        pivot, row = leaks[i], chances[i]
+        pivot, row = exits[i], chances[i]
         for j in range(i + u(1), n):
             pivot += row[j]
         if not pivot > 0.0:
             return SINGULAR
         for j in range(i + u(1), n):
             row[j] /= pivot
-        leaks[i], b[i] = leaks[i] / pivot, b[i] / pivot
+        exits[i], b[i] = exits[i] / pivot, b[i] / pivot
         for later in range(i + u(1), n):
             factor, other = chances[later, i], chances[later]
             if factor != 0.0:
                 for j in range(i + u(1), n):
                     other[j] += factor * row[j]
-                leaks[later] += factor * leaks[i]
+                exits[later] += factor * exits[i]
                 b[later] += factor * b[i]
     for back in range(len(b) - 2, -1, -1):
         total, row = 0.0, chances[back]
@@ -47,7 +69,7 @@ def _solve_dense(chances: np.ndarray, leaks: np.ndarray, b: np.ndarray) -> int:
 
 @kernel
 def _solve_sparse(
-    starts: np.ndarray, places: np.ndarray, chances: np.ndarray, leaks: np.ndarray, b: np.ndarray, budget: float
+    starts: np.ndarray, places: np.ndarray, chances: np.ndarray, exits: np.ndarray, b: np.ndarray, budget: float
 ) -> int:
     """As ``_solve_dense``, a row at a time. In the order in which a search leaves them, a row keeps only ancestors."""
     n = len(b)
@@ -55,7 +77,7 @@ def _solve_sparse(
     capacity = int(min(budget, n * n / 2)) + n
     kept_start, kept_places, kept = np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty(capacity)
     for i in range(n):
-        word, last_word, leak, total = i >> 6, 0, leaks[i], b[i]
+        word, last_word, exiting, total = i >> 6, 0, exits[i], b[i]
         for k in range(u(starts[i]), u(starts[i + 1])):
             row[places[k]] = chances[k]
             present[places[k] >> 6] |= u(1) << u(places[k] & 63)
@@ -73,20 +95,24 @@ def _solve_sparse(
                 written, pivot = written + 1, pivot + factor
             elif j < i:
                 first, last = u(kept_start[u(j)]), u(kept_start[u(j + 1)])
-                leak, total, budget = leak + factor * leaks[u(j)], total + factor * b[u(j)], budget - 3 - (last - first)
+                exiting, total, budget = (
+                    exiting + factor * exits[u(j)],
+                    total + factor * b[u(j)],
+                    budget - 3 - (last - first),
+                )
                 for k in range(first, last):
                     row[kept_places[k]] += factor * kept[k]
                     present[kept_places[k] >> 6] |= u(1) << u(kept_places[k] & 63)
                 if first < last:
                     last_word = max(last_word, signed(kept_places[last - u(1)] >> 6))
-        pivot += leak
+        pivot += exiting
         if not pivot > 0.0:
             return SINGULAR
         if budget < 0 or written + n - i > capacity:
             return TOO_COSTLY
         for k in range(u(kept_start[i]), u(written)):
             kept[k] /= pivot
-        leaks[i], b[i], kept_start[i + 1] = leak / pivot, total / pivot, written
+        exits[i], b[i], kept_start[i + 1] = exiting / pivot, total / pivot, written
     for i in range(n - 2, -1, -1):
         for k in range(u(kept_start[i]), u(kept_start[i + 1])):
             b[i] += kept[k] * b[kept_places[k]]
@@ -112,7 +138,7 @@ def _solve_component(
         entries += last_edge[u(members[i])] - first_edge[u(members[i])]
     budget = _WORK_PER_ENTRY * entries if n > _MOST_DENSE else n**3 / 3 / _SPARSE_OVER_DENSE + 2 * n * n
     outcome = TOO_COSTLY
-    leaks, totals = np.empty(n), np.empty(n)
+    exits, totals = np.empty(n), np.empty(n)
     for is_dense in (False, True):
         if outcome != TOO_COSTLY or (n > _MOST_DENSE if is_dense else n <= _ALWAYS_DENSE or 4 * entries > n * n):
             continue
@@ -121,20 +147,20 @@ def _solve_component(
         starts, places, chances = np.zeros(n + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
         for i in range(n):
             state, written = u(members[i]), starts[i]
-            leak, total = 1.0 - discount, b[state]
+            exiting, total = 1.0 - discount, b[state]
             for k in range(u(first_edge[state]), u(last_edge[state])):
                 j, chance = place[columns[k]], discount * probabilities[k]
                 if j < 0:
-                    leak, total = leak + chance, total + chance * x[columns[k]]
+                    exiting, total = exiting + chance, total + chance * x[columns[k]]
                 elif is_dense:
                     table[i, u(j)] = chance
                 else:
                     places[u(written)], chances[u(written)], written = j, chance, written + 1
-            leaks[i], totals[i], starts[i + 1] = leak, total, written
+            exits[i], totals[i], starts[i + 1] = exiting, total, written
         if is_dense:
-            outcome = _solve_dense(table, leaks, totals)
+            outcome = _solve_dense(table, exits, totals)
         else:
-            outcome = _solve_sparse(starts, places, chances, leaks, totals, float(budget))
+            outcome = _solve_sparse(starts, places, chances, exits, totals, float(budget))
     for i in range(n):
         place[u(members[i])] = -1
         if outcome == SOLVED:
@@ -155,21 +181,21 @@ def _solve_two(
     x: np.ndarray,
 ) -> bool:
     """A retry loop is so common that its work arrays would be most of the time."""
-    across = leak = total = other_across = other_leak = other_total = 0.0
+    across = exiting = total = other_across = other_exiting = other_total = 0.0
     for state, other in ((second, first), (first, second)):
-        other_across, other_leak, other_total = across, leak, total
-        across, leak, total = 0.0, 1.0 - discount, b[state]
+        other_across, other_exiting, other_total = across, exiting, total
+        across, exiting, total = 0.0, 1.0 - discount, b[state]
         for k in range(u(first_edge[state]), u(last_edge[state])):
             chance = discount * probabilities[k]
             if columns[k] == other:
                 across = chance
             elif columns[k] != state:
-                leak, total = leak + chance, total + chance * x[columns[k]]
-    pivot = other_across + other_leak
+                exiting, total = exiting + chance, total + chance * x[columns[k]]
+    pivot = other_across + other_exiting
     share = across / pivot
-    if not leak + share * other_leak > 0.0:
+    if not exiting + share * other_exiting > 0.0:
         return False
-    x[first] = (total + share * other_total) / (leak + share * other_leak)
+    x[first] = (total + share * other_total) / (exiting + share * other_exiting)
     x[second] = (other_total + other_across * x[first]) / pivot
     return True
 
@@ -184,16 +210,11 @@ def solve_exactly(
     states: np.ndarray,
     b: np.ndarray,
     x: np.ndarray,
-    narrow: np.ndarray,
-    wide: np.ndarray,
+    space: SearchSpace,
 ) -> int:
-    """Solve for ``states``, where state s has row ``rows[s]``. All others that they reach are solved, and marked done.
-
-    ``narrow`` and ``wide`` are from ``work_space``.
-    """
-    n = len(x)
-    marks, place, order, starts = narrow[0], narrow[1], narrow[2, : len(states)], narrow[3]
-    first_edge, last_edge, path = wide[:n], wide[n : 2 * n], wide[2 * n :].reshape((n, 3))
+    """Solve for ``states``, where s has row ``rows[s]``. All others that they reach must be solved and marked done."""
+    marks, order, starts, path, first_edge, last_edge, place = space
+    order = order[: len(states)]
     for state in states:
         row = u(rows[u(state)])
         first_edge[u(state)], last_edge[u(state)], marks[u(state)] = row_start[row], row_start[row + u(1)], 0
@@ -212,24 +233,11 @@ def solve_exactly(
                 return outcome
             continue
         state = u(order[u(start)])
-        total, moves, stays = 0.0, 0.0, False
-        k, last = u(first_edge[state]), u(last_edge[state])
-        while k < last:
-            if columns[k] == state:
-                stays = True
-            else:
-                total, moves = total + probabilities[k] * x[columns[k]], moves + probabilities[k]
-            k += u(1)
+        total, moves, stay = split_row(columns, probabilities, x, u(first_edge[state]), u(last_edge[state]), state)
         x[state] = b[state] + discount * total
-        if stays:
+        if stay:
             pivot = (1.0 - discount) + discount * moves
             if not pivot > 0.0:
                 return SINGULAR
             x[state] /= pivot
     return SOLVED if count >= 0 else TOO_COSTLY
-
-
-def work_space(n: int) -> tuple[np.ndarray, np.ndarray]:
-    narrow = np.empty((4, n + 1), np.int32)
-    narrow[1] = -1
-    return narrow, np.empty(5 * n, np.int64)

@@ -30,15 +30,15 @@ def term_sizes(
     least, greatest = np.inf, 0.0
     for state in range(u(len(policy))):
         pair, own = u(policy[state]), value[u(offset) + state]
-        ahead, reads = 0.0, True
+        continuation, reads = 0.0, True
         if best_q is not None:
             reads = 0.0 < abs(best_q[state] - own) < worth_reading
-            ahead = 0.0 if reads else abs(best_q[state] - costs[pair])
+            continuation = 0.0 if reads else abs(best_q[state] - costs[pair])
         if reads:
             row = u(row_of[pair]) if len(row_of) else pair
             for k in range(u(row_start[row]), u(row_start[row + u(1)])):
-                ahead += discount * probabilities[k] * abs(value[columns[k]])
-        sizes[state] = size = abs(costs[pair]) + ahead + abs(own)
+                continuation += discount * probabilities[k] * abs(value[columns[k]])
+        sizes[state] = size = abs(costs[pair]) + continuation + abs(own)
         least = size if 0.0 < size < least else least
         greatest = size if size > greatest else greatest
     return least, greatest

@@ -48,12 +48,12 @@ def widen(numbers: np.ndarray) -> np.ndarray:
 
 
 @exact_kernel
-def _pivot(entries: np.ndarray, leak: float, leak_exponent: float) -> Wide:
+def _pivot(entries: np.ndarray, exiting: float, exit_exponent: float) -> Wide:
     """Their sum, with Kahan's compensation, so that its error does not grow with the length of the row."""
-    exponent = leak_exponent
+    exponent = exit_exponent
     for k in range(len(entries)):
         exponent = max(exponent, entries[k, 1])
-    total, lost = leak if leak_exponent == exponent else leak * _lowering(exponent - leak_exponent), 0.0
+    total, lost = exiting if exit_exponent == exponent else exiting * _lowering(exponent - exit_exponent), 0.0
     for k in range(len(entries)):
         term = entries[k, 0] * (1.0 if entries[k, 1] == exponent else _lowering(exponent - entries[k, 1])) - lost
         lost, total = ((total + term) - total) - term, total + term
@@ -62,14 +62,14 @@ def _pivot(entries: np.ndarray, leak: float, leak_exponent: float) -> Wide:
 
 @exact_kernel
 def eliminate(
-    moves: Factor, leaks: np.ndarray, lower: Factor, upper: Factor, pivots: np.ndarray, first: int, quantum: int
+    moves: Factor, exits: np.ndarray, lower: Factor, upper: Factor, pivots: np.ndarray, first: int, quantum: int
 ) -> tuple[int, int]:
     """Factor the rows from ``first`` on, for about ``quantum`` operations. Return the next row and the work.
 
-    ``leaks`` are the chances of leaving the system, and are overwritten. The row is -1 if the factors are full, or
+    ``exits`` are the chances of leaving the system, and are overwritten. The row is -1 if the factors are full, or
     if some states never leave.
     """
-    n, work = len(leaks), 0
+    n, work = len(exits), 0
     lower_start, lower_columns, lower_entries = lower
     upper_start, upper_columns, upper_entries = upper
     row, present = widen(np.zeros(n)), np.zeros((n + 63) // 64, np.uint64)
@@ -98,22 +98,22 @@ def eliminate(
             elif j < i:
                 lower_columns[below], lower_entries[below, 0], lower_entries[below, 1] = j, factor, exponent
                 below, work = below + 1, work + 3 + upper_start[j + 1] - upper_start[j]
-                _add(leaks, i, factor * leaks[j, 0], exponent + leaks[j, 1])
+                _add(exits, i, factor * exits[j, 0], exponent + exits[j, 1])
                 for k in range(u(upper_start[j]), u(upper_start[j + 1])):
                     column = upper_columns[k]
                     _add(row, column, factor * upper_entries[k, 0], exponent + upper_entries[k, 1])
                     present[column >> 6] |= u(1) << u(column & 63)
                 if upper_start[j] < upper_start[j + 1]:
                     last_word = max(last_word, signed(upper_columns[upper_start[j + 1] - 1] >> 6))
-        leak, leak_exponent = _normal(leaks[i, 0], leaks[i, 1])
-        pivot, exponent = _pivot(upper_entries[upper_start[i] : above], leak, leak_exponent)
+        exiting, exit_exponent = _normal(exits[i, 0], exits[i, 1])
+        pivot, exponent = _pivot(upper_entries[upper_start[i] : above], exiting, exit_exponent)
         if not pivot > 0.0:
             return -1, work
         for k in range(upper_start[i], above):
             upper_entries[k, 0], upper_entries[k, 1] = _normal(
                 upper_entries[k, 0] / pivot, upper_entries[k, 1] - exponent
             )
-        leaks[i, 0], leaks[i, 1] = _normal(leak / pivot, leak_exponent - exponent)
+        exits[i, 0], exits[i, 1] = _normal(exiting / pivot, exit_exponent - exponent)
         pivots[i, 0], pivots[i, 1], lower_start[i + 1], upper_start[i + 1] = pivot, exponent, below, above
     return n, work
 

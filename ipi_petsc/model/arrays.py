@@ -15,20 +15,20 @@ from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit, admit_whole
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 
 def from_arrays(
     transitions: Any,
     payoffs: Any,
     facts: dict[str, Any],
-    team: Team,
+    comm: Communicator,
     action_axis: int | None,
     rules: Rules,
     local: bool,
 ) -> Parts:
     """``facts`` are the fields of ``Spec`` but the sizes."""
-    with team.failing_together():
+    with comm.failing_together():
         transitions, payoffs, facts = without_frames(transitions, payoffs, facts, action_axis, local)
         named_axis, lent = action_axis, lent_csr(transitions, "P")
         stack = None if lent else Stack.of(transitions, "P")
@@ -36,18 +36,18 @@ def from_arrays(
             action_axis = stack.action_axis(action_axis, local)
         matrix = stack.csr(action_axis) if stack and action_axis is not None else lent or as_csr(transitions, "P")
     n_rows, n = matrix.shape
-    all_rows = team.all(n_rows) if local else [n_rows]
-    with team.failing_together():
+    all_rows = comm.allgather(n_rows) if local else [n_rows]
+    with comm.failing_together():
         spec = Spec(n, count_actions(sum(all_rows), n), **facts, marks_unavailable=True)
         if n_rows % spec.n_actions:
-            raise ModelError(f"rank {team.rank} has {n_rows} rows of P, which is not {spec.n_actions} for each state")
-        first = sum(all_rows[: team.rank]) // spec.n_actions if local else 0
+            raise ModelError(f"rank {comm.rank} has {n_rows} rows of P, which is not {spec.n_actions} for each state")
+        first = sum(all_rows[: comm.rank]) // spec.n_actions if local else 0
         states = range(first, first + n_rows // spec.n_actions)
         per_pair = payoffs_of_pairs(by_state(payoffs, len(states), spec, named_axis), matrix, spec, action_axis)
         pairs = Pairs.of_all_actions(states, spec.n_actions, per_pair, matrix.indptr, matrix.indices, matrix.data)
     if local:
-        return admit(spec, team, states, pairs, rules, bool(lent))
-    return admit_whole(spec, team, pairs, rules, bool(lent))
+        return admit(spec, comm, states, pairs, rules, bool(lent))
+    return admit_whole(spec, comm, pairs, rules, bool(lent))
 
 
 def count_actions(n_rows: int, n: int) -> int:
@@ -61,9 +61,9 @@ def count_actions(n_rows: int, n: int) -> int:
 
 
 def from_pair_list(
-    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], team: Team, rules: Rules
+    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], comm: Communicator, rules: Rules
 ) -> Parts:
-    with team.failing_together():
+    with comm.failing_together():
         transitions, payoffs, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
         lent = lent_csr(transitions, "P")
         matrix = lent or as_csr(transitions, "P")
@@ -86,7 +86,7 @@ def from_pair_list(
             matrix.data,
         )
         ordered = sorted_without_repeats(pairs, spec)
-    return admit_whole(spec, team, ordered, rules, bool(lent) and ordered is pairs)
+    return admit_whole(spec, comm, ordered, rules, bool(lent) and ordered is pairs)
 
 
 def _listed_payoffs(given: Any, matrix: Any, states: np.ndarray, spec: Spec) -> np.ndarray:

@@ -15,10 +15,10 @@ from ipi_petsc.model.rows import Pairs, all_pairs, join_pairs, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit, as_stored, work_of_pairs
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import limit_text, require_memory
 from ipi_petsc.runtime.progress import progress_bar
-from ipi_petsc.runtime.team import Team
 
 BlockMaker = Callable[[range], Pairs]
 
@@ -32,7 +32,7 @@ _SLAB_ENTRIES = 1 << 22
 
 def generate(
     spec: Spec,
-    team: Team,
+    comm: Communicator,
     make_block: BlockMaker,
     *,
     even: bool = False,
@@ -44,13 +44,13 @@ def generate(
 
     Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks.
     """
-    require_memory(8 * spec.n_states * max(1, spec.n_actions // team.size), f"a model of {spec.n_states:,} states")
+    require_memory(8 * spec.n_states * max(1, spec.n_actions // comm.size), f"a model of {spec.n_states:,} states")
     require_room_for_a_state(spec)
-    require_memory(_BYTES_PER_STATE * spec.n_states / team.size, f"a model of {spec.n_states:,} states")
-    owned = share_of(team, spec.n_states, None if even or team.size == 1 else _sizes(spec, team, make_block))
+    require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"a model of {spec.n_states:,} states")
+    owned = share_of(comm, spec.n_states, None if even or comm.size == 1 else _sizes(spec, comm, make_block))
     blocks: list[Pairs] = []
     slabs: list[Pairs] = []
-    with team.failing_together(), progress_bar("building", len(owned), progress if team.rank == 0 else False) as report:
+    with comm.failing_together(), progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
         first, length, made, until_merge = owned.start, 1, 0, 0
         while first < owned.stop:
             states = range(first, min(first + length, owned.stop))
@@ -71,7 +71,7 @@ def generate(
                 slabs.append(join_pairs(blocks))
             report(first - owned.start)
         pairs = join_pairs(slabs)
-    return admit(spec, team, owned, pairs, rules)
+    return admit(spec, comm, owned, pairs, rules)
 
 
 def require_room_for_a_state(spec: Spec) -> None:
@@ -97,14 +97,14 @@ def _merge_repeats(block: Pairs, n_states: int) -> None:
         block.columns, block.probabilities = (array[:kept].copy() if is_shorter else array for array in csr[1:])
 
 
-def _sizes(spec: Spec, team: Team, make_block: BlockMaker) -> np.ndarray:
+def _sizes(spec: Spec, comm: Communicator, make_block: BlockMaker) -> np.ndarray:
     """The work of each state, interpolated from a sample that is jittered so as not to lock onto a period."""
-    edges = np.unique(np.linspace(0, spec.n_states, _SAMPLES_PER_RANK * team.size + 1).astype(np.int64))
+    edges = np.unique(np.linspace(0, spec.n_states, _SAMPLES_PER_RANK * comm.size + 1).astype(np.int64))
     sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
-    with team.failing_together():
-        blocks = (make_block(range(s, s + 1)) for s in np.array_split(sample, team.size)[team.rank].tolist())
+    with comm.failing_together():
+        blocks = (make_block(range(s, s + 1)) for s in np.array_split(sample, comm.size)[comm.rank].tolist())
         own = [work_of_pairs(0 * block.states, block.lengths(), 1)[0] for block in blocks]
-    return np.interp(np.arange(spec.n_states), sample, team.concatenate(np.array(own, np.float64)))
+    return np.interp(np.arange(spec.n_states), sample, comm.concatenate(np.array(own, np.float64)))
 
 
 def fixed_width_rows(probabilities: np.ndarray, next_states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -25,10 +25,10 @@ from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import ENDED, Spec, checked_discount, one_payoff
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, share_of_rows
+from ipi_petsc.runtime.communicator import Communicator, communicator_of
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.memory import size_text
 from ipi_petsc.runtime.notebook import html_table
-from ipi_petsc.runtime.team import Team, team_of
 
 _LOOKS_LIKE_DATA = frozenset([
     "P", "Q", "R", "T", "c", "g", "r", "cost", "costs", "reward", "rewards", "payoffs", "transitions", "gamma", "beta",
@@ -74,7 +74,9 @@ class MDP:
     ) -> None:
         payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
         rules = Rules(normalize, copy)
-        self.spec, self.layout, self.rows = from_arrays(P, payoffs, facts, team_of(comm), action_axis, rules, local)
+        self.spec, self.layout, self.rows = from_arrays(
+            P, payoffs, facts, communicator_of(comm), action_axis, rules, local
+        )
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _LOOKS_LIKE_DATA:
@@ -110,7 +112,9 @@ class MDP:
         The pairs may come in any order. Those that are not listed are unavailable.
         """
         payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
-        return cls._of(from_pair_list(states, actions, P, payoffs, facts, team_of(comm), Rules(normalize, copy)))
+        return cls._of(
+            from_pair_list(states, actions, P, payoffs, facts, communicator_of(comm), Rules(normalize, copy))
+        )
 
     @classmethod
     def from_function(
@@ -153,7 +157,9 @@ class MDP:
         blocks = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
         entries = 1 << (19 if vectorized else 15)
         return cls._of(
-            generate(spec, team_of(comm), blocks, rules=Rules(normalize), progress=progress, block_entries=entries)
+            generate(
+                spec, communicator_of(comm), blocks, rules=Rules(normalize), progress=progress, block_entries=entries
+            )
         )
 
     @classmethod
@@ -181,8 +187,8 @@ class MDP:
         functions, give ``n_actions``. Where a cost marks the action unavailable, ``after`` is not looked at.
         """
         payoffs, facts = _facts(costs, rewards, discount, state_labels, action_labels, state_space, substochastic)
-        team, rules = team_of(comm), Rules(normalize)
-        return cls._of(from_post_decision(after, P, payoffs, facts, n_actions, team, rules, coordinates, progress))
+        comm, rules = communicator_of(comm), Rules(normalize)
+        return cls._of(from_post_decision(after, P, payoffs, facts, n_actions, comm, rules, coordinates, progress))
 
     @classmethod
     def from_reachable(
@@ -208,7 +214,9 @@ class MDP:
         """
         payoff, facts = _facts(costs, rewards, discount, None, None, state_space, substochastic)
         callbacks = Callbacks(actions, transitions, payoff)
-        return cls._of(from_reachable(starts, callbacks, facts, team_of(comm), Rules(normalize), max_states, progress))
+        return cls._of(
+            from_reachable(starts, callbacks, facts, communicator_of(comm), Rules(normalize), max_states, progress)
+        )
 
     @classmethod
     def from_gymnasium(
@@ -229,7 +237,7 @@ class MDP:
         sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
         facts = _facts(None, table.reward, discount, None, None, state_space, substochastic)[1]
         spec = Spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end, **facts)
-        return cls._of(generate(spec, team_of(comm), scalar_blocks(spec, table.transitions, table.reward)))
+        return cls._of(generate(spec, communicator_of(comm), scalar_blocks(spec, table.transitions, table.reward)))
 
     def with_discount(self, discount: float) -> "MDP":
         """The same model with another discount factor. The two share their storage."""
@@ -301,8 +309,8 @@ class MDP:
         return self.layout.owned
 
     @property
-    def team(self) -> Team:
-        return self.layout.team
+    def comm(self) -> Communicator:
+        return self.layout.comm
 
     @property
     def nbytes(self) -> int:
@@ -311,7 +319,7 @@ class MDP:
 
     def count(self) -> tuple[int, int]:
         """The numbers of available pairs and of stored transition probabilities."""
-        pairs, transitions = self.team.sum(len(self.rows.costs), len(self.rows.columns))
+        pairs, transitions = self.comm.sum(len(self.rows.costs), len(self.rows.columns))
         return int(pairs), int(transitions)
 
     def signed(self, numbers: np.ndarray) -> np.ndarray:
@@ -327,24 +335,24 @@ class MDP:
         if chosen is not None:
             pairs = pairs.take(chosen)
         pairs.payoffs = self.signed(pairs.payoffs)
-        if self.team.size > 1:
+        if self.comm.size > 1:
             pairs.columns = self.layout.states_of_columns()[pairs.columns]
         return pairs
 
     def all_pairs(self, chosen: np.ndarray | None = None, only_at_root: bool = False) -> Pairs:
         """``own_pairs`` of all ranks, joined."""
         own = self.own_pairs(chosen)
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return own
         parts = vars(own) | {"row_start": np.diff(own.row_start)}
-        if self.team.max(len(own.row_of))[0]:
-            parts["row_of"] = own.row_of + np.int32(sum(self.team.all(len(own.row_start) - 1)[: self.team.rank]))
-        whole = {name: self.team.concatenate(part, only_at_root) for name, part in parts.items()}
+        if self.comm.max(len(own.row_of))[0]:
+            parts["row_of"] = own.row_of + np.int32(sum(self.comm.allgather(len(own.row_start) - 1)[: self.comm.rank]))
+        whole = {name: self.comm.concatenate(part, only_at_root) for name, part in parts.items()}
         return Pairs(**whole | {"row_start": starts_of(whole["row_start"])})
 
     def whole_rows(self) -> Rows:
         """Those of all ranks, on every rank."""
-        if self.team.size == 1:
+        if self.comm.size == 1:
             return self.rows
         pairs = self.all_pairs()
         pair_start, columns = np.searchsorted(pairs.states, np.arange(self.n_states + 1)), pairs.columns.view(np.uint32)
@@ -354,9 +362,9 @@ class MDP:
     @classmethod
     def of_whole_rows(cls, rows: Rows, like: "MDP", discount: float | None = None) -> "MDP":
         """A model of costs, derived from ``like``. Every rank has all its rows, and keeps a share."""
-        n, team = len(rows.pair_start) - 1, like.team
+        n, comm = len(rows.pair_start) - 1, like.comm
         spec = Spec(n, 1, 0.0).changed(discount=like.spec.discount if discount is None else discount)
-        return cls._of(Parts(spec, *share_of_rows(team, rows)))
+        return cls._of(Parts(spec, *share_of_rows(comm, rows)))
 
     def restricted_to(self, chosen: np.ndarray) -> "MDP":
         """The model with only these own pairs, one for each state."""
@@ -385,7 +393,7 @@ class MDP:
             self.layout.states_of_columns(),
             rows.row_of,
         )
-        return f"{sum(self.team.all(int(own))) % 2**64:016x} {self.discount!r} {self.spec.payoff}"
+        return f"{sum(self.comm.allgather(int(own))) % 2**64:016x} {self.discount!r} {self.spec.payoff}"
 
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
@@ -394,7 +402,7 @@ class MDP:
 
     def _repr_html_(self) -> str:
         rows, spec = self.rows, self.spec
-        share = "" if self.team.size == 1 else " on this rank"
+        share = "" if self.comm.size == 1 else " on this rank"
         facts = {
             "states": f"{self.n_states:,}"
             + (f": {spec.state_space}" if spec.state_space else _some(spec.state_labels)),

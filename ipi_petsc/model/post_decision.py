@@ -15,10 +15,10 @@ from ipi_petsc.model.rows import Choices
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_shared, as_stored, largest_cost, payoff_error, refuse_idle_states
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
 from ipi_petsc.runtime.progress import progress_bar
-from ipi_petsc.runtime.team import Team
 
 _BLOCK_PAIRS = 1 << 15  # so that a callback's temporaries stay in the cache
 _BYTES_PER_PAIR = 16
@@ -31,12 +31,12 @@ def from_post_decision(
     payoffs: Any,
     facts: dict[str, Any],
     n_actions: int | None,
-    team: Team,
+    comm: Communicator,
     rules: Rules,
     coordinates: bool,
     progress: bool | None,
 ) -> Parts:
-    with team.failing_together():
+    with comm.failing_together():
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
         _, payoffs, facts = without_frames(None, payoffs, facts, None, False)
@@ -46,11 +46,11 @@ def from_post_decision(
         n_actions = _count_actions(n_actions, [after, payoffs], facts["action_labels"])
         spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
         tables = (_table(given, title, spec, coordinates) for given, title in ((after, "after"), (payoffs, name)))
-        owned = share_of(team, spec.n_states)
-        with progress_bar("building", len(owned), progress if team.rank == 0 else False) as report:
+        owned = share_of(comm, spec.n_states)
+        with progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
             choices = _packed(spec, owned, matrix.shape[0], next(tables), next(tables), report)
         refuse_idle_states(spec, owned, choices.pair_start)
-    return admit_shared(spec, team, owned, choices, (matrix.indptr, matrix.indices, matrix.data), rules)
+    return admit_shared(spec, comm, owned, choices, (matrix.indptr, matrix.indices, matrix.data), rules)
 
 
 def _count_actions(given: int | None, tables: list[Any], labels: Any) -> int:

@@ -17,9 +17,9 @@ from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec, checked_count
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.progress import progress_bar
-from ipi_petsc.runtime.team import Team
 
 MOST_EXPLORED = 2_000_000
 _BYTES_PER_ACTION = 100
@@ -63,25 +63,31 @@ class _Numbering(dict[Any, int]):
 
 
 def from_reachable(
-    starts: Any, callbacks: Callbacks, facts: dict[str, Any], team: Team, rules: Rules, most: int, progress: bool | None
+    starts: Any,
+    callbacks: Callbacks,
+    facts: dict[str, Any],
+    comm: Communicator,
+    rules: Rules,
+    most: int,
+    progress: bool | None,
 ) -> Parts:
     """Rank 0 explores for all, since the order of a set differs between processes."""
     found = None
-    with team.failing_together():
+    with comm.failing_together():
         Spec(1, 1, facts["discount"])  # a bad one should not wait for the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"
             )
-        if team.rank == 0:
+        if comm.rank == 0:
             found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), progress)
-            if team.size > 1:
+            if comm.size > 1:
                 _check_sendable(found[0])
-    spec, arrays = team.all(found and found[0])[0], vars(found[1]) if found else {}
-    kinds = team.all({name: part.dtype for name, part in arrays.items()})[0]
-    pairs = Pairs(**{name: team.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()})
+    spec, arrays = comm.allgather(found and found[0])[0], vars(found[1]) if found else {}
+    kinds = comm.allgather({name: part.dtype for name, part in arrays.items()})[0]
+    pairs = Pairs(**{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()})
     assert spec is not None
-    return admit_whole(spec, team, pairs, rules)
+    return admit_whole(spec, comm, pairs, rules)
 
 
 def _check_sendable(spec: Spec) -> None:

@@ -20,12 +20,12 @@ def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
     """Collective."""
     spec, layout, rows = parts.spec, parts.layout, parts.rows
     spec = spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
-    counts = layout.team.all(len(rows.costs))
+    counts = layout.comm.allgather(len(rows.costs))
 
     def place(pair: int) -> tuple[int, int]:
         return layout.owned.start + int(np.searchsorted(rows.pair_start, pair, side="right")) - 1, rows.actions[pair]
 
-    with layout.team.failing_together():
+    with layout.comm.failing_together():
         parts = Parts(spec, layout, rows)
         payoffs = _from_function(parts, given) if callable(given) else _from_table(parts, given, counts)
         if callable(given):
@@ -35,7 +35,7 @@ def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
         if n_unavailable:
             rows = rows.only(np.flatnonzero(costs < np.inf))
             refuse_idle_states(spec, layout.owned, rows.pair_start)
-    if layout.team.max(n_unavailable)[0]:
+    if layout.comm.max(n_unavailable)[0]:
         spec = spec.changed(marks_unavailable=True)
     return Parts(spec, layout, rows)
 
@@ -103,7 +103,7 @@ def _from_table(parts: Parts, given: Any, counts: list[int]) -> np.ndarray:
     n, m, n_given = spec.n_states, spec.n_actions, spec.n_states - spec.can_end
     table = as_numbers(in_order_of_pairs(given, spec, name), name)
     if table.shape == (sum(counts),):
-        return table[sum(counts[: parts.layout.team.rank]) :][: len(rows.costs)]
+        return table[sum(counts[: parts.layout.comm.rank]) :][: len(rows.costs)]
     if table.shape in ((n * m,), (n_given * m,)) and table.shape != (n,):
         table = table.reshape(-1, m)
     if table.shape not in ((n,), (n_given,), (n, m), (n_given, m)):

@@ -8,7 +8,7 @@ from ipi_petsc.errors import warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 _ROUNDED = 1e-5
 _TRANSPOSED = "Each column of this action's matrix sums to 1, so it seems to be transposed: a row is the present state"
@@ -24,22 +24,22 @@ class Rules:
     may_be_rates: bool = False  # the format holds continuous-time models too, and never weights
 
 
-def check_sums(spec: Spec, team: Team, pairs: Pairs, sums: np.ndarray, rules: Rules) -> None:
+def check_sums(spec: Spec, comm: Communicator, pairs: Pairs, sums: np.ndarray, rules: Rules) -> None:
     """Collective."""
     off = np.flatnonzero((sums - 1 if spec.substochastic else np.abs(sums - 1)) > _ROUNDED)
     # What float32 or six printed decimals can do to a row.
     tolerance = np.minimum(_ROUNDED + 5e-7 * (pairs.row_start[off + 1] - pairs.row_start[off]), 1e-3)
     off = off[np.abs(sums[off] - 1) > tolerance]
     faulty = off[(sums[off] == 0) | np.isinf(sums[off])] if rules.normalize else off
-    n_off, n_faulty, n_rows = map(int, team.sum(len(off), len(faulty), len(sums)))
+    n_off, n_faulty, n_rows = map(int, comm.sum(len(off), len(faulty), len(sums)))
     if not n_off:
         return
     shown = faulty if n_faulty else off
-    action = next(actions[0] for actions in team.all(pairs.actions[shown[:1]].tolist()) if actions)
-    is_transposed = _columns_sum_to_one(spec, team, pairs, action)
-    if is_transposed and not n_faulty and team.rank == 0:
+    action = next(actions[0] for actions in comm.allgather(pairs.actions[shown[:1]].tolist()) if actions)
+    is_transposed = _columns_sum_to_one(spec, comm, pairs, action)
+    if is_transposed and not n_faulty and comm.rank == 0:
         warn_of_input(f"normalize rescales the rows of action {action}. {_TRANSPOSED}")
-    with team.failing_together():
+    with comm.failing_together():
         for pair in faulty[:1]:
             remedy = _TRANSPOSED if is_transposed else _remedy(spec, sums[pair], sums[faulty].max(), rules)
             complaint = f"the probabilities sum to {sums[pair]:.9g}, not 1 ({n_faulty:,} of {n_rows:,} rows affected)"
@@ -60,10 +60,10 @@ def _remedy(spec: Spec, total: float, greatest: float, rules: Rules) -> str:
     return ". ".join(remedies) or "No row may sum to more than 1"
 
 
-def _columns_sum_to_one(spec: Spec, team: Team, pairs: Pairs, action: int) -> bool:
+def _columns_sum_to_one(spec: Spec, comm: Communicator, pairs: Pairs, action: int) -> bool:
     own = pairs.take(np.flatnonzero(pairs.actions == action))
-    sums = team.concatenate(np.bincount(own.columns, own.probabilities, spec.n_states).astype(np.float64))
-    return bool((np.abs(sums.reshape(team.size, -1).sum(axis=0) - 1) < 1e-4).all())
+    sums = comm.concatenate(np.bincount(own.columns, own.probabilities, spec.n_states).astype(np.float64))
+    return bool((np.abs(sums.reshape(comm.size, -1).sum(axis=0) - 1) < 1e-4).all())
 
 
 def lacks_of(pairs: Pairs, sums: np.ndarray) -> np.ndarray:

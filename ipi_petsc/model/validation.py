@@ -11,9 +11,9 @@ from ipi_petsc.kernels.choices import last_users
 from ipi_petsc.model.rows import IN_TURN, Choices, Pairs, Rows, SharedRows, starts_of, take_csr
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import Layout, share_of, work_of_states
 from ipi_petsc.runtime.petsc import largest_index
-from ipi_petsc.runtime.team import Team
 
 # Values reach cost / (1 - γ), and sums and differences of them must not overflow.
 _LARGEST_VALUE = 1e300
@@ -27,14 +27,14 @@ class Parts(NamedTuple):
     rows: Rows
 
 
-def admit_whole(spec: Spec, team: Team, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
+def admit_whole(spec: Spec, comm: Communicator, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
     """``admit`` for a model that every rank has in full: each keeps a share, balanced by work."""
     owned = range(spec.n_states)
-    if team.size > 1:
+    if comm.size > 1:
         sizes = np.where(pairs.payoffs == spec.unavailable, 0, 1 if len(pairs.row_of) else pairs.lengths())
-        owned = share_of(team, spec.n_states, work_of_pairs(pairs.states, sizes, spec.n_states))
+        owned = share_of(comm, spec.n_states, work_of_pairs(pairs.states, sizes, spec.n_states))
         pairs, is_lent = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop]))), False
-    return admit(spec, team, owned, pairs, rules, is_lent)
+    return admit(spec, comm, owned, pairs, rules, is_lent)
 
 
 def work_of_pairs(states: np.ndarray, lengths: np.ndarray, n_states: int) -> np.ndarray:
@@ -44,12 +44,12 @@ def work_of_pairs(states: np.ndarray, lengths: np.ndarray, n_states: int) -> np.
     return work_of_states(counts, np.bincount(states, lengths, n_states), longest)
 
 
-def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
+def admit(spec: Spec, comm: Communicator, owned: range, pairs: Pairs, rules: Rules, is_lent: bool = False) -> Parts:
     """Check the pairs of this rank's states, ordered by state and action. Collective.
 
     It takes over their arrays. Entries that are *lent* are the user's: they are copied, or at least never written.
     """
-    with team.failing_together():
+    with comm.failing_together():
         costs, n_unavailable = checked_costs(
             spec, pairs.payoffs, lambda pair: (pairs.states[pair], pairs.actions[pair])
         )
@@ -58,13 +58,13 @@ def admit(spec: Spec, team: Team, owned: range, pairs: Pairs, rules: Rules, is_l
             pairs, costs, is_lent = pairs.take(available), costs[available], False
         pair_start = checked_pair_start(spec, owned, pairs.states)
     choices = Choices(pair_start, pairs.actions.astype(np.int32, copy=False), costs)
-    if team.max(len(pairs.row_of))[0]:
-        return admit_shared(spec, team, owned, choices._replace(row_of=pairs.row_of), pairs.csr, rules)
-    return _with_rows(spec, team, owned, choices, pairs, rules, is_lent)
+    if comm.max(len(pairs.row_of))[0]:
+        return admit_shared(spec, comm, owned, choices._replace(row_of=pairs.row_of), pairs.csr, rules)
+    return _with_rows(spec, comm, owned, choices, pairs, rules, is_lent)
 
 
 def admit_shared(
-    spec: Spec, team: Team, owned: range, choices: Choices, csr: tuple[np.ndarray, ...], rules: Rules
+    spec: Spec, comm: Communicator, owned: range, choices: Choices, csr: tuple[np.ndarray, ...], rules: Rules
 ) -> Parts:
     """Check, once each, the rows that these choices name, and keep a copy of those alone. Collective."""
     assert choices.row_of is not None
@@ -78,36 +78,41 @@ def admit_shared(
     states = owned.start + np.searchsorted(choices.pair_start, users, side="right") - 1
     taken = take_csr(csr[0], csr[1], csr[2], used)
     rows = SharedRows(states, choices.actions[users], choices.costs[users], *taken, numbers=used)
-    return _with_rows(spec, team, owned, choices, rows, rules, False)
+    return _with_rows(spec, comm, owned, choices, rows, rules, False)
 
 
 def _with_rows(
-    spec: Spec, team: Team, owned: range, choices: Choices, pairs: Pairs, rules: Rules, is_lent: bool
+    spec: Spec, comm: Communicator, owned: range, choices: Choices, pairs: Pairs, rules: Rules, is_lent: bool
 ) -> Parts:
     """``pairs`` has one for each row."""
-    if len(set(team.all((spec.n_states, spec.n_actions, spec.given_discount, spec.maximize, spec.substochastic)))) > 1:
+    if (
+        len(
+            set(comm.allgather((spec.n_states, spec.n_actions, spec.given_discount, spec.maximize, spec.substochastic)))
+        )
+        > 1
+    ):
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
     if rules.normalize and spec.substochastic:
         raise ModelError("give either normalize or substochastic: both say what a sum below 1 means")
-    with team.failing_together():
-        entries = _Entries(spec, pairs, is_lent, rules.copy or team.size > 1)
-    if team.max(not entries.sum_to_one)[0]:
-        check_sums(spec, team, pairs, entries.sums, rules)
+    with comm.failing_together():
+        entries = _Entries(spec, pairs, is_lent, rules.copy or comm.size > 1)
+    if comm.max(not entries.sum_to_one)[0]:
+        check_sums(spec, comm, pairs, entries.sums, rules)
         lacks = lacks_of(pairs, entries.sums) if spec.substochastic else np.zeros(0)
-        if team.max(lacks.any())[0]:
-            adds_end = not spec.can_end and team.rank == team.size - 1
+        if comm.max(lacks.any())[0]:
+            adds_end = not spec.can_end and comm.rank == comm.size - 1
             spec, owned = spec if spec.can_end else spec.with_end(), range(owned.start, owned.stop + adds_end)
             choices = choices.with_end(len(lacks)) if adds_end else choices
             pairs = with_end(pairs, lacks, spec.n_states - 1, adds_end)
-            return _with_rows(spec.changed(substochastic=False), team, owned, choices, pairs, Rules(), False)
+            return _with_rows(spec.changed(substochastic=False), comm, owned, choices, pairs, Rules(), False)
         entries.normalise()
 
-    longest = int(team.max(entries.longest)[0])
+    longest = int(comm.max(entries.longest)[0])
     if spec.n_states * (longest + 1) > largest_index():
         lengths = np.diff(pairs.row_start).astype(np.int32)[slice(None) if choices.row_of is None else choices.row_of]
-        _check_index_width(len(owned), lengths, choices.pair_start, team)
+        _check_index_width(len(owned), lengths, choices.pair_start, comm)
     columns = pairs.columns.view(np.uint32)
-    layout = _localise(team, spec.n_states, owned, columns)
+    layout = _localise(comm, spec.n_states, owned, columns)
     row_of = IN_TURN if choices.row_of is None else choices.row_of
     return Parts(spec, layout, Rows(*choices[:3], pairs.row_start, columns, pairs.probabilities, longest, row_of))
 
@@ -213,8 +218,8 @@ class _Entries:
             raise pairs.blame(spec, int(pair), text)
 
 
-def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, team: Team) -> None:
-    with team.failing_together():
+def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, comm: Communicator) -> None:
+    with comm.failing_together():
         if n_owned + lengths.sum() > largest_index():
             most = n_owned + int(np.maximum.reduceat(lengths, pair_start[:-1]).sum())
             if most > largest_index():
@@ -224,26 +229,26 @@ def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray
                 )
 
 
-def share_of_rows(team: Team, rows: Rows) -> tuple[Layout, Rows]:
+def share_of_rows(comm: Communicator, rows: Rows) -> tuple[Layout, Rows]:
     """From the valid rows of a whole model."""
     n = len(rows.pair_start) - 1
-    if team.size == 1:
-        return _localise(team, n, range(n), rows.columns), rows
-    owned = share_of(team, n, np.diff(rows.pair_start if rows.are_shared else rows.row_start[rows.pair_start]))
+    if comm.size == 1:
+        return _localise(comm, n, range(n), rows.columns), rows
+    owned = share_of(comm, n, np.diff(rows.pair_start if rows.are_shared else rows.row_start[rows.pair_start]))
     starts = rows.pair_start[owned.start : owned.stop + 1]
     own = Pairs(rows.actions, rows.actions, rows.costs, *rows.csr, rows.row_of).take(np.arange(starts[0], starts[-1]))
-    layout = _localise(team, n, owned, own.columns)
+    layout = _localise(comm, n, owned, own.columns)
     return layout, Rows(starts - starts[0], own.actions, own.payoffs, *own.csr, rows.longest_row, own.row_of)
 
 
-def _localise(team: Team, n_states: int, owned: range, columns: np.ndarray) -> Layout:
+def _localise(comm: Communicator, n_states: int, owned: range, columns: np.ndarray) -> Layout:
     """Find the ghosts, and renumber ``columns`` from states to this rank's columns."""
-    if team.size == 1:
-        return Layout(team, n_states, owned, np.zeros(0, np.int32))
+    if comm.size == 1:
+        return Layout(comm, n_states, owned, np.zeros(0, np.int32))
     reached = np.zeros(n_states, np.bool_)
     kernels.mark_columns(columns, reached)
     reached[owned.start : owned.stop] = False
     ghosts = np.flatnonzero(reached).astype(np.int32)
     reached[owned.start : owned.stop] = True
     kernels.renumber_columns(columns, np.cumsum(reached, dtype=np.int32) - 1)
-    return Layout(team, n_states, owned, ghosts)
+    return Layout(comm, n_states, owned, ghosts)

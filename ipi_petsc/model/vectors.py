@@ -99,7 +99,7 @@ def _from_dict(given: Mapping[Any, Any], spec: Spec, what: str) -> list[Any]:
 
 def own_values(mdp: MDP, given: Any, what: str, allows_infinity: bool = False) -> np.ndarray:
     """This rank's part of ``values_of``. Collective."""
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         numbers = values_of(mdp.spec, given, what)
         if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
             raise OptionError(f"{what} is not finite at index {np.flatnonzero(faulty)[0]}")

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.petsc import petsc
-from ipi_petsc.runtime.team import Team
 
 
 @dataclass(frozen=True)
@@ -17,7 +17,7 @@ class Layout:
     Columns keep the order of the states (lower ghosts, own states, higher ghosts), so sorted rows stay sorted.
     """
 
-    team: Team
+    comm: Communicator
     n_states: int
     owned: range
     ghosts: np.ndarray
@@ -45,13 +45,13 @@ def work_of_states(pair_counts: np.ndarray, entries: np.ndarray, longest_rows: n
     return 10.0 * longest_rows + entries / 2 + 2 * pair_counts + 50
 
 
-def share_of(team: Team, n_states: int, weights: np.ndarray | None = None) -> range:
+def share_of(comm: Communicator, n_states: int, weights: np.ndarray | None = None) -> range:
     """This rank's run of states, such that all ranks have about the same total weight."""
-    if weights is None or team.size == 1 or not weights.any():
-        return range(n_states * team.rank // team.size, n_states * (team.rank + 1) // team.size)
+    if weights is None or comm.size == 1 or not weights.any():
+        return range(n_states * comm.rank // comm.size, n_states * (comm.rank + 1) // comm.size)
     middles = np.cumsum(weights, dtype=np.float64) - weights / 2
-    cuts = np.searchsorted(middles, weights.sum(dtype=np.float64) * np.arange(team.size) / team.size).tolist()
-    return range(*[*cuts, n_states][team.rank : team.rank + 2])
+    cuts = np.searchsorted(middles, weights.sum(dtype=np.float64) * np.arange(comm.size) / comm.size).tolist()
+    return range(*[*cuts, n_states][comm.rank : comm.rank + 2])
 
 
 class GhostedVector:
@@ -61,11 +61,11 @@ class GhostedVector:
         self.columns = np.zeros(layout.n_columns)
         self.own = self.columns[layout.own_columns]
         self._objects = []
-        if layout.team.size > 1:
+        if layout.comm.size > 1:
             PETSc = petsc()
             places = np.arange(len(layout.ghosts), dtype=PETSc.IntType)
             places[layout.offset :] += len(layout.owned)
-            source = PETSc.Vec().createWithArray(self.own, (len(self.own), layout.n_states), comm=layout.team.comm)
+            source = PETSc.Vec().createWithArray(self.own, (len(self.own), layout.n_states), comm=layout.comm.mpi)
             target = PETSc.Vec().createWithArray(self.columns, comm=PETSc.COMM_SELF)
             wanted = PETSc.IS().createGeneral(layout.ghosts.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
             placed = PETSc.IS().createGeneral(places, comm=PETSc.COMM_SELF)

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.signals import actions_kept, raise_again
-from ipi_petsc.runtime.team import Team
 
 _TIME_LIMIT = 1  # no signal that we catch has this number
 
@@ -20,8 +20,8 @@ class Stopped(Exception):
 class StopRequest:
     """Whether the solve should end early. Once it says yes it stays so."""
 
-    def __init__(self, team: Team, time_limit: float | None = None) -> None:
-        self.team = team
+    def __init__(self, comm: Communicator, time_limit: float | None = None) -> None:
+        self.comm = comm
         self._deadline = now() + (math.inf if time_limit is None else time_limit)
         self._caught = 0
         self._agreed = 0
@@ -30,7 +30,7 @@ class StopRequest:
         """Collective."""
         if not self._agreed:
             own = self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
-            self._agreed = int(self.team.max(own)[0])
+            self._agreed = int(self.comm.max(own)[0])
         return bool(self._agreed)
 
     def check(self) -> None:

@@ -29,14 +29,14 @@ def bellman(mdp: MDP, value: Any) -> np.ndarray:
     """TV."""
     with iterate_at(mdp, value) as iterate:
         iterate.improve_policy()
-        return mdp.team.concatenate(mdp.signed(iterate.best_q))
+        return mdp.comm.concatenate(mdp.signed(iterate.best_q))
 
 
 def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     """V - TV."""
     with iterate_at(mdp, value) as iterate:
         iterate.improve_policy()
-        return mdp.team.concatenate(mdp.signed(-iterate.gap))
+        return mdp.comm.concatenate(mdp.signed(-iterate.gap))
 
 
 def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
@@ -45,7 +45,7 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
         if current is not None:
             iterate.policy[:] = pairs_of(mdp, current)
         iterate.improve_policy()
-        return mdp.team.concatenate(iterate.actions())
+        return mdp.comm.concatenate(iterate.actions())
 
 
 def q_values(mdp: MDP, value: Any) -> np.ndarray:
@@ -55,7 +55,7 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     table = np.full((n_own, mdp.n_actions), np.inf)
     with iterate_at(mdp, value) as iterate:
         table[np.repeat(np.arange(n_own), np.diff(rows.pair_start)), rows.actions] = iterate.q_values()
-    return mdp.team.concatenate(mdp.signed(table).ravel()).reshape(mdp.n_states, mdp.n_actions)
+    return mdp.comm.concatenate(mdp.signed(table).ravel()).reshape(mdp.n_states, mdp.n_actions)
 
 
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:

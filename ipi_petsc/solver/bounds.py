@@ -44,7 +44,7 @@ def relative_error_bound(mdp: MDP, value: Any, unless_below: float) -> float | N
         sizes = scales_of_all(iterate, working_sizes(iterate))[0]
         if iterate.error_bound() <= unless_below * sizes.least / 2:
             return None
-        return mdp.team.max(np.max(2 * proven_bounds(iterate) / sizes.of_states, initial=0.0))[0]
+        return mdp.comm.max(np.max(2 * proven_bounds(iterate) / sizes.of_states, initial=0.0))[0]
 
 
 def proven_bounds(iterate: Iterate) -> np.ndarray:
@@ -82,7 +82,7 @@ def _proven_floor(mdp: MDP, greedy: np.ndarray, run: Run) -> np.ndarray | None:
         if not math.isfinite(outcome.residual):
             return None
         with iterate_at(mdp, candidate) as iterate:
-            if not mdp.team.max(not (iterate.advantages(rounding) >= rounding).all())[0]:
+            if not mdp.comm.max(not (iterate.advantages(rounding) >= rounding).all())[0]:
                 return candidate
             iterate.improve_policy()
             share = max(_CANDIDATE_RTOL * leak_of(mdp), noise_of(iterate))

@@ -25,7 +25,7 @@ from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
-from ipi_petsc.solver.outer.referee import Referee
+from ipi_petsc.solver.outer.stopping_rule import StoppingRule
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
 from ipi_petsc.solver.policies import chain_of, pairs_of, stages_of
 from ipi_petsc.solver.settings import Settings
@@ -90,13 +90,13 @@ def evaluate_policy(
     iterates. max_inner_iter (10,000) bounds all iterations together.
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
-    started, team = now(), mdp.team
-    with team.failing_together():
+    started, comm = now(), mdp.comm
+    with comm.failing_together():
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
         if horizon is None and asks_for_ksp(inherited | settings.petsc_options):
             settings.method = "ipi"
-    stop = StopRequest(team, settings.time_limit)
+    stop = StopRequest(comm, settings.time_limit)
     if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
         stages = [pairs_of(mdp, stage) for stage in stages_of(mdp, policy, settings.horizon)]
         return _under_criterion(mdp, settings, inherited, stop, started, stages)
@@ -111,14 +111,16 @@ def evaluate_policy(
         closing(kind(iterate, settings, workspace, tolerance, keep_iterates, started)) as rounds,
     ):
         tolerance.settle_if_all_is_free(iterate)
-        referee = Referee(iterate, stop, settings, tolerance)
+        stopping_rule = StoppingRule(iterate, stop, settings, tolerance)
         rounds.record_start()
-        ending, _, steps = outer_loop(iterate, rounds, tolerance, referee, lambda _: rounds.review(referee), started)
-        value = team.concatenate(mdp.signed(iterate.whole_value()))
+        ending, _, steps = outer_loop(
+            iterate, rounds, tolerance, stopping_rule, lambda _: rounds.review(stopping_rule), started
+        )
+        value = comm.concatenate(mdp.signed(iterate.whole_value()))
     status, residual = ending.status, iterate.residual
     if status != "converged":
         status = next((step.inner_status for step in steps[-1:] if step.inner_status != "converged"), None) or status
-        if team.rank == 0:
+        if comm.rank == 0:
             message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
             warn_of_convergence(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type")
     return Evaluation(value, status == "converged", status, residual, rounds.iterations, rounds.history)
@@ -138,16 +140,16 @@ def _under_criterion(
         settings.max_inner_iter = settings.max_inner_iter or _DEFAULT_MAX_ITER
     with stop.deferring_signals():
         found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
-    team, converged = chain.team, found.ending.status == "converged"
-    if not converged and team.rank == 0:
+    comm, converged = chain.comm, found.ending.status == "converged"
+    if not converged and comm.rank == 0:
         warn_of_convergence(f"not converged: {found.ending.reason}")
     done = np.cumsum([0, *(step.inner_iterations for step in run.history)]).tolist()
     history = [
         InnerRecord(count, step.residual, np.nan, step.elapsed) for count, step in zip(done, run.history, strict=False)
     ]
-    gain = team.concatenate(found.more["gain"]) if "gain" in found.more else None
+    gain = comm.concatenate(found.more["gain"]) if "gain" in found.more else None
     return Evaluation(
-        team.concatenate(found.value), converged, found.ending.status, found.residual, done[-1], history, gain
+        comm.concatenate(found.value), converged, found.ending.status, found.residual, done[-1], history, gain
     )
 
 
@@ -164,9 +166,9 @@ class _Rounds:
     def record_start(self) -> None:
         self._record_iterate()
 
-    def review(self, referee: Referee) -> None:
+    def review(self, stopping_rule: StoppingRule) -> None:
         if self._is_over:
-            referee.stop_for_callback()
+            stopping_rule.stop_for_callback()
 
     def _count(self, iterations: int, record: StepRecord) -> None:
         self.iterations += iterations
@@ -177,12 +179,12 @@ class _Rounds:
         self._record(self.iterations, 0.0, self._iterate.q_values() - self._iterate.value)
 
     def _record(self, iteration: int, correction: Any, residual: np.ndarray) -> None:
-        iterate, team = self._iterate, self._iterate.team
+        iterate, comm = self._iterate, self._iterate.comm
         value = (
-            team.concatenate(iterate.mdp.signed(iterate.whole_value() + correction)) if self._keep_iterates else None
+            comm.concatenate(iterate.mdp.signed(iterate.whole_value() + correction)) if self._keep_iterates else None
         )
         with np.errstate(over="ignore"):
-            norms = team.max(largest(residual))[0], team.sum(residual @ residual)[0] ** 0.5
+            norms = comm.max(largest(residual))[0], comm.sum(residual @ residual)[0] ** 0.5
         while self.history and self.history[-1].iteration >= iteration:  # some KSPs show one more than once
             self.history.pop()
         self.history.append(InnerRecord(iteration, *norms, now() - self._started, value))

@@ -31,7 +31,7 @@ class Policy(NamedTuple):
 
 def policy_of(mdp: MDP, given: Any) -> Policy:
     """From numbers, names, a dict as ``labelled_policy`` gives it, probabilities, or a solution. Collective."""
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         spec = mdp.spec
         if isinstance(given, Solution):
             given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
@@ -49,7 +49,7 @@ def policy_of(mdp: MDP, given: Any) -> Policy:
 
 def pairs_of(mdp: MDP, given: Any) -> np.ndarray:
     policy = policy_of(mdp, given)
-    if mdp.team.max(len(policy.pairs) > len(mdp.owned_states))[0]:
+    if mdp.comm.max(len(policy.pairs) > len(mdp.owned_states))[0]:
         raise OptionError("this needs a policy with one action for each state, not probabilities")
     return policy.pairs
 
@@ -58,7 +58,7 @@ def stages_of(mdp: MDP, given: Any, steps: int) -> list[Any]:
     """A solution with a horizon as a policy for each of its first stages; anything else as one for all. Collective."""
     if not isinstance(given, Solution) or given.horizon is None:
         return [given]
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         given = matched(given, mdp.spec)[0]
     stages = given.policy[None] if given.stage_policies is None else given.stage_policies
     if steps > len(stages):
@@ -69,12 +69,12 @@ def stages_of(mdp: MDP, given: Any, steps: int) -> list[Any]:
 def chain_of(mdp: MDP, given: Any) -> MDP:
     """The model whose one action in each state does what the policy does. Collective."""
     (pairs, starts, chances), rows = policy_of(mdp, given), mdp.rows
-    if not mdp.team.max(len(pairs) > len(mdp.owned_states))[0]:
+    if not mdp.comm.max(len(pairs) > len(mdp.owned_states))[0]:
         return mdp.with_rows(rows.take_one_each(pairs))
     assert starts is not None and chances is not None
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         mixed = mixed_rows(rows, pairs, starts, chances, mdp.layout.n_columns)
-    longest = int(mdp.team.max(mixed.longest_row)[0])
+    longest = int(mdp.comm.max(mixed.longest_row)[0])
     return mdp.with_rows(dataclasses.replace(mixed, longest_row=longest))
 
 

@@ -22,8 +22,8 @@ from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticS
 from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import Step, outer_loop
-from ipi_petsc.solver.outer.referee import Ending, Referee
 from ipi_petsc.solver.outer.scales import make_proper
+from ipi_petsc.solver.outer.stopping_rule import Ending, StoppingRule
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import Progress, StepRecord
@@ -65,7 +65,7 @@ class Run:
     @classmethod
     def unseen(cls, mdp: MDP) -> "Run":
         """For solves that the user does not see."""
-        return cls(mdp, _HELPING, Workspace(mdp, StopRequest(mdp.team), {}, set()), now())
+        return cls(mdp, _HELPING, Workspace(mdp, StopRequest(mdp.comm), {}, set()), now())
 
     def helper(self, on_petsc: bool = False) -> "Run":
         """As ``unseen``, within this run's limits. ``on_petsc`` avoids the kernels, whose rows must sum to 1."""
@@ -110,7 +110,7 @@ class Run:
             elif isinstance(step, AutoStep):
                 step.start_from_above()
             tolerance.settle_if_all_is_free(iterate)
-            referee = Referee(iterate, self.stop, settings, tolerance, steps_before=len(self.history))
+            stopping_rule = StoppingRule(iterate, self.stop, settings, tolerance, steps_before=len(self.history))
 
             def shown() -> tuple[np.ndarray, np.ndarray]:
                 value = iterate.whole_value()
@@ -118,44 +118,44 @@ class Run:
 
             def save() -> None:
                 # Otherwise the last one is worth more.
-                if self.checkpoints and not model.team.max(not np.isfinite(iterate.value).all())[0]:
+                if self.checkpoints and not model.comm.max(not np.isfinite(iterate.value).all())[0]:
                     self.checkpoints.write(shown()[0])
 
             def after_step(record: StepRecord) -> None:
                 if self.checkpoints and self.checkpoints.is_due():
                     save()
                 if self.add_step(record, shown):
-                    referee.stop_for_callback()
+                    stopping_rule.stop_for_callback()
 
-            ending, state, _ = outer_loop(iterate, step, tolerance, referee, after_step, self.started)
+            ending, state, _ = outer_loop(iterate, step, tolerance, stopping_rule, after_step, self.started)
             if ending.status != "diverged":
                 save()
-            _finish(iterate, ending, referee)
+            _finish(iterate, ending, stopping_rule)
             atol = max(state.loosest, iterate.residual) if ending.status == "converged" else state.loosest
             arrays = iterate.value, iterate.policy, iterate.best_q
             return Outcome(*arrays, ending, iterate.residual, iterate.error_bound(), float(atol))
 
     def add_step(self, record: StepRecord, shown: Callable[[], tuple[np.ndarray, np.ndarray]]) -> bool:
         """Return whether the callback asks to stop."""
-        record.iteration, team = len(self.history), self.mdp.team
+        record.iteration, comm = len(self.history), self.mdp.comm
         self.history.append(record)
         if self.report:
             self.report(lambda: record.describe(with_note=False))
-        if self.settings.verbose and team.rank == 0:
+        if self.settings.verbose and comm.rank == 0:
             say(record.describe(), sys.stderr)
         if not self.settings.callback:
             return False
         value, policy = shown()
         facts: dict[str, Any] = {item.name: getattr(record, item.name) for item in dataclasses.fields(record)}
-        with team.failing_together(), as_the_user_set_it():
+        with comm.failing_together(), as_the_user_set_it():
             answer = self.settings.callback(Progress(**facts, value=value, policy=policy))
         # Only True itself: a callback that ends in a call such as file.write returns a number by accident.
-        return bool(team.max(answer is True or answer is np.True_)[0])
+        return bool(comm.max(answer is True or answer is np.True_)[0])
 
 
-def _finish(iterate: Iterate, ending: Ending, referee: Referee) -> None:
+def _finish(iterate: Iterate, ending: Ending, stopping_rule: StoppingRule) -> None:
     if ending.status not in ("converged", "max_iter", "callback"):
-        iterate.restart(referee.best_value)
+        iterate.restart(stopping_rule.best_value)
         iterate.improve_policy()
     elif iterate.base is not None:
         finer_policy = iterate.policy.copy()
@@ -163,7 +163,7 @@ def _finish(iterate: Iterate, ending: Ending, referee: Referee) -> None:
         iterate.improve_policy()
         iterate.policy[:] = finer_policy
     # A policy that is its own last proper one needs no search.
-    if iterate.proper_policy is not None and iterate.team.max((iterate.policy != iterate.proper_policy).any())[0]:
+    if iterate.proper_policy is not None and iterate.comm.max((iterate.policy != iterate.proper_policy).any())[0]:
         residual = iterate.residual
         make_proper(iterate)
         iterate.residual = residual

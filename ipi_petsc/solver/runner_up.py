@@ -32,7 +32,7 @@ def runners_up(mdp: MDP, solution: "Solution") -> tuple[np.ndarray, np.ndarray]:
             return iterate.q_values()
 
     is_chosen = rows.actions == np.repeat(own_part(mdp, solution.policy, "the solution"), counts)
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         if np.count_nonzero(is_chosen) != len(counts):
             raise OptionError("the solution is not of this model: some of its actions are not available")
     q = ahead(following) + (0.0 if solution.criterion.endswith("reach") else rows.costs)

@@ -56,8 +56,8 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     ``start`` is a state (its number, its label or its coordinates) or a distribution over the states. ``seed`` is
     what ``numpy.random.default_rng`` takes. Collective: every rank gets the policy's rows, and the same runs.
     """
-    team, n = mdp.team, mdp.n_states
-    with team.failing_together():
+    comm, n = mdp.comm, mdp.n_states
+    with comm.failing_together():
         for name, count, least in (("steps", steps, 0), ("runs", runs, 1)):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
                 raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}")
@@ -67,22 +67,22 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
             generator = np.random.default_rng(seed)
         except (TypeError, ValueError) as error:
             raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
-    generator = team.all(generator)[0]
+    generator = comm.allgather(generator)[0]
 
     stages = [policy_of(mdp, stage) for stage in stages_of(mdp, policy, steps)]
     used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
-    pairs, offset = mdp.all_pairs(used), sum(team.all(len(used))[: team.rank])
-    choice_pairs = np.concatenate([team.concatenate(part + offset) for part in np.split(places, len(stages))])
+    pairs, offset = mdp.all_pairs(used), sum(comm.allgather(len(used))[: comm.rank])
+    choice_pairs = np.concatenate([comm.concatenate(part + offset) for part in np.split(places, len(stages))])
     choice_start, chances = np.arange(len(choice_pairs) + 1), np.ones(0)
     if stages[0].starts is not None and stages[0].chances is not None:
-        choice_start = starts_of(team.concatenate(np.diff(stages[0].starts)))
-        chances = team.concatenate(stages[0].chances)
+        choice_start = starts_of(comm.concatenate(np.diff(stages[0].starts)))
+        chances = comm.concatenate(stages[0].chances)
         accumulate_runs(choice_start, chances)
     accumulate_runs(pairs.row_start, pairs.probabilities)
     pair_rows = pairs.row_of if len(pairs.row_of) else np.arange(len(pairs.states), dtype=np.int32)
     tables = choice_start, chances, choice_pairs, n * (len(stages) > 1), pairs.actions, pairs.payoffs, pair_rows
 
-    with team.failing_together():
+    with comm.failing_together():
         states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
         states[:, 0], payoffs = generator.choice(n, runs, p=first), generator.random((runs, steps))
     together = max(_STEPS_PER_CALL // (steps + 1), 1)

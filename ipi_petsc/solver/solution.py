@@ -13,9 +13,9 @@ from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.names import labels_at, named_columns, restored_names, stored_names
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
+from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.notebook import html_table
-from ipi_petsc.runtime.team import Team
 from ipi_petsc.solver.matching import matched
 from ipi_petsc.solver.runner_up import runners_up
 
@@ -86,7 +86,7 @@ class Solution:
     state_labels: Labels | None = None
     action_labels: Labels | None = None
     checkpoint_error: str | None = None  # on rank 0, if the last checkpoint could not be written
-    _team: Team = field(default_factory=Team)
+    _comm: Communicator = field(default_factory=Communicator)
     _is_whole: bool = True
     criterion: str = "total"
     horizon: int | None = None
@@ -139,11 +139,11 @@ class Solution:
         """Collective."""
         if (mdp := mdp or (self._model() if self._model else None)) is None:
             raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
-        with mdp.team.failing_together():
+        with mdp.comm.failing_together():
             solution, order = matched(self, mdp.spec)
         actions, loss = runners_up(mdp, solution)
         if self._is_whole:
-            actions, loss = mdp.team.concatenate(actions), mdp.team.concatenate(loss)
+            actions, loss = mdp.comm.concatenate(actions), mdp.comm.concatenate(loss)
         if order is not None:  # back to this solution's own order; the state for "ended" is last in both
             places = np.append(np.argsort(order), np.arange(len(order), len(self.value)))
             actions, loss = actions[places], loss[places]
@@ -167,12 +167,14 @@ class Solution:
         """A solution over all states that belongs to this rank alone. Collective."""
         arrays: dict[str, Any] = self._arrays()
         if not self._is_whole:
-            n = int(self._team.sum(len(self.value))[0])
+            n = int(self._comm.sum(len(self.value))[0])
             arrays = {
-                name: self._team.concatenate(part.T.ravel()).reshape(n, *part.shape[:-1]).T
+                name: self._comm.concatenate(part.T.ravel()).reshape(n, *part.shape[:-1]).T
                 for name, part in arrays.items()
             }
-        return dataclasses.replace(self, **arrays, states=range(len(arrays["value"])), _team=Team(), _is_whole=True)
+        return dataclasses.replace(
+            self, **arrays, states=range(len(arrays["value"])), _comm=Communicator(), _is_whole=True
+        )
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return {name: array for name in _ARRAYS if (array := getattr(self, name)) is not None}
@@ -180,10 +182,10 @@ class Solution:
     def save(self, path: FilePath) -> None:
         """Write a versioned .npz, with all states, for ``load_solution``. Collective."""
         whole = self.gathered()
-        with self._team.failing_together():
+        with self._comm.failing_together():
             if not str(path).lower().endswith(".npz"):
                 raise OutputError(f"cannot write {path}: a solution is saved as .npz; for a table use write_policy")
-            if self._team.rank == 0:
+            if self._comm.rank == 0:
                 names, axes = stored_names(self)
                 write_archive(path, "solution", self.stats() | names, whole._arrays() | axes)
 

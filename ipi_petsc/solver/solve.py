@@ -111,11 +111,11 @@ def solve(
     started = now()
     if not isinstance(mdp, MDP):
         raise ModelError(f"solve takes an MDP, as made by MDP(P, costs=g, discount=...), not {type(mdp).__name__}")
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
-    stop = StopRequest(mdp.team, settings.time_limit)
+    stop = StopRequest(mdp.comm, settings.time_limit)
     solution = None
     try:
         with stop.deferring_signals(), out_of_memory_explained():
@@ -125,7 +125,7 @@ def solve(
             _interrupted[:] = [solution]
             interrupt.args = interrupt.args or ("ipi_petsc.last_interrupted() has the best iterate so far",)
         raise
-    if not solution.converged and mdp.team.rank == 0:
+    if not solution.converged and mdp.comm.rank == 0:
         warn_of_convergence(f"not converged: {solution.reason}")
     if solution.checkpoint_error:
         warn_of_input(f"the checkpoint is out of date: {solution.checkpoint_error}")
@@ -157,16 +157,16 @@ def _solution_of(found: Answer, run: Run, given: MDP) -> Solution:
         state_labels=mdp.state_labels,
         action_labels=mdp.action_labels,
         checkpoint_error=run.checkpoints.failure if run.checkpoints else None,
-        _team=mdp.team,
-        _is_whole=mdp.team.size == 1,
+        _comm=mdp.comm,
+        _is_whole=mdp.comm.size == 1,
         criterion=settings.criterion,
         horizon=settings.horizon,
         state_space=mdp.state_space,
         _model=weakref.ref(given),
         **found.more,  # type: ignore[arg-type]
     )
-    if settings.gather and mdp.team.size > 1:
-        solution = dataclasses.replace(solution.gathered(), _team=mdp.team)
+    if settings.gather and mdp.comm.size > 1:
+        solution = dataclasses.replace(solution.gathered(), _comm=mdp.comm)
     solution.seconds = now() - run.started
     return solution
 
@@ -176,9 +176,9 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
     mdp.spec.require_discount()
     if mdp.discount < 1:
-        return mdp.team.concatenate(discounted_bounds(mdp, value))
-    given, stop = own_values(mdp, value, "value", allows_infinity=True), StopRequest(mdp.team)
+        return mdp.comm.concatenate(discounted_bounds(mdp, value))
+    given, stop = own_values(mdp, value, "value", allows_infinity=True), StopRequest(mdp.comm)
     found = answer(mdp, Settings(method="auto"), {}, stop, now())[0]
     with np.errstate(invalid="ignore"):
         distance = np.where(given == found.value, 0.0, np.abs(given - found.value))
-    return mdp.team.concatenate((distance + found.bounds) * (1 + 2 * EPS))
+    return mdp.comm.concatenate((distance + found.bounds) * (1 + 2 * EPS))

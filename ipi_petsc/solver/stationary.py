@@ -37,7 +37,7 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     of_classes = weights.numbers if 0 < weights.numbers.sum() < np.inf else np.ones(chain.number)
     shares = chain.shares(run, of_classes > 0, _PROMISE / 4)
     distribution, error = np.append(of_classes, 0.0)[chain.labels] * shares.numbers, 2 * weights.error + shares.error
-    if not error <= _PROMISE and mdp.team.rank == 0:
+    if not error <= _PROMISE and mdp.comm.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
         warn_of_convergence(
             "the chain is too large to eliminate, and its parts are so weakly linked that the stationary distribution "

@@ -14,15 +14,15 @@ from ipi_petsc.formats.checkers.umb import read_umb
 from ipi_petsc.formats.request import Request, missing_payoffs
 from ipi_petsc.formats.sources import Source, open_source, unpacked_name
 from ipi_petsc.model.validation import Parts
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 CHECKER_KINDS = ("explicit", "drn", "umb")
 
 
 def read_checked(
-    source: Source, payoff_sources: list[Source], labels: list[Source], request: Request, team: Team
+    source: Source, payoff_sources: list[Source], labels: list[Source], request: Request, comm: Communicator
 ) -> Parts:
-    with team.failing_together():
+    with comm.failing_together():
         if source.kind == "explicit":
             explicit = read_explicit(source, request)
             choices = explicit.choices
@@ -42,7 +42,7 @@ def read_checked(
         if source.kind == "explicit" and not choices.rewards and not choices.state_sets:
             choices.lacks_payoffs = missing_payoffs(source.name)
         listing, idle = choices.listing(request)
-    return listing.admit(team, dataclasses.replace(request.rules, may_be_rates=source.kind == "explicit"), idle)
+    return listing.admit(comm, dataclasses.replace(request.rules, may_be_rates=source.kind == "explicit"), idle)
 
 
 def _add_labels(file: Source, choices: Choices, request: Request) -> None:

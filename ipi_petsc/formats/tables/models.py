@@ -20,18 +20,18 @@ from ipi_petsc.formats.text import LEGACY, warn_of_guessed_names
 from ipi_petsc.model.arrays import from_arrays
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import Parts
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 _CHAIN = ["state", "next_state", "probability"]
 _R_WILDCARD = "NA"
 
 
-def read_tables(sources: list[Source], payoff_source: Source | None, request: Request, team: Team) -> Parts:
-    with team.failing_together():
+def read_tables(sources: list[Source], payoff_source: Source | None, request: Request, comm: Communicator) -> Parts:
+    with comm.failing_together():
         headers = Headers(sources[0], request)
         layout = _transition_layout(headers, payoff_source is not None) if len(sources) == 1 else None
         if layout:
-            listing, idle = _listing(layout, headers, payoff_source, request, speaks=team.rank == 0)
+            listing, idle = _listing(layout, headers, payoff_source, request, speaks=comm.rank == 0)
         else:
             matrices = [_matrix(each, request) for each in (headers, *(Headers(s, request) for s in sources[1:]))]
             if payoff_source is None:
@@ -41,8 +41,8 @@ def read_tables(sources: list[Source], payoff_source: Source | None, request: Re
             if len(sources) > 1 and all(source.origin for source in sources):
                 facts["action_labels"] = [Path(source.name).name.partition(".")[0] for source in sources]
     if layout:
-        return listing.admit(team, request.rules, idle)
-    return from_arrays(matrices, payoffs, facts, team, 0, request.rules, local=False)
+        return listing.admit(comm, request.rules, idle)
+    return from_arrays(matrices, payoffs, facts, comm, 0, request.rules, local=False)
 
 
 def _matrix(headers: Headers, request: Request) -> object:

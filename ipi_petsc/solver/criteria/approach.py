@@ -22,8 +22,8 @@ from ipi_petsc.solver.criteria.centre import (
     scales_at,
 )
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.referee import Ending, early_ending
 from ipi_petsc.solver.outer.scales import make_proper
+from ipi_petsc.solver.outer.stopping_rule import Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Lift, Outcome, Run
 

@@ -11,7 +11,7 @@ from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.gains import Gains, GainSearch, gains_of_components
 from ipi_petsc.solver.criteria.multichain import Multichain
-from ipi_petsc.solver.outer.referee import stopped_ending
+from ipi_petsc.solver.outer.stopping_rule import stopped_ending
 from ipi_petsc.solver.run import Run
 
 
@@ -33,7 +33,7 @@ def solve_average(run: Run) -> Answer:
 
     def has_parts(policy: np.ndarray | None) -> bool:
         """On a mere hint the model is not gathered, and not searched unless the policy has several classes."""
-        if policy is not None and (mdp.team.size > 1 or _count_classes(run, policy) == 1):
+        if policy is not None and (mdp.comm.size > 1 or _count_classes(run, policy) == 1):
             return False
         try:
             found = structure()[1]
@@ -41,12 +41,12 @@ def solve_average(run: Run) -> Answer:
             return True
         return found.number > 1 or bool((found.labels < 0).any())
 
-    search = GainSearch(run, mdp, Classes(mdp.team, classes, 1), shown)
+    search = GainSearch(run, mdp, Classes(mdp.comm, classes, 1), shown)
     gains = search.solve(None if start is None else mdp.signed(start), has_parts)
     if not gains.ending.reason:
         try:
             run.stop.check()
-            of_components = gains_of_components(run, *structure(), mdp.team.concatenate(gains.bias), shown_of_whole)
+            of_components = gains_of_components(run, *structure(), mdp.comm.concatenate(gains.bias), shown_of_whole)
             whole = Multichain(run, *structure(), of_components, shown_of_whole).solve()
             return _answer(run, whole, own, *shown_of_whole(whole.bias, whole.policy))
         except Stopped:
@@ -69,6 +69,6 @@ def _answer(run: Run, gains: Gains, own: np.ndarray | slice, bias: np.ndarray, a
         gain[(low <= 0) & (high >= 0)] = 0.0
         if run.checkpoints:
             run.checkpoints.write(bias)
-    error = mdp.team.max(np.max(np.maximum(bounds[1] - gain, gain - bounds[0]), initial=0.0))[0]
+    error = mdp.comm.max(np.max(np.maximum(bounds[1] - gain, gain - bounds[0]), initial=0.0))[0]
     more = {"gain": gain, "gain_bounds": bounds}
     return Answer(bias, actions, gains.ending, error, error, run.settings.atol or error, more=more)

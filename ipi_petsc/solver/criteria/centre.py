@@ -100,7 +100,7 @@ def correction(
 ) -> Outcome:
     """Solve ``model`` with these costs, until each state's gap is within ``allowed``. Collective."""
     shifted = model.with_own_costs(costs).with_discount(1 - leak)
-    greatest, negated_least = model.team.max(allowed.max(initial=0.0), -allowed.min(initial=np.inf))
+    greatest, negated_least = model.comm.max(allowed.max(initial=0.0), -allowed.min(initial=np.inf))
     tolerance = Allowances(allowed, run.settings.method == "auto" and greatest / _ALIKE > -negated_least)
     return run.stage(shifted, tolerance, start + np.zeros(len(allowed)), lift, None if leak else proper, policy)
 
@@ -129,4 +129,4 @@ def greatest_share(model: MDP, numbers: np.ndarray, scales: np.ndarray) -> float
     """Of the moduli, on any rank. Collective."""
     with np.errstate(over="ignore", invalid="ignore"):
         share = np.max(np.abs(numbers) / np.maximum(scales, UNDERFLOW), initial=0.0)
-    return model.team.max(np.inf if np.isnan(share) else share)[0]
+    return model.comm.max(np.inf if np.isnan(share) else share)[0]

@@ -16,7 +16,7 @@ from ipi_petsc.solver.criteria.reach import solve_reach
 from ipi_petsc.solver.criteria.targets import Ends, question_of
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
-from ipi_petsc.solver.outer.referee import stopped_ending
+from ipi_petsc.solver.outer.stopping_rule import stopped_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 
@@ -31,14 +31,14 @@ def answer(
     stages: list[np.ndarray] | None = None,
 ) -> tuple[Answer, Run]:
     """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         ends = Ends.of(mdp.spec, settings)
     mdp = _as_asked(mdp, settings)
-    if mdp.team.rank == 0 and ends is not None and not ends.target.any():
+    if mdp.comm.rank == 0 and ends is not None and not ends.target.any():
         warn_of_input("the target has no states")
     with workspace_for(mdp, settings, inherited, stop) as workspace, notebook_progress() as report:
         run = Run(mdp, settings, workspace, started, question_of(settings.criterion, ends))
-        run.report = report if mdp.team.rank == 0 and not settings.verbose else None
+        run.report = report if mdp.comm.rank == 0 and not settings.verbose else None
         try:
             found = _by_criterion(run, ends, is_evaluation, stages)
         except Stopped:
@@ -54,7 +54,7 @@ def _as_asked(mdp: MDP, settings: Settings) -> MDP:
     """Refuse a model that lacks what the question uses. With a target or a horizon, no discount is a discount of 1."""
     if not settings.criterion.endswith("reach"):
         mdp.spec.require_payoffs()
-        if mdp.team.rank == 0 and not mdp.spec.has_payoffs:
+        if mdp.comm.rank == 0 and not mdp.spec.has_payoffs:
             warn_of_input("the model's file has no rewards, so every value is 0")
     if settings.criterion != "total":
         return mdp.with_discount(1)

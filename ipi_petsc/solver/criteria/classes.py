@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from ipi_petsc.runtime.team import Team
+from ipi_petsc.runtime.communicator import Communicator
 
 
 class Classes:
     """``labels`` are those of this rank's states; -1 is no class. The reductions are collective."""
 
-    def __init__(self, team: Team, labels: np.ndarray, number: int) -> None:
-        self._team, self.labels, self.number = team, labels, number
+    def __init__(self, comm: Communicator, labels: np.ndarray, number: int) -> None:
+        self._comm, self.labels, self.number = comm, labels, number
         self._order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
         self._present, self._starts = np.unique(labels[self._order], return_index=True)
 
@@ -17,7 +17,7 @@ class Classes:
         own = np.full(self.number, np.inf)
         if len(self._order):
             own[self._present] = np.minimum.reduceat(numbers[self._order], self._starts)
-        return self._team.concatenate(own).reshape(self._team.size, -1).min(axis=0)
+        return self._comm.concatenate(own).reshape(self._comm.size, -1).min(axis=0)
 
     def greatest(self, numbers: np.ndarray) -> np.ndarray:
         return -self.least(-numbers)

@@ -33,7 +33,7 @@ def survey_cycles(run: Run, graph: Graph, allowed: np.ndarray, policy: np.ndarra
     unpaid = end_components(graph, found.inside & (costs <= 0))
     gains = is_negative & unpaid.inside
     graph.choose(gains, policy)
-    graph.descend(graph.ranks(graph.states_with(gains), unpaid.inside), unpaid.inside, policy)
+    graph.descend(graph.depths(graph.states_with(gains), unpaid.inside), unpaid.inside, policy)
     cycles.gaining[:] = unpaid.states(unpaid.of_pairs(graph, gains))
     mixed = found.only(graph, found.of_pairs(graph, is_negative) & ~found.of_pairs(graph, gains))
     return _with_mixed(run, graph, mixed, cycles, policy) if mixed.number else cycles

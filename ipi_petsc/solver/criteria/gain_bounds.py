@@ -66,7 +66,7 @@ class GainBounds:
             return self._classes.all(may_reach(iterate, least_scales(iterate) == 0))
 
     def _scales_where_payoffs_cancel(self) -> np.ndarray:
-        if self._mixed is None or self._model.team.max((self._mixed[0] != self.policy).any())[0]:
+        if self._mixed is None or self._model.comm.max((self._mixed[0] != self.policy).any())[0]:
             chain = self._model.restricted_to(self.policy)
             chain = chain.with_own_costs(np.abs(chain.rows.costs))
             totals = self._run.helper().stage(chain.with_discount(1 - _SCALE_LEAK), Tolerance(None, 1e-2), None).value
@@ -105,22 +105,22 @@ class GainBounds:
         """
         labels, chain = self._classes.labels, Graph(self._model.rows.take_one_each(self.policy))
         cycles = end_components(chain, chain.all_pairs())
-        of_cycles = Classes(self._model.team, cycles.labels, cycles.number)
+        of_cycles = Classes(self._model.comm, cycles.labels, cycles.number)
         highs = of_cycles.at_states(of_cycles.greatest(self._above), np.inf)
         is_best = highs <= self._classes.at_states(self.low + widths, -np.inf)
         if self._classes.all(~is_best).any() or np.array_equal(is_best, cycles.labels >= 0):
             return
         graph, policy = Graph(self._model.rows), self.policy.copy()
         allowed = graph.pairs_of(labels >= 0)
-        ranks = graph.ranks(chain.ranks(is_best, chain.all_pairs()) < UNREACHED, allowed)
-        if self._classes.all(ranks < UNREACHED).all():
-            graph.descend(ranks, allowed, policy)
+        depths = graph.depths(chain.depths(is_best, chain.all_pairs()) < UNREACHED, allowed)
+        if self._classes.all(depths < UNREACHED).all():
+            graph.descend(depths, allowed, policy)
             self.policy, self.high = policy, self._classes.greatest(np.where(is_best, highs, -np.inf))
             self._least_scales = self._classes.least(np.where(is_best, np.abs(self._model.rows.costs[policy]), np.inf))
 
     def eliminate(self) -> None:
         """Find the policy's gain from its long-run shares, however stiff its chain. Without choices, that is all."""
-        model, labels = self._model, self._model.team.concatenate(self._classes.labels)
+        model, labels = self._model, self._model.comm.concatenate(self._classes.labels)
         pairs = model.restricted_to(self.policy).all_pairs()
         chain, costs = Chain(pairs.matrix(model.n_states)), model.signed(pairs.payoffs)
         shares, error = chain.shares(self._run, np.ones(chain.number, bool), 0.0, by_elimination=True)

@@ -17,7 +17,7 @@ from ipi_petsc.solver.criteria.centre import LEAST_MARGIN, Advantages, Centre, a
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.gain_bounds import GainBounds
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
-from ipi_petsc.solver.outer.referee import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.stopping_rule import CUT_SHORT, Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Outcome, Run
 
@@ -178,7 +178,7 @@ class GainSearch:
 
     def _may_reroute(self) -> bool:
         """Cycles of nearly equal gain take a round for each order of magnitude between them, for the bias alone."""
-        is_large = self._model.n_states >= _FEWEST_TO_REROUTE and self._model.team.size == 1
+        is_large = self._model.n_states >= _FEWEST_TO_REROUTE and self._model.comm.size == 1
         is_near = (self._excess <= (PROMISE * self._rtol) ** 0.5 * self._bounds.scales).all()
         return self._run.settings.method == "auto" and is_large and bool(is_near) and not self._is_close(_AIM)
 
@@ -222,7 +222,7 @@ def gains_of_components(
         model, start = mdp.with_own_costs(costs), None if start is None else start[own]
 
         def lift(value: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return np.where(is_member, mdp.team.concatenate(value), 0.0), mdp.team.concatenate(pairs + first_pair)
+            return np.where(is_member, mdp.comm.concatenate(value), 0.0), mdp.comm.concatenate(pairs + first_pair)
 
     else:
         problem = Problem(graph, graph.rows.costs, 0.5, is_member, found.inside, np.zeros(graph.n_states), policy)
@@ -230,6 +230,6 @@ def gains_of_components(
         model, labels = reduction.model, reduction.lower(found.labels + 1.0).astype(np.int64) - 1
         start, lift = None if start is None else reduction.lower(start), reduction.lift  # type: ignore[assignment]
     shown = (lambda value, pairs: show(*lift(value, pairs))) if show else None
-    gains = GainSearch(run, model, Classes(mdp.team, labels, found.number), shown, rtol).solve(start)
+    gains = GainSearch(run, model, Classes(mdp.comm, labels, found.number), shown, rtol).solve(start)
     gains.bias, gains.policy = lift(gains.bias, gains.policy)
     return gains

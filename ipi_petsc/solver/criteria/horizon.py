@@ -14,7 +14,7 @@ from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.referee import Ending, early_ending
+from ipi_petsc.solver.outer.stopping_rule import Ending, early_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.solution import StepRecord
 
@@ -26,8 +26,8 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
     """If it is stopped early, the answer is that for the stages done so far, which are the last."""
     mdp, settings, horizon = run.mdp, run.settings, run.settings.horizon or 0
     owned, keeps_stages = mdp.owned_states, settings.keep_stages is not False
-    with mdp.team.failing_together():
-        width = len(owned) + (mdp.n_states if mdp.team.size > 1 and settings.gather else 0)
+    with mdp.comm.failing_together():
+        width = len(owned) + (mdp.n_states if mdp.comm.size > 1 and settings.gather else 0)
         what = f"keeping {horizon:,} stages of {mdp.n_states:,} states (keep_stages=False keeps only the first)"
         require_memory(horizon * (16 * width * keeps_stages + _BYTES_PER_RECORD), what, OptionError)
     at_target, at_failure = 0.0, mdp.spec.unavailable
@@ -40,7 +40,7 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
     terminal = own_values(
         mdp, 0 if settings.terminal_value is None else settings.terminal_value, "terminal_value", True
     )
-    if mdp.team.max((terminal == -mdp.spec.unavailable).any() or (np.isinf(terminal).any() and not mdp.discount))[0]:
+    if mdp.comm.max((terminal == -mdp.spec.unavailable).any() or (np.isinf(terminal).any() and not mdp.discount))[0]:
         raise OptionError(f"terminal_value must be finite, or {mdp.spec.unavailable:+} for a state to be avoided")
     if mdp.spec.can_end and _is_one_number(settings.terminal_value) and owned.stop == mdp.n_states:
         terminal[-1:] = 0.0  # nothing is paid after an episode has ended
@@ -72,7 +72,7 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
                 finite = (
                     np.abs(part).max(initial=0.0, where=np.isfinite(part)) for part in (iterate.value, iterate.best_q)
                 )
-                size = mdp.team.max(sum(finite))[0]
+                size = mdp.comm.max(sum(finite))[0]
             error = mdp.discount * (1 + rounding) * error + 2 * rounding * size
             iterate.value[:] = iterate.best_q
             if keeps_stages:

@@ -140,4 +140,4 @@ def _solved(run: Run, matrix: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.n
         Rows(np.arange(n + 1), np.zeros(n, np.int32), rhs, *csr, int(lengths.max())), run.mdp, 1.0
     )
     own = slice(model.owned_states.start, model.owned_states.stop)
-    return model.team.concatenate(run.helper(on_petsc=True).stage(model, Allowances(allowed[own]), None).value)
+    return model.comm.concatenate(run.helper(on_petsc=True).stage(model, Allowances(allowed[own]), None).value)

@@ -11,7 +11,7 @@ from ipi_petsc.solver.criteria.centre import UNDERFLOW
 from ipi_petsc.solver.criteria.gains import TOO_STIFF, UNSETTLED_BIAS, Gains
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
 from ipi_petsc.solver.criteria.settling import Settling
-from ipi_petsc.solver.outer.referee import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.stopping_rule import CUT_SHORT, Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Run
 
@@ -52,7 +52,7 @@ class Multichain:
         """The least expected cost of the component to stay in, a bound on its error, and a policy for it."""
         graph, policy = self._graph, self._within.policy.copy()
         if stop_costs.min() == stop_costs.max():
-            graph.descend(graph.ranks(self._found.labels >= 0, graph.all_pairs()), graph.all_pairs(), policy)
+            graph.descend(graph.depths(self._found.labels >= 0, graph.all_pairs()), graph.all_pairs(), policy)
             return np.full(graph.n_states, stop_costs[0]), np.zeros(graph.n_states), policy
         return self._settled(dataclasses.replace(self._free, merged=self._found, stop_costs=stop_costs))
 
@@ -76,9 +76,9 @@ class Multichain:
         keeps_gain[others] = graph.expected(gain - doubt, others) <= (gain + doubt)[states]
         keeps_gain[policy] = True
         costs[others] = graph.rows.costs[others] + graph.expected(bias, others) - (gain + bias)[states]
-        ranks, stop_costs = graph.ranks(is_home, keeps_gain), np.zeros(homes.number)
+        depths, stop_costs = graph.depths(is_home, keeps_gain), np.zeros(homes.number)
         way = dataclasses.replace(
-            self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, ranks=ranks
+            self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, depths=depths
         )
         reduction = Reduction(way, self._run.mdp)
 
@@ -121,7 +121,7 @@ class Multichain:
         leaving = pairs & ~self._found.inside
         if not (leaving & self._graph.pairs_of(self._found.labels >= 0)).any():
             pairs = leaving  # most of the model need not be searched
-        return self._graph.ranks(self._found.states(components), pairs) < UNREACHED
+        return self._graph.depths(self._found.states(components), pairs) < UNREACHED
 
     def _ending_up(self, policy: np.ndarray, numbers: np.ndarray, side: int) -> np.ndarray:
         """A bound, from above or below, on the expected number of the component in which the policy stays."""

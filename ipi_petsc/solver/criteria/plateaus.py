@@ -32,25 +32,25 @@ class Plateaus:
 
     def lower(self, own: np.ndarray) -> np.ndarray:
         lowered = np.empty(self.model.n_states)
-        lowered[self._new_of] = self.model.team.concatenate(own)
+        lowered[self._new_of] = self.model.comm.concatenate(own)
         return lowered[self.model.owned_states.start : self.model.owned_states.stop]
 
     def spread(self, own: np.ndarray) -> np.ndarray:
         owned = self._whole.owned_states
-        return self.model.team.concatenate(own)[self._new_of[owned.start : owned.stop]]
+        return self.model.comm.concatenate(own)[self._new_of[owned.start : owned.stop]]
 
 
 def plateaus_of(model: MDP, value: np.ndarray, scales: np.ndarray, flatness: float) -> Plateaus | None:
     """Connected sets on which no move costs, or changes V by, more than that share of the scale. Collective."""
-    team, rows = model.team, model.whole_rows()
+    comm, rows = model.comm, model.whole_rows()
     is_flat = Centre(model, value).advantages().terms <= at_pairs(model, flatness * scales)
-    is_flat, value, scales = (team.concatenate(part) for part in (is_flat, value, scales))
+    is_flat, value, scales = (comm.concatenate(part) for part in (is_flat, value, scales))
     # Where values underflow no difference can be seen. If nothing is ever gained, such states are as good as the end.
     is_tiny = scales < _TINY
     has_ended = is_tiny & (rows.costs >= 0).all()
     flat_pairs = np.flatnonzero(is_flat & (rows.costs >= 0) & ~is_tiny[rows.states_of_pairs()])
     entries = np.diff(rows.row_start)[rows.of(np.arange(len(is_flat)))].sum()
-    if not (len(flat_pairs) or has_ended.any()) or team.max(_BYTES_PER_ENTRY * entries > memory_bytes())[0]:
+    if not (len(flat_pairs) or has_ended.any()) or comm.max(_BYTES_PER_ENTRY * entries > memory_bytes())[0]:
         return None
     leaders = _linked(rows, flat_pairs, value, flatness * scales)
     new_of = np.unique(np.where(has_ended, model.n_states - 1, leaders), return_inverse=True)[1]

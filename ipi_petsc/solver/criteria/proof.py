@@ -84,7 +84,7 @@ def _floor(run: Run, claim: Claim, effort: Effort) -> Centre | None:
     for _ in range(_MOST_CANDIDATES):
         found = centre.advantages()
         slack = found.values - found.errors
-        if not model.team.max(not (slack >= 0).all())[0]:
+        if not model.comm.max(not (slack >= 0).all())[0]:
             return centre
         tightest = least_pairs(model, slack)
         before, worst = worst, greatest_share(model, np.minimum(slack[tightest], 0), claim.scales)

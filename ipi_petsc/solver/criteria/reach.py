@@ -15,16 +15,16 @@ def solve_reach(run: Run, ends: Ends, maximize: bool) -> Answer:
     graph, target = Graph(run.mdp.whole_rows(), run.stop), ends.target
     policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(ends.both), None
     if maximize:
-        ranks, safe = sure_to_reach(graph, target, moving)
-        graph.descend(ranks, safe, policy)
-        is_sure = ranks < UNREACHED
-        is_open = (graph.ranks(target, moving) < UNREACHED) & ~is_sure
+        depths, safe = sure_to_reach(graph, target, moving)
+        graph.descend(depths, safe, policy)
+        is_sure = depths < UNREACHED
+        is_open = (graph.depths(target, moving) < UNREACHED) & ~is_sure
         # Circling gains nothing, so each end component is one state that must be left.
         merged = end_components(graph, graph.pairs_of(is_open))
     else:
         is_possible, avoiding = graph.cannot_avoid(target, moving)
         graph.choose(avoiding, policy)
-        is_sure = graph.ranks(~is_possible, moving) == UNREACHED
+        is_sure = graph.depths(~is_possible, moving) == UNREACHED
         is_open = is_possible & ~is_sure  # these have no end component: in one, the target could be avoided
     known = is_sure * (-1.0 if maximize else 1.0)
     answer = answer_of(

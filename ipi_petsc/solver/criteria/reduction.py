@@ -26,14 +26,14 @@ class Problem:
     policy: np.ndarray  # and their pairs
     merged: EndComponents | None = None  # in which moving is free, so that each has one value
     stop_costs: np.ndarray | None = None  # of staying in each for ever, if that is allowed
-    ranks: np.ndarray | None = None  # if a policy may circle: a way to the end, from ``Graph.ranks``
+    depths: np.ndarray | None = None  # if a policy may circle: a way to the end, from ``Graph.depths``
 
 
 class Reduction:
     """Each rank holds the whole of the maps, and its share of the model. All methods are collective."""
 
     def __init__(self, problem: Problem, like: MDP) -> None:
-        self.problem, self._team = problem, like.team
+        self.problem, self._comm = problem, like.comm
         graph, merged, n = problem.graph, problem.merged, problem.graph.n_states
         self._members = np.flatnonzero(merged.labels >= 0) if merged else np.zeros(0, np.int64)
         is_first, kept = problem.is_open.copy(), problem.allowed & graph.pairs_of(problem.is_open)
@@ -65,16 +65,16 @@ class Reduction:
         owned = self.model.owned_states
         self._own, self._first_pair = slice(owned.start, owned.stop), rows.pair_start[owned.start]
         self.proper = None
-        if problem.ranks is not None:
-            self.proper = self._proper_policy(problem.ranks, owners)[self._own] - self._first_pair
+        if problem.depths is not None:
+            self.proper = self._proper_policy(problem.depths, owners)[self._own] - self._first_pair
 
-    def _proper_policy(self, ranks: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        problem, descent = self.problem, np.full(len(ranks), -1)
-        problem.graph.descend(ranks, problem.allowed, descent)
+    def _proper_policy(self, depths: np.ndarray, owners: np.ndarray) -> np.ndarray:
+        problem, descent = self.problem, np.full(len(depths), -1)
+        problem.graph.descend(depths, problem.allowed, descent)
         # A merged component leaves by its lowest member.
-        leaders, members = self._firsts.copy(), self._members[np.argsort(-ranks[self._members].astype(np.int64))]
+        leaders, members = self._firsts.copy(), self._members[np.argsort(-depths[self._members].astype(np.int64))]
         leaders[self._new_of[members]] = members
-        wanted = np.append(np.where(ranks[leaders] == 0, STOP, descent[leaders]), END)
+        wanted = np.append(np.where(depths[leaders] == 0, STOP, descent[leaders]), END)
         return np.flatnonzero(self._pairs == wanted[owners])
 
     def lower(self, value: np.ndarray) -> np.ndarray:
@@ -83,17 +83,17 @@ class Reduction:
 
     def spread(self, own: np.ndarray, elsewhere: np.ndarray | float) -> np.ndarray:
         """The other way."""
-        return np.where(self.problem.is_open, self._team.concatenate(own)[self._new_of], elsewhere)
+        return np.where(self.problem.is_open, self._comm.concatenate(own)[self._new_of], elsewhere)
 
     def lift(self, own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole value and policy. In a merged component the policy heads for the state that leaves it."""
         problem, graph, policy = self.problem, self.problem.graph, self.problem.policy.copy()
-        chosen = self._pairs[self._team.concatenate(own_policy + self._first_pair)]
+        chosen = self._pairs[self._comm.concatenate(own_policy + self._first_pair)]
         chosen = chosen[chosen >= 0]
         if problem.merged and problem.merged.number:
             leaves = np.zeros(graph.n_states, bool)
             leaves[graph.state_of[chosen]] = True
             inside = problem.merged.only(graph, problem.merged.of_pairs(graph, graph.pairs_of(leaves))).inside
-            graph.descend(graph.ranks(leaves, inside), inside, policy)
+            graph.descend(graph.depths(leaves, inside), inside, policy)
         policy[graph.state_of[chosen]] = chosen
         return self.spread(own_value, problem.known), policy

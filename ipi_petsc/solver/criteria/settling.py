@@ -19,7 +19,7 @@ from ipi_petsc.solver.criteria.plateaus import plateaus_of
 from ipi_petsc.solver.criteria.proof import Claim, Effort, ceiling_over, floor_under, radii
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
 from ipi_petsc.solver.linear.stiff import factored
-from ipi_petsc.solver.outer.referee import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.stopping_rule import CUT_SHORT, Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Outcome, Run
 
@@ -44,7 +44,7 @@ def answer_of(run: Run, problem: Problem, maximize: bool, shift: np.ndarray | fl
         value, policy = reduction.lift(own_value, own_policy)
         return 0.0 + sign * (value + shift)[own], problem.graph.rows.actions[policy[own]].astype(np.int64)
 
-    start = None if start is None else reduction.lower(sign * mdp.team.concatenate(start) - shift)
+    start = None if start is None else reduction.lower(sign * mdp.comm.concatenate(start) - shift)
     outcome, bounds = Settling(run, reduction, Tolerance(run.settings.atol, run.settings.rtol), shown).solve(start)
     value, policy = shown(outcome.value, outcome.policy)
     return Answer(value, policy, outcome.ending, outcome.residual, float(bounds.max()), outcome.atol, bounds[own])
@@ -137,7 +137,7 @@ class Settling:
         dearest_step = 0.0
         if (problem.costs > 0).any():
             costs = self._model.rows.costs
-            dearest_step = self._model.team.max(costs[least_pairs(self._model, costs)].max(initial=0.0))[0]
+            dearest_step = self._model.comm.max(costs[least_pairs(self._model, costs)].max(initial=0.0))[0]
         return ends.max(initial=0.0, where=np.isfinite(ends)) + dearest_step / FIRST_CHARGE
 
     def _eliminated(self, outcome: Outcome, only_if_cheap: bool = False) -> tuple[Outcome, _Proof] | None:
@@ -159,7 +159,7 @@ class Settling:
         # The reduction has rounded the rows that lead to the end or into a merged state.
         share = factors.relative_error + 2 * model.n_states * model.rows.longest_row * EPS
         scales = (paid + earned)[own]
-        residual = model.team.max(2 * share * scales.max(initial=0.0))[0]
+        residual = model.comm.max(2 * share * scales.max(initial=0.0))[0]
         ending = Ending("converged", "converged: the chain was solved by elimination")
         outcome = Outcome((paid - earned)[own], outcome.policy, outcome.best_q, ending, residual, math.inf, residual)
         return outcome, self._judged(outcome, scales, np.maximum(share * scales, SMALLEST_NORMAL))
@@ -167,13 +167,13 @@ class Settling:
     def _judged(self, outcome: Outcome, scales: np.ndarray, bounds: np.ndarray | None) -> _Proof:
         """``scales`` are lower bounds, which are raised only if they must be."""
         model, atol = self._model, self._tolerance.atol
-        if bounds is None or model.team.max(not np.isfinite(bounds).all())[0]:
+        if bounds is None or model.comm.max(not np.isfinite(bounds).all())[0]:
             return self._no_proof
         share = PROMISE * max(self._rtol, EPS)
         if (atol is not None and outcome.residual <= atol) or greatest_share(model, bounds, scales) <= share:
             return _Proof(bounds, True)
         costs = model.rows.costs[outcome.policy]
-        if not all(model.team.max((costs > 0).any(), (costs < 0).any())):
+        if not all(model.comm.max((costs > 0).any(), (costs < 0).any())):
             return _Proof(bounds, False)
         chain = model.restricted_to(outcome.policy).with_own_costs(np.abs(costs)).with_discount(1 - LEAST_LEAK)
         totals = self._run.helper().stage(chain, Tolerance(None, 1e-4), np.zeros(len(costs)))

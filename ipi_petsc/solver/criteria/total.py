@@ -45,15 +45,15 @@ def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) ->
 def _until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends, compares_with_rmax: bool) -> Answer:
     """Over the policies that get there for sure. One can first go round a gaining cycle as often as it likes."""
     target = ends.target
-    ranks, allowed = sure_to_reach(graph, target, ~graph.pairs_of(ends.avoid))
+    depths, allowed = sure_to_reach(graph, target, ~graph.pairs_of(ends.avoid))
     cycles = survey_cycles(run, graph, allowed, policy)
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
     if compares_with_rmax and not ends.avoid.any():  # the checkers have no such question with avoid
         _warn_if_rmax_differs(run, graph, target, is_unbounded)
-    is_open = (ranks < UNREACHED) & ~target & ~is_unbounded
-    known = np.where(is_unbounded, -np.inf, np.where(ranks < UNREACHED, 0.0, np.inf))
+    is_open = (depths < UNREACHED) & ~target & ~is_unbounded
+    known = np.where(is_unbounded, -np.inf, np.where(depths < UNREACHED, 0.0, np.inf))
     free = end_components(graph, allowed & graph.pairs_of(is_open) & (cycles.costs == 0))
-    problem = Problem(graph, cycles.costs, 1.0, is_open, allowed, known, policy, free, None, ranks)
+    problem = Problem(graph, cycles.costs, 1.0, is_open, allowed, known, policy, free, None, depths)
     answer = answer_of(run, problem, run.mdp.maximize, cycles.potential)
     # The potential is itself a computed bias.
     answer.error_bound += BALANCED * np.count_nonzero(cycles.potential) * np.abs(cycles.potential).max()
@@ -65,9 +65,9 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
     may_arrive = graph.cannot_avoid(target, moving)[0]
     if may_arrive.all():
         return
-    differs = np.flatnonzero((graph.ranks(~may_arrive, moving) < UNREACHED) & ~is_unbounded)
-    with run.mdp.team.failing_together():  # a warning may be an error
-        if len(differs) and run.mdp.team.rank == 0:
+    differs = np.flatnonzero((graph.depths(~may_arrive, moving) < UNREACHED) & ~is_unbounded)
+    with run.mdp.comm.failing_together():  # a warning may be an error
+        if len(differs) and run.mdp.comm.rank == 0:
             warn_of_input(
                 f"some policy can miss the target from {run.mdp.spec.state_name(differs[0])} ({len(differs):,} such "
                 "in all). PRISM's and Storm's Rmax is +inf there; this is the greatest total of the policies that get "
@@ -80,8 +80,8 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     spec, everything = run.mdp.spec, graph.all_pairs()
     cycles = survey_cycles(run, graph, everything, policy)
     free = end_components(graph, graph.rows.costs == 0)
-    ranks, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
-    is_safe = ranks < UNREACHED
+    depths, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
+    is_safe = depths < UNREACHED
     allowed = graph.pairs_of(is_safe) & graph.within(is_safe)  # now with the pairs of the places of rest
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
     for state in np.flatnonzero(cycles.balanced & ~is_unbounded)[:1]:
@@ -90,7 +90,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
             f"so their sum swings for ever. Give a target, or {_OTHER_CRITERIA}"
         )
     if cycles.gaining.any():
-        for state in np.flatnonzero((graph.ranks(cycles.gaining, everything) < UNREACHED) & ~is_unbounded)[:1]:
+        for state in np.flatnonzero((graph.depths(cycles.gaining, everything) < UNREACHED) & ~is_unbounded)[:1]:
             raise ModelError(
                 f"the total from {spec.state_name(state)} is undefined: a policy can lead from it both to +inf and to "
                 f"-inf. Give a target, or {_OTHER_CRITERIA}"
@@ -101,7 +101,9 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     free = free.only(graph, free.of_pairs(graph, graph.pairs_of(is_open)))
     graph.choose(free.inside, policy)
     known = np.where(is_unbounded, -np.inf, np.where(is_safe, 0.0, np.inf))
-    problem = Problem(graph, graph.rows.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), ranks)
+    problem = Problem(
+        graph, graph.rows.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), depths
+    )
     return answer_of(run, problem, run.mdp.maximize)
 
 
@@ -109,6 +111,6 @@ def _head_for(graph: Graph, gaining: np.ndarray, allowed: np.ndarray, policy: np
     """The states that allowed pairs may lead to a gaining cycle. Their policy is set to try."""
     if not gaining.any():
         return gaining
-    ranks = graph.ranks(gaining, allowed)
-    graph.descend(ranks, allowed, policy)
-    return ranks < UNREACHED
+    depths = graph.depths(gaining, allowed)
+    graph.descend(depths, allowed, policy)
+    return depths < UNREACHED

@@ -50,7 +50,7 @@ class ForcingTest:
         """Build the true residual of ``iterate``, and return its ∞-norm."""
         self._system.matrix.mult(self.iterate, self.residual)
         self.residual.aypx(-1.0, self.rhs)
-        self.norm = self._system.mdp.team.max(largest(self.residual.array_r))[0]
+        self.norm = self._system.mdp.comm.max(largest(self.residual.array_r))[0]
         return self.norm
 
     def __call__(self, ksp: Any, iteration: int, carried: float) -> int:

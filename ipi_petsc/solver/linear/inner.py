@@ -137,7 +137,7 @@ class InnerSolver:
             options["ksp_norm_type"] = "unpreconditioned"
         if pc_type in _PYTHON_PCS:
             del options["pc_type"]
-        options, self._renamed = _in_parallel(options) if self._system.mdp.team.size > 1 else (options, {})
+        options, self._renamed = _in_parallel(options) if self._system.mdp.comm.size > 1 else (options, {})
         self._always_keeps_pc = is_switched_on(options.get("ksp_reuse_preconditioner"))
         has_inner_types = any(name.endswith(("_pc_type", "_ksp_type")) for name in workspace.options)
         is_self_contained = pc_type in _SELF_CONTAINED_PCS and not has_inner_types
@@ -160,7 +160,7 @@ class InnerSolver:
 
     def _create(self) -> None:
         PETSc = petsc()
-        self._ksp = ksp = PETSc.KSP().create(self._system.mdp.team.petsc_comm)
+        self._ksp = ksp = PETSc.KSP().create(self._system.mdp.comm.petsc)
         ksp.setOptionsPrefix(self._scope.prefix)
         ksp.setOperators(self._system.matrix)
         if self._ksp_type in _PYTHON_KSPS:

@@ -27,7 +27,7 @@ def survey_flow(system: PolicySystem, policy: np.ndarray) -> Flow:
     successors = np.empty(len(policy), np.int32)
     shares, moving = likeliest_successors(*mdp.rows.csr, mdp.layout.offset, mdp.rows.of(policy), successors)
     jumps = np.count_nonzero(np.abs(np.diff(successors)) > max(len(policy) // 20, 8))
-    all_shares, all_jumps, all_moving = mdp.team.sum(shares, jumps, moving)
+    all_shares, all_jumps, all_moving = mdp.comm.sum(shares, jumps, moving)
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))
 
 

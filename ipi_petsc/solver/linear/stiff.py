@@ -33,7 +33,7 @@ class WideVector(NamedTuple):
 
 
 class Factors(NamedTuple):
-    """Of A = diag(leaks + the row sums of moves) - moves. No right-hand side may have a negative entry."""
+    """Of A = diag(exits + the row sums of moves) - moves. No right-hand side may have a negative entry."""
 
     order: np.ndarray
     lower: wide.Factor
@@ -53,25 +53,25 @@ class Factors(NamedTuple):
         return WideVector(x[:, 0], np.maximum(wide.BITS * x[:, 1], -(2.0**60)).astype(np.int64))
 
 
-def factored(moves: Any, leaks: np.ndarray, stop: StopRequest, only_if_cheap: bool = False) -> Factors | None:
+def factored(moves: Any, exits: np.ndarray, stop: StopRequest, only_if_cheap: bool = False) -> Factors | None:
     """Of a whole chain, on every rank; or None if that takes too much. Collective."""
-    factors = _factored(moves, leaks, np.arange(len(leaks)), _CHEAP_PER_ENTRY * moves.nnz + _QUANTUM, stop)
+    factors = _factored(moves, exits, np.arange(len(exits)), _CHEAP_PER_ENTRY * moves.nnz + _QUANTUM, stop)
     if factors or only_if_cheap or stop.poll():
         return factors
-    return _factored(moves, leaks, _nested_dissection(moves), _MOST_WORK, stop)
+    return _factored(moves, exits, _nested_dissection(moves), _MOST_WORK, stop)
 
 
-def _factored(moves: Any, leaks: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
-    n, moves = len(leaks), sp.csr_matrix(moves[order][:, order])
-    fitting = -stop.team.max(-memory_bytes())[0] / 4 / _BYTES_PER_ENTRY
+def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
+    n, moves = len(exits), sp.csr_matrix(moves[order][:, order])
+    fitting = -stop.comm.max(-memory_bytes())[0] / 4 / _BYTES_PER_ENTRY
     capacity = int(min(budget + moves.nnz, n * n / 2, _MOST_ENTRIES, fitting)) + n
     # Pages that are never written cost nothing.
     lower, upper = ((np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty((capacity, 2))) for _ in "lu")
     system = (moves.indptr.astype(np.int64), moves.indices.astype(np.uint32), wide.widen(moves.data))
-    wide_leaks, pivots, row = wide.widen(leaks[order]), np.empty((n, 2)), 0
+    wide_exits, pivots, row = wide.widen(exits[order]), np.empty((n, 2)), 0
     while 0 <= row < n and budget > 0 and not stop.poll():
         with log_event("MDPEliminate"):
-            row, work = wide.eliminate(system, wide_leaks, lower, upper, pivots, row, _QUANTUM)
+            row, work = wide.eliminate(system, wide_exits, lower, upper, pivots, row, _QUANTUM)
         budget -= work
     return Factors(order, lower, upper, pivots) if row == n else None
 

@@ -49,7 +49,7 @@ class PolicySystem:
 
         PETSc finds an AIJ matrix's ghosts anew each time, which on a random model takes as long as the solve.
         """
-        if self.mdp.team.size > 1 and wanted != (self._product is not None):
+        if self.mdp.comm.size > 1 and wanted != (self._product is not None):
             self._drop_matrix()
             if self._product:
                 self._product.close()
@@ -60,7 +60,7 @@ class PolicySystem:
         self._is_frozen = True
 
     def new_vector(self) -> Any:
-        vector = petsc().Vec().create(self.mdp.team.petsc_comm)
+        vector = petsc().Vec().create(self.mdp.comm.petsc)
         vector.setSizes((self._n_own, self.mdp.n_states))
         vector.setType("standard")
         return vector
@@ -73,8 +73,8 @@ class PolicySystem:
             self._drop_matrix()
 
     def assemble(self, policy: np.ndarray) -> None:
-        team, rows, layout, policy = self.mdp.team, self.mdp.rows, self.mdp.layout, self.mdp.rows.of(policy)
-        if self.matrix is not None and not team.max(not np.array_equal(policy, self._policy))[0]:
+        comm, rows, layout, policy = self.mdp.comm, self.mdp.rows, self.mdp.layout, self.mdp.rows.of(policy)
+        if self.matrix is not None and not comm.max(not np.array_equal(policy, self._policy))[0]:
             return
         # PETSc renumbers the ghost block's columns in place, so with ghosts no row can stay.
         is_intact = self.matrix is not None and (self._product is not None or not len(layout.ghosts))
@@ -101,14 +101,14 @@ class PolicySystem:
         size = (self._n_own, self.mdp.n_states)
         if self._product:
             self._product.use(self.own_block)
-            self.matrix = petsc().Mat().createPython((size, size), self._product, comm=team.petsc_comm)
+            self.matrix = petsc().Mat().createPython((size, size), self._product, comm=comm.petsc)
             self.matrix.setUp()
         else:
-            blocks = (self.own_block, _trimmed(self._ghost)) if team.size > 1 else self.own_block
-            self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=team.petsc_comm)
+            blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
+            self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
         if self.units is not None:
             self._rescale(self.units if self.order is None else self.units[self.order])
-        self.n_entries = int(team.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
+        self.n_entries = int(comm.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
 
     def _rescale(self, units: np.ndarray) -> None:
         left, right = self.new_vector(), self.new_vector()

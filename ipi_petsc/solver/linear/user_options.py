@@ -34,7 +34,7 @@ def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRe
     options = {name: value for name, value in inherited.items() if name not in own_keywords} | given
 
     def warn(message: str) -> None:
-        if mdp.team.rank == 0:
+        if mdp.comm.rank == 0:
             warn_of_input(message)
 
     if settings.ksp_type == "pipelcg":

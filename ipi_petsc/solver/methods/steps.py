@@ -58,7 +58,7 @@ class OptimisticStep:
             system.matrix.mult(self._residual, self._image)
             self._residual.axpy(-1.0, self._image)
             record.inner_iterations += 1
-        record.inner_residual = iterate.team.max(largest(self._residual.array_r))[0]
+        record.inner_residual = iterate.comm.max(largest(self._residual.array_r))[0]
 
 
 class InexactStep:
@@ -83,7 +83,7 @@ class InexactStep:
         settings = self._settings
         if make_proper(iterate):
             state = dataclasses.replace(state, rhs=iterate.gap, excess=iterate.residual)
-        with iterate.team.failing_together():
+        with iterate.comm.failing_together():
             record.alpha = 0.0 if self._is_exact else self._forcing(record.iteration, iterate.residual)
         self._stale += iterate.changes
         keep_pc = bool(settings.reuse_pc) and keeps_preconditioner(self._stale / iterate.mdp.n_states)
@@ -133,7 +133,7 @@ class Accelerated:
     def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
         if self._shift:
             # V* - V lies between the least and the greatest entry of (TV - V)/(1 - γ): go to the middle.
-            below, above = iterate.team.max(-state.rhs.min(initial=math.inf), state.rhs.max(initial=-math.inf))
+            below, above = iterate.comm.max(-state.rhs.min(initial=math.inf), state.rhs.max(initial=-math.inf))
             middle = (above - below) / 2
             state = dataclasses.replace(state, rhs=state.rhs - middle)
             iterate.add_constant(middle / (1 - iterate.mdp.discount))

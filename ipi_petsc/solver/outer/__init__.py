@@ -1,1 +1,1 @@
-"""The outer loop: the iterate, its accuracy, the referee that ends a run, and checkpoints."""
+"""The outer loop: the iterate, its accuracy, the rule that ends a run, and checkpoints."""

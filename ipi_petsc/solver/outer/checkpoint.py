@@ -16,23 +16,23 @@ class Checkpoints:
     """``question`` names the criterion and the target, and is empty for the plain total. All methods are collective."""
 
     def __init__(self, mdp: MDP, question: str, path: FilePath, interval: float | None) -> None:
-        self._path, self._team = path, mdp.team
+        self._path, self._comm = path, mdp.comm
         self._interval = DEFAULT_INTERVAL if interval is None else interval
-        with self._team.failing_together():
-            if self._team.rank == 0:
+        with self._comm.failing_together():
+            if self._comm.rank == 0:
                 check_writable(path)
         self._facts = {"model": mdp.fingerprint(), "n_states": mdp.n_states, "question": question}
         self._written = time.monotonic()
         self.failure: str | None = None  # on rank 0, if the last write failed
 
     def is_due(self) -> bool:
-        return bool(self._team.max(time.monotonic() - self._written >= self._interval)[0])
+        return bool(self._comm.max(time.monotonic() - self._written >= self._interval)[0])
 
     def write(self, own_value: np.ndarray) -> None:
         """The value is in the user's sign."""
-        value = self._team.concatenate(own_value, only_at_root=True)
+        value = self._comm.concatenate(own_value, only_at_root=True)
         try:
-            if self._team.rank == 0:
+            if self._comm.rank == 0:
                 write_archive(self._path, "checkpoint", self._facts, {"value": value})
             self.failure = None
         except OutputError as error:  # a full disk is no reason to lose the solve too
@@ -43,7 +43,7 @@ class Checkpoints:
 def read_checkpoint(mdp: MDP, question: str, path: FilePath) -> np.ndarray:
     """Its value, if it is of the same model and question. Collective."""
     fingerprint = mdp.fingerprint()
-    with mdp.team.failing_together():
+    with mdp.comm.failing_together():
         arrays = read_npz(path, path)
         facts = archive_facts(arrays, "checkpoint", path)
         if "value" not in arrays:

@@ -28,7 +28,7 @@ class Iterate:
     """
 
     def __init__(self, mdp: MDP, skipping: bool | None = None) -> None:
-        self.mdp, self.team, self.rows = mdp, mdp.team, mdp.rows
+        self.mdp, self.comm, self.rows = mdp, mdp.comm, mdp.rows
         self.base: np.ndarray | None = None  # for each column
         self.rebases = 0
         self.is_warm = False
@@ -50,7 +50,7 @@ class Iterate:
         self.entries_read = 0
 
         self.n_pairs, self.n_entries = mdp.count()
-        self.has_shared_rows = bool(self.team.max(mdp.rows.are_shared)[0])
+        self.has_shared_rows = bool(self.comm.max(mdp.rows.are_shared)[0])
         # Undiscounted, a policy may circle for ever. This one does not, if the model has any that does.
         self.proper_policy: np.ndarray | None = None
         if skipping is None:
@@ -67,7 +67,7 @@ class Iterate:
     @functools.cached_property
     def has_end(self) -> bool:
         """Whether some row is empty. Then the process can end sooner than the discount says."""
-        return bool(self.team.max(not np.diff(self.rows.row_start).all())[0])
+        return bool(self.comm.max(not np.diff(self.rows.row_start).all())[0])
 
     def inherit(self, policy: np.ndarray) -> None:
         """Count changes from this policy, and keep to it on ties."""
@@ -108,7 +108,7 @@ class Iterate:
 
     def _take_stock(self, read: int) -> None:
         *extremes, changes = bellman.take_stock(self.value, self.best_q, self.gap, self.policy, self._previous_policy)
-        (self.residual, above, below), counts = self.team.max_and_sum(extremes, (changes, read))
+        (self.residual, above, below), counts = self.comm.max_and_sum(extremes, (changes, read))
         self.magnitude, self.has_both_signs = max(above, below), min(above, below) > 0
         self.changes, self.entries_read = map(int, counts)
 

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.referee import NEEDS_DIGITS, Ending, Referee
+from ipi_petsc.solver.outer.stopping_rule import NEEDS_DIGITS, Ending, StoppingRule
 from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
 from ipi_petsc.solver.solution import StepRecord
 
@@ -20,7 +20,7 @@ def outer_loop(
     iterate: Iterate,
     step: Step,
     tolerance: Tolerance,
-    referee: Referee,
+    stopping_rule: StoppingRule,
     after_step: Callable[[StepRecord], None],
     started: float,
 ) -> tuple[Ending, Assessment, list[StepRecord]]:
@@ -32,7 +32,7 @@ def outer_loop(
         if state.to_clear is not None and not state.converged:
             iterate.clear(state.to_clear)
             continue
-        ending = referee.judge(state, history)
+        ending = stopping_rule.judge(state, history)
         if ending is NEEDS_DIGITS:
             iterate.rebase()
             continue

@@ -35,7 +35,7 @@ def _sizes(iterate: Iterate, rows: Rows, value: np.ndarray, best_q: np.ndarray |
     mdp, sizes = iterate.mdp, np.empty(len(iterate.policy))
     place = (value, mdp.layout.offset, iterate.policy)
     least, greatest = term_sizes(*rows.arrays, rows.row_of, mdp.discount, *place, best_q, worth_reading, sizes)
-    negated_least, greatest = mdp.team.max(-least, greatest)
+    negated_least, greatest = mdp.comm.max(-least, greatest)
     return Sizes(sizes, -negated_least, greatest)
 
 
@@ -51,14 +51,14 @@ def may_reach(iterate: Iterate, states: np.ndarray) -> np.ndarray:
 
 def _inherited(iterate: Iterate, own: np.ndarray) -> np.ndarray:
     mdp, rows = iterate.mdp, iterate.rows.of(iterate.policy)
-    if not mdp.team.max(not own.all())[0]:
+    if not mdp.comm.max(not own.all())[0]:
         return own
     with closing(GhostedVector(mdp.layout)) as scales:
         scales.own[:] = own
         while True:
             scales.update()
             found = inherit_scales(*mdp.rows.csr, mdp.discount, scales.columns, mdp.layout.offset, rows)
-            if mdp.team.size == 1 or not mdp.team.max(found)[0]:
+            if mdp.comm.size == 1 or not mdp.comm.max(found)[0]:
                 return scales.own
 
 
@@ -74,7 +74,7 @@ def make_proper(iterate: Iterate) -> bool:
     circles = ~may_reach(iterate, is_end)
     iterate.policy[circles] = iterate.proper_policy[circles]
     iterate.proper_policy[:] = iterate.policy
-    if not iterate.team.max(circles.any())[0]:
+    if not iterate.comm.max(circles.any())[0]:
         return False
     changes = iterate.changes
     iterate.apply_policy()
@@ -86,6 +86,6 @@ def scales_of_all(iterate: Iterate, sizes: Sizes) -> tuple[Sizes, np.ndarray]:
     """``sizes`` raised to what the graph proves, and a mask of the free states, which get the least of the others."""
     least = least_scales(iterate)
     is_free, raised = least == 0, np.maximum(sizes.of_states, least)
-    least_other = -iterate.team.max(-raised.min(initial=np.inf, where=~is_free))[0]
+    least_other = -iterate.comm.max(-raised.min(initial=np.inf, where=~is_free))[0]
     raised[is_free] = least_other if least_other < math.inf else 0.0
     return Sizes(raised, least_other, sizes.greatest), is_free

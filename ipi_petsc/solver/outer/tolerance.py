@@ -46,7 +46,7 @@ class Tolerance:
 
     def settle_if_all_is_free(self, iterate: Iterate) -> None:
         """V* is 0 exactly when every state's least cost is, and no other start would reach that in relative terms."""
-        if self.rtol is not None and not iterate.team.max(iterate.cheapest_costs().any())[0]:
+        if self.rtol is not None and not iterate.comm.max(iterate.cheapest_costs().any())[0]:
             iterate.value[:] = 0.0
 
     def of_part(self, members: np.ndarray) -> "Tolerance":
@@ -97,13 +97,13 @@ class Tolerance:
         if state.unsettled and step and (not iterate.changes or step % _SEARCH_EVERY == _SEARCH_EVERY - 1):
             is_open = np.abs(iterate.gap) > np.maximum(share * sizes.of_states, noise * working.of_states)
             # A state that pays nothing can have terms that shrink along with its gap, for ever.
-            if not iterate.team.max(iterate.mdp.rows.costs[iterate.policy[is_open]].any())[0]:
+            if not iterate.comm.max(iterate.mdp.rows.costs[iterate.policy[is_open]].any())[0]:
                 sizes, is_free = scales_of_all(iterate, sizes)
                 # So little must be left in a free state that clearing it does not unsettle the others.
                 sizes.of_states[is_free] *= leak / 8
                 state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
                 to_clear = is_free & (iterate.whole_value() != 0)
-                if not state.unsettled and iterate.team.max(to_clear.any())[0]:
+                if not state.unsettled and iterate.comm.max(to_clear.any())[0]:
                     return replace(state, to_clear=to_clear)
         if state.unsettled:
             return state
@@ -113,7 +113,7 @@ class Tolerance:
             is_coarse = noise > enough and sizes.greatest > 0
         else:
             level = np.maximum(enough * sizes.of_states, SMALLEST_NORMAL)
-            is_coarse = bool(iterate.team.max((noise * working.of_states > level).any())[0])
+            is_coarse = bool(iterate.comm.max((noise * working.of_states > level).any())[0])
         needs_digits = is_coarse or (rtol < EPS and sizes.greatest > 0)
         state.converged, state.needs_digits = not needs_digits, needs_digits
         return state
@@ -140,7 +140,7 @@ class Allowances(Tolerance):
             gaps, working = iterate.gap / units, working_sizes(iterate, _ROUNDINGS * noise).of_states / units
         allowed = np.maximum(self._allowed / units, _ROUNDINGS * noise * working)
         *extremes, count = judge_gaps(gaps, allowed, 1.0, SMALLEST_NORMAL, working, noise)
-        (excess, over_noise, negated_strictest), (unsettled,) = iterate.team.max_and_sum(extremes, (count,))
+        (excess, over_noise, negated_strictest), (unsettled,) = iterate.comm.max_and_sum(extremes, (count,))
         rhs, strictest = np.where(np.abs(gaps) > excess, 0.0, iterate.gap), -negated_strictest
         return Assessment(not unsettled, rhs, excess, int(unsettled), over_noise, strictest, strictest)
 
@@ -158,7 +158,7 @@ def noise_of(iterate: Iterate) -> float:
 def _judged(iterate: Iterate, sizes: Sizes, share: float, least: float, working: Sizes) -> Assessment:
     noise, gap = noise_of(iterate), iterate.gap
     *extremes, count = judge_gaps(gap, sizes.of_states, share, least, working.of_states, noise)
-    (excess, over_noise, negated_strictest), counts = iterate.team.max_and_sum(extremes, (count,))
+    (excess, over_noise, negated_strictest), counts = iterate.comm.max_and_sum(extremes, (count,))
     unsettled = int(counts[0])
     rhs = np.where(np.abs(gap) > excess, 0.0, gap) if excess < iterate.residual and unsettled else gap
     loosest = max(share * sizes.greatest, noise * working.greatest, least)

@@ -8,7 +8,7 @@ import numpy as np
 from ipi_petsc.graph.components import Components, small_components
 from ipi_petsc.kernels.components import DONE
 from ipi_petsc.kernels.downstream import solve_components
-from ipi_petsc.kernels.elimination import work_space
+from ipi_petsc.kernels.elimination import search_space
 from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.quotient import END, quotient
 from ipi_petsc.runtime.petsc import log_event
@@ -29,7 +29,7 @@ def components_worth_solving(iterate: Iterate, findings: list[tuple[np.ndarray, 
     """``findings`` keeps the last answer, since a proof solves the same graph again with other costs."""
     n, rows = iterate.mdp.n_states, iterate.rows
     if (
-        iterate.team.size > 1
+        iterate.comm.size > 1
         or rows.are_shared
         or n < _FEWEST_STATES
         or iterate.n_entries > _MOST_ENTRIES_PER_STATE * n
@@ -46,15 +46,15 @@ def components_worth_solving(iterate: Iterate, findings: list[tuple[np.ndarray, 
 def solve_in_turn(iterate: Iterate, found: Components, stop: StopRequest, solve_large: Solver) -> int:
     """Return how many components went to ``solve_large``."""
     n, rows, discount = iterate.mdp.n_states, iterate.rows, iterate.mdp.discount
-    b, space = np.empty(n), work_space(n)
-    space[0][0] = DONE
+    b, space = np.empty(n), search_space(n)
+    space.marks[:] = DONE
     if iterate.proper_policy is not None:
         iterate.policy[:] = iterate.proper_policy
     component = handed_over = 0
     while component < len(found.starts) - 1 and handed_over < _MOST_HANDED_OVER and not stop.poll():
         with log_event("MDPEliminate"):
             component, is_hard = solve_components(
-                *rows.arrays, discount, *found, component, _QUANTUM, iterate.value, iterate.policy, b, *space
+                *rows.arrays, discount, *found, component, _QUANTUM, iterate.value, iterate.policy, b, space
             )
         if is_hard:
             _hand_over(

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, solve_exactly, work_space
+from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, search_space, solve_exactly
 from ipi_petsc.runtime.petsc import log_event
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import make_proper
@@ -15,7 +15,7 @@ class Exact:
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate, self._event = iterate, log_event("MDPEliminate")
-        self._arrays: tuple[np.ndarray, ...] | None = None
+        self._arrays: tuple | None = None
         self._next_try = 0
         self._has_solved = -1  # the iterate's number of rebases at the last success
 
@@ -24,7 +24,11 @@ class Exact:
         iterate, n = self._iterate, len(rhs)
         if step < self._next_try:
             return False
-        states, x, *space = self._arrays = self._arrays or (np.arange(n, dtype=np.int32), np.empty(n), *work_space(n))
+        states, x, *space = self._arrays = self._arrays or (
+            np.arange(n, dtype=np.int32),
+            np.empty(n),
+            *(search_space(n),),
+        )
         # Afresh, so that no rounding of a large V stays in a small state. For the same policy that would gain nothing.
         refines = not iterate.changes and self._has_solved == iterate.rebases
         while True:

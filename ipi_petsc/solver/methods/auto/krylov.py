@@ -116,7 +116,7 @@ class Krylov:
     def _prepared(self, is_stale: bool) -> InnerSolver:
         """Assemble the system, and make the rung's solver if it is new."""
         rung = self._ladder.rung
-        if not rung.setup and self._ordering != "natural" and self._iterate.team.size > 1:
+        if not rung.setup and self._ordering != "natural" and self._iterate.comm.size > 1:
             self._ordering = "natural"
             self._system.set_order(None)
         self._system.share_scatter(self._may_share_scatter and not rung.setup)
@@ -150,7 +150,7 @@ class Krylov:
         n = len(starts) - 1
         rows = np.linspace(0, n - 1, min(n, _FILL_SAMPLE)).astype(np.int64)
         spans = columns[starts[rows + 1] - 1] - columns[starts[rows]]
-        far, sampled = self._system.mdp.team.sum(np.count_nonzero(spans > _CACHED_STATES), len(rows))
+        far, sampled = self._system.mdp.comm.sum(np.count_nonzero(spans > _CACHED_STATES), len(rows))
         return 2 * far > sampled
 
 
@@ -158,7 +158,7 @@ def _fill(system: PolicySystem, levels: int) -> float:
     starts, columns, _ = system.own_block
     n = len(starts) - 1
     rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _FILL_SAMPLE))
-    return system.mdp.team.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
+    return system.mdp.comm.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
 
 
 def _digits(before: float, after: float) -> float:

@@ -37,14 +37,14 @@ class Safeguard:
         if self._iterate.mdp.discount == 1:
             return
         value, (low, high) = self._iterate.value, self._bounds
-        if self._iterate.team.max(-value.min(initial=np.inf))[0] > (high - low) - low:
+        if self._iterate.comm.max(-value.min(initial=np.inf))[0] > (high - low) - low:
             self.reason = "a step fell far below the value of any policy"
         np.clip(value, low, high, out=value)
 
     @functools.cached_property
     def _bounds(self) -> tuple[float, float]:
         cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.mdp.discount)
-        low, high = self._iterate.team.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
+        low, high = self._iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
         if self._iterate.has_end:  # after it every step is free
             low, high = max(low, 0.0), max(high, 0.0)
         # Widened, so that rounding cannot put V* outside.

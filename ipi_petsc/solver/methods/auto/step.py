@@ -16,8 +16,8 @@ from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
-from ipi_petsc.solver.outer.referee import Referee
 from ipi_petsc.solver.outer.scales import make_proper
+from ipi_petsc.solver.outer.stopping_rule import StoppingRule
 from ipi_petsc.solver.outer.tolerance import UNDISCOUNTED_LEAK, Assessment, Tolerance, leak_of
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solver.solution import StepRecord
@@ -34,7 +34,7 @@ class AutoStep:
     def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance) -> None:
         self._settings, self._workspace, self._iterate, self._tolerance = settings, workspace, iterate, tolerance
         wants_ksp = asks_for_ksp(workspace.options)
-        wants_ksp |= bool(settings.shift or settings.reorder or settings.reuse_pc) or iterate.team.size > 1
+        wants_ksp |= bool(settings.shift or settings.reorder or settings.reuse_pc) or iterate.comm.size > 1
         self._exact = None if wants_ksp else Exact(iterate)
         self._components = None if wants_ksp else components_worth_solving(iterate, workspace.findings)
         self._krylov: Krylov | None = None
@@ -62,7 +62,7 @@ class AutoStep:
         if iterate.mdp.discount == 1:
             self._starts_proper = iterate.proper_policy is not None
             return
-        highest = iterate.team.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
+        highest = iterate.comm.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
         iterate.value[:] = highest / (1 - iterate.mdp.discount)
         has_short_rows = iterate.n_entries <= _SHORT_ROWS * iterate.n_pairs and not iterate.has_shared_rows
         if has_short_rows and self._settings.sweeps != 0 and not self._components:
@@ -161,8 +161,8 @@ class AutoStep:
             iterate.value[:-1], iterate.proper_policy = self._iterate.value[members], proper
             with closing(AutoStep(settings, workspace, iterate, tolerance)) as step:
                 step._starts_proper = self._starts_proper
-                referee = Referee(iterate, workspace.stop, settings, tolerance)
-                ending, _, history = outer_loop(iterate, step, tolerance, referee, lambda _: None, now())
+                stopping_rule = StoppingRule(iterate, workspace.stop, settings, tolerance)
+                ending, _, history = outer_loop(iterate, step, tolerance, stopping_rule, lambda _: None, now())
             if ending.status in ("stalled", "diverged"):
                 record.inner_status = "missed"
             record.inner_iterations += sum(each.inner_iterations for each in history)

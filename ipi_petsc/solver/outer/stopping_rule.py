@@ -32,7 +32,7 @@ CUT_SHORT = ("interrupted", "time_limit", "max_iter", "callback")  # the statuse
 NEEDS_DIGITS = Ending("precision", "")  # not an end: the loop goes on after ``Iterate.rebase``
 
 
-class Referee:
+class StoppingRule:
     """A run has stalled after too many steps without progress.
 
     Progress is a fall of the residual or of the number of unsettled states, or a policy not seen before: policy
@@ -167,7 +167,7 @@ class Referee:
             return True
         if (troubled and not self._is_auto) or not iterate.changes or state.over_noise <= _NEAR_NOISE:
             return False
-        policy = hash(tuple(iterate.team.all(zlib.crc32(iterate.policy.data))))
+        policy = hash(tuple(iterate.comm.allgather(zlib.crc32(iterate.policy.data))))
         is_new = policy not in self._policies
         (self._policies if is_new else self._revisited).add(policy)
         return is_new
