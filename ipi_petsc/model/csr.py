@@ -1,0 +1,70 @@
+"""Rows of probabilities in compressed sparse row form."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from ipi_petsc.kernels.rows import mark_columns, take_rows
+from ipi_petsc.runtime.memory import require_memory
+
+BYTES_PER_ENTRY = 12
+IN_TURN = np.zeros(0, np.int32)  # in place of a list of each pair's row: pair i has row i
+
+
+class Csr(NamedTuple):
+    """The fields are in the order in which the kernels take them."""
+
+    row_start: np.ndarray  # int64, for each row and one more
+    columns: np.ndarray  # 32 bits; unsigned once they are checked
+    probabilities: np.ndarray  # float64
+
+    @classmethod
+    def of_matrix(cls, matrix: Any) -> "Csr":
+        """From a SciPy CSR matrix of our own making, whose rows it sorts."""
+        matrix.sort_indices()
+        return cls(matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data)
+
+    @property
+    def n_rows(self) -> int:
+        return len(self.row_start) - 1
+
+    @property
+    def n_entries(self) -> int:
+        return len(self.columns)
+
+    @property
+    def nbytes(self) -> int:
+        return sum(array.nbytes for array in self)
+
+    def lengths(self) -> np.ndarray:
+        return np.diff(self.row_start)
+
+    def take(self, rows: np.ndarray) -> "Csr":
+        """A copy of these rows."""
+        row_start, rows = self.row_start.astype(np.int64, copy=False), rows.astype(np.int64, copy=False)
+        starts = starts_of(row_start[rows + 1] - row_start[rows])
+        require_memory(BYTES_PER_ENTRY * int(starts[-1]), f"{len(rows):,} rows, with {starts[-1]:,} entries in all,")
+        taken = Csr(starts, np.empty(starts[-1], self.columns.dtype), np.empty(starts[-1], self.probabilities.dtype))
+        take_rows(row_start, self.columns, rows, taken.columns)
+        take_rows(row_start, self.probabilities, rows, taken.probabilities)
+        return taken
+
+    def matrix(self, n_columns: int) -> Any:
+        """As a SciPy matrix, which may share the arrays."""
+        columns = self.columns.view(np.int32) if self.columns.dtype == np.uint32 else self.columns
+        return sp.csr_matrix((self.probabilities, columns, self.row_start), shape=(self.n_rows, n_columns))
+
+
+def rows_in_use(row_of: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that ``row_of`` names, and ``row_of`` as indices among those."""
+    is_used = np.zeros(n_rows, np.bool_)
+    mark_columns(row_of.view(np.uint32), is_used)
+    return np.flatnonzero(is_used), row_of if is_used.all() else (np.cumsum(is_used, dtype=np.int32) - 1)[row_of]
+
+
+def starts_of(lengths: Any) -> np.ndarray:
+    """Where each run of these lengths starts when they are laid end to end, and where the last one stops."""
+    starts = np.zeros(len(lengths) + 1, np.int64)
+    np.cumsum(lengths, out=starts[1:])
+    return starts

@@ -1,0 +1,165 @@
+"""A valid model as one rank holds it. This is what the solver sees; users see it wrapped in an ``MDP``."""
+
+import dataclasses
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_petsc.kernels.rows import mark_columns, renumber_columns
+from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.spec import Spec, checked_discount
+from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
+from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.layout import Layout, share_of
+
+
+class Size(NamedTuple):
+    """Summed over the ranks. ``Transitions`` says what each counts."""
+
+    pairs: int
+    entries: int
+    footprint: int
+
+
+@dataclass(eq=False)
+class Model:
+    """Nothing changes a model once it is made."""
+
+    spec: Spec
+    layout: Layout
+    transitions: Transitions
+
+    @property
+    def n_states(self) -> int:
+        return self.spec.n_states
+
+    @property
+    def discount(self) -> float:
+        return self.spec.discount
+
+    @property
+    def comm(self) -> Communicator:
+        return self.layout.comm
+
+    @property
+    def owned(self) -> range:
+        """The states that this rank holds."""
+        return self.layout.owned
+
+    @property
+    def own(self) -> slice:
+        """It picks this rank's part from a vector over all states."""
+        return slice(self.layout.owned.start, self.layout.owned.stop)
+
+    @property
+    def pairs(self) -> PairList:
+        return self.transitions.listed()
+
+    def size(self) -> Size:
+        """Collective."""
+        own = self.transitions
+        return Size(*map(int, self.comm.sum(own.n_pairs, own.n_entries, own.footprint)))
+
+    def has_choices(self) -> bool:
+        """Collective."""
+        return self.size().pairs > self.n_states
+
+    def signed(self, numbers: np.ndarray) -> np.ndarray:
+        """A copy, turned from costs to the user's sign or back."""
+        return 0.0 - numbers if self.spec.maximize else numbers + 0.0
+
+    def _with(self, spec: Spec, transitions: Transitions) -> "Model":
+        return Model(spec, self.layout, transitions)
+
+    def with_discount(self, discount: float) -> "Model":
+        return self._with(self.spec.changed(discount=checked_discount(discount), has_discount=True), self.transitions)
+
+    def with_transitions(self, transitions: Transitions) -> "Model":
+        """Other valid ones, for the same states and columns."""
+        return self._with(self.spec, transitions)
+
+    def restricted_to(self, policy: np.ndarray) -> "Model":
+        """The policy's chain, as a model with one action in each state."""
+        return self.with_transitions(self.transitions.restricted_to(policy))
+
+    def repriced(self, function: PairFunction) -> "Model":
+        """With the function's numbers as costs, unchecked and to be minimised."""
+        spec = self.spec.changed(maximize=False, payoffs_to_choose=None)
+        return self._with(spec, self.transitions.repriced(function))
+
+    def with_own_costs(self, costs: np.ndarray) -> "Model":
+        """``repriced``, for a model that lists its pairs."""
+        return self.repriced(lambda _: costs)
+
+    def own_pairs(self, chosen: np.ndarray | None = None) -> Pairs:
+        """This rank's pairs, or those with these numbers, in the user's terms. Arrays may be the model's own."""
+        pairs = self.transitions.to_pairs(chosen)
+        pairs.payoffs = self.signed(pairs.payoffs)
+        if self.comm.size > 1:
+            pairs.states = pairs.states + np.int32(self.owned.start)
+            pairs.columns = self.layout.states_of_columns()[pairs.columns]
+        return pairs
+
+    def all_pairs(self, chosen: np.ndarray | None = None, only_at_root: bool = False) -> Pairs:
+        """``own_pairs`` of all ranks, joined. Collective."""
+        comm = self.comm
+        with comm.failing_together():
+            own = self.own_pairs(chosen)
+        if comm.size == 1:
+            return own
+        parts = vars(own) | {"row_start": own.csr.lengths()}
+        if comm.any(len(own.row_of)):
+            rows_before = sum(comm.allgather(own.csr.n_rows)[: comm.rank])
+            parts["row_of"] = own.row_of + np.int32(rows_before)
+        whole = {name: comm.concatenate(part, only_at_root) for name, part in parts.items()}
+        return Pairs(**whole | {"row_start": starts_of(whole["row_start"])})
+
+    def explicit_rows(self) -> ExplicitRows:
+        assert isinstance(self.transitions, ExplicitRows)
+        return self.transitions
+
+    def whole(self) -> ExplicitRows:
+        """The transitions of all ranks, on every rank, for the searches of the graph. Collective."""
+        rows = self.explicit_rows()
+        if self.comm.size == 1:
+            return rows
+        pairs = self.all_pairs()
+        pairs.payoffs = self.signed(pairs.payoffs)
+        return rows.holding(pairs, self.n_states)
+
+    def fingerprint(self) -> str:
+        """A hash of everything that determines V*, the same for any number of ranks. Collective."""
+        own = self.transitions.digest(self.owned.start, self.layout.states_of_columns())
+        return f"{sum(self.comm.allgather(own)) % 2**64:016x} {self.spec.given_discount!r} {self.spec.payoff}"
+
+
+def shared_out(whole: ExplicitRows, comm: Communicator, discount: float, can_end: bool = True) -> Model:
+    """A model of costs that a criterion has derived. Every rank has all of it, and keeps a share.
+
+    With ``can_end``, its last state is the one in which the process has ended.
+    """
+    n = whole.n_states
+    spec = Spec(n, 1, 0.0, can_end=can_end).changed(discount=discount)
+    if comm.size == 1:
+        return Model(spec, localised(comm, n, range(n), whole.csr.columns), whole)
+    owned = share_of(comm, n, whole.work_of_states())
+    own = whole.to_pairs(np.arange(whole.pair_start[owned.start], whole.pair_start[owned.stop]))
+    own = dataclasses.replace(own, states=own.states - owned.start)
+    layout = localised(comm, n, owned, own.columns.view(np.uint32))
+    return Model(spec, layout, whole.holding(own, len(owned), layout.offset))
+
+
+def localised(comm: Communicator, n_states: int, owned: range, columns: np.ndarray) -> Layout:
+    """Find the ghosts, and renumber ``columns`` in place from states to this rank's columns."""
+    if comm.size == 1:
+        return Layout(comm, n_states, owned, np.zeros(0, np.int32))
+    reached = np.zeros(n_states, np.bool_)
+    mark_columns(columns, reached)
+    reached[owned.start : owned.stop] = False
+    ghosts = np.flatnonzero(reached).astype(np.int32)
+    reached[owned.start : owned.stop] = True
+    renumber_columns(columns, np.cumsum(reached, dtype=np.int32) - 1)
+    return Layout(comm, n_states, owned, ghosts)
