@@ -1,9 +1,19 @@
 """Exact solution of large Markov decision processes, by inexact policy iteration on PETSc.
 
 Importing the package does not start PETSc; making the first model does.
+
+The examples in the docstrings assume::
+
+    import numpy as np
+    import ipi_petsc as ipi
 """
 
 from ipi_petsc import analysis, gallery
+from ipi_petsc.answers.evaluation import Evaluation, evaluate_policy
+from ipi_petsc.answers.simulation import Simulation, simulate
+from ipi_petsc.answers.solution import Solution, load_solution
+from ipi_petsc.answers.stationary import stationary_distribution
+from ipi_petsc.answers.writing import write_policy
 from ipi_petsc.errors import (
     ConvergenceWarning,
     FormatError,
@@ -14,27 +24,19 @@ from ipi_petsc.errors import (
     OutputError,
     SetupError,
 )
-from ipi_petsc.formats.load import load
-from ipi_petsc.formats.results import write_policy
 from ipi_petsc.kernels.cache import hooks as _hooks
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.loading import load
+from ipi_petsc.mdp import MDP
+from ipi_petsc.moved import keep_old_paths as _keep_old_paths
+from ipi_petsc.operators import bellman, bellman_residual, greedy_policy, policy_chain, q_values
 from ipi_petsc.runtime import clock as _clock
-from ipi_petsc.solver.blocks import (
-    bellman,
-    bellman_residual,
-    greedy_policy,
-    policy_chain,
-    q_values,
-)
-from ipi_petsc.solver.evaluation import Evaluation, evaluate_policy
-from ipi_petsc.solver.simulation import Simulation, simulate
-from ipi_petsc.solver.solution import Progress, Solution, StepRecord, load_solution
-from ipi_petsc.solver.solve import error_bounds, last_interrupted, solve
-from ipi_petsc.solver.stationary import stationary_distribution
+from ipi_petsc.solver.records import Progress, StepRecord
+from ipi_petsc.solving import error_bounds, last_interrupted, solve
 from ipi_petsc.version import __version__
 
 _hooks.while_loading = _clock.paused
 _hooks.on_compiling, _hooks.on_failed_save = _clock.announce_compiling, _clock.announce_failed_save
+_keep_old_paths()
 
 __all__ = [
     "MDP",

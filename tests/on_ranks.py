@@ -14,6 +14,7 @@ import test_names
 import test_questions
 import test_writing
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
 
@@ -64,7 +65,7 @@ def large_arrays_travel_in_pieces():
     mdp.save("pieces.npz")
     chain = ipi.policy_chain(mdp, np.zeros(14, int))[0]
     communicator.PIECE_BYTES = whole_size
-    assert ipi.load("pieces.npz").fingerprint() == alone.fingerprint()
+    assert model_of(ipi.load("pieces.npz")).fingerprint() == model_of(alone).fingerprint()
     assert_close(chain.toarray(), P[:, 0])
 
 
@@ -78,10 +79,13 @@ def gallery_models():
         lambda **k: make(*hard_model(0, 30, 3, "deterministic", "traps"), 0.999, **k),
     ):
         together, alone = build(), build(comm=SELF)
-        assert together.fingerprint() == alone.fingerprint()
+        assert model_of(together).fingerprint() == model_of(alone).fingerprint()
         assert_close(ipi.solve(together).value, ipi.solve(alone).value)
     epidemic = gallery.sis(1500)
-    entries, states = WORLD.allgather(len(epidemic.rows.columns)), WORLD.allgather(len(epidemic.owned_states))
+    entries, states = (
+        WORLD.allgather(model_of(epidemic).transitions.n_entries),
+        WORLD.allgather(len(epidemic.owned_states)),
+    )
     assert max(entries) < 2.5 * min(entries) and max(states) > 1.1 * min(states)
 
 
@@ -108,7 +112,10 @@ def models_as_people_write_them():
     for seed in range(4 if SIZE == 2 else 1):
         test_writing.check_twins(seed, [{}, {"method": "pi"}])
     together, alone = (gallery.savings(30, 3, comm=comm) for comm in (WORLD, SELF))
-    assert together.fingerprint() == alone.fingerprint() and len(together.rows.row_start) <= 91
+    assert (
+        model_of(together).fingerprint() == model_of(alone).fingerprint()
+        and model_of(together).transitions.n_rows <= 90
+    )
     test_writing.test_callbacks_in_coordinates()
     test_writing.test_reachable_states_keep_their_objects()
     test_writing.test_new_costs_share_the_transitions()

@@ -6,6 +6,7 @@ import numpy as np
 from scipy.optimize import linprog
 
 import ipi_petsc as ipi
+from ipi_petsc.mdp import model_of
 
 
 def random_model(seed, n=12, m=3, density=0.4):
@@ -155,7 +156,7 @@ def inexact_policy_iteration(name, P, g, discount, alpha, atol):
 
 def dense_form(mdp):
     """A model's own numbers as (P, g), in costs."""
-    pairs, n, m = mdp.own_pairs(), mdp.n_states, mdp.n_actions
+    pairs, n, m = model_of(mdp).own_pairs(), mdp.n_states, mdp.n_actions
     P, g = np.zeros((n, m, n)), np.full((n, m), np.inf)
     P[pairs.states, pairs.actions] = pairs.matrix(n).toarray()
     g[pairs.states, pairs.actions] = -pairs.payoffs if mdp.maximize else pairs.payoffs

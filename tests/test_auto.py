@@ -16,6 +16,7 @@ from commands import python
 from ipi_petsc import gallery
 from ipi_petsc.graph.components import components
 from ipi_petsc.kernels.graph import sample_fill
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from reference import CHAINS, COSTS, DISCOUNTS, assert_close, hard_model, make
@@ -83,7 +84,7 @@ def test_careful_steps_end_a_cycle_of_rough_ones(seed):
 
 
 def shuffled(mdp):
-    pairs, new = mdp.own_pairs(), np.random.default_rng(0).permutation(mdp.n_states)
+    pairs, new = model_of(mdp).own_pairs(), np.random.default_rng(0).permutation(mdp.n_states)
     pairs.columns = new[pairs.columns]
     return ipi.MDP.from_pairs(new[pairs.states], pairs.actions, pairs.matrix(mdp.n_states), pairs.payoffs, mdp.discount)
 

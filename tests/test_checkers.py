@@ -13,6 +13,7 @@ import pytest
 import ipi_petsc as ipi
 from checker_files import PAY, TEXTS, TIME, P
 from ipi_petsc.formats.words import Words
+from ipi_petsc.mdp import model_of
 from reference import assert_close, optimal_value
 
 
@@ -165,7 +166,11 @@ def test_storm_reads_what_we_write():
 
 def test_storms_own_files(samples):
     text, binary = (ipi.load(samples / "storm" / name, discount=0.9) for name in ("csma2.drn", "csma2.umb"))
-    assert text.fingerprint() == binary.fingerprint() and sets_of(text) == sets_of(binary) and text.n_states == 1038
+    assert (
+        model_of(text).fingerprint() == model_of(binary).fingerprint()
+        and sets_of(text) == sets_of(binary)
+        and text.n_states == 1038
+    )
     assert ipi.load(samples / "storm/wlan_deadline.umb", discount=0.9).n_states == 189_703
 
 

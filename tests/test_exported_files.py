@@ -15,6 +15,7 @@ import pytest
 
 import ipi_petsc as ipi
 from checker_files import PAY, TEXTS, TIME, P
+from ipi_petsc.mdp import model_of
 from reference import assert_close, optimal_value
 from test_intake import LONG, PIVOT, TRANSITIONS, VALUE, check
 
@@ -35,7 +36,7 @@ def test_storm_quotes_only_labels_with_blanks(label, has_rewards):
     sets = {name: states.tolist() for name, states in mdp.state_sets.items()}
     assert sets == {"init": [0], label: [0], "z": [0], "the goal": [1]} and mdp.action_labels == (f"go{label}", "wait")
     assert_close(ipi.solve(mdp, horizon=1).value, PAY.min(axis=1)) if has_rewards else None
-    assert mdp.spec.has_payoffs == has_rewards
+    assert model_of(mdp).spec.has_payoffs == has_rewards
 
 
 @pytest.mark.parametrize("ending", ["\n", "\r\n", "\r", "  \n"])

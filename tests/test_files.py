@@ -16,6 +16,7 @@ import scipy.sparse as sp
 import checker_files
 import ipi_petsc as ipi
 from commands import ROOT
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.petsc import petsc
 from reference import assert_close, optimal_value, random_model
 
@@ -234,7 +235,7 @@ def test_our_formats_keep_everything():
     mdp = labelled_model()
     mdp.save("m.npz")
     again = ipi.load("m.npz")
-    assert (again.fingerprint(), again.spec) == (mdp.fingerprint(), mdp.spec)
+    assert (model_of(again).fingerprint(), model_of(again).spec) == (model_of(mdp).fingerprint(), model_of(mdp).spec)
     assert ipi.load("m.npz", discount=0.7).discount == 0.7
     solution = ipi.solve(mdp)
     solution.save("s.npz")
@@ -256,7 +257,7 @@ def test_files_of_format_version_1_still_open():
     """The files under tests/data were written once, and must never be written again."""
     folder, expected = ROOT / "tests/data", [18 / 7, 26 / 7]
     mdp = ipi.load(folder / "model-v1.npz")
-    assert mdp.spec == labelled_model().spec
+    assert model_of(mdp).spec == model_of(labelled_model()).spec
     assert_close(ipi.solve(mdp).value, expected)
     solution = ipi.load_solution(folder / "solution-v1.npz")
     assert_close(solution.value, expected)
@@ -343,5 +344,5 @@ def test_fuzzed_files_raise_only_our_errors(victim):
             content[place : place + (len(piece) if rng.random() < 0.5 else rng.integers(3))] = piece
         write(victim, bytes(content[: rng.integers(len(content))] if rng.random() < 0.1 else content))
         with contextlib.suppress(ipi.InputError):
-            pairs = (mdp := ipi.load(first, others or None, 0.9)).own_pairs()
+            pairs = (model_of(mdp := ipi.load(first, others or None, 0.9))).own_pairs()
             assert np.allclose(pairs.matrix(mdp.n_states).sum(axis=1), 1) and np.isfinite(pairs.payoffs).all()

@@ -6,6 +6,7 @@ from scipy.stats import binom
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
 from reference import assert_close, dense_form
 
 # From QuantEcon's policy iteration: four states' values, and the mean.
@@ -48,7 +49,7 @@ def test_sis_with_other_parameters():
 
 @pytest.mark.parametrize("window", [2, 7, 10])
 def test_a_window_has_that_many_outcomes(window):
-    assert gallery.sis(300, window).rows.longest_row == window
+    assert model_of(gallery.sis(300, window)).transitions.longest_row == window
 
 
 @pytest.mark.filterwarnings("ignore::RuntimeWarning")
@@ -59,7 +60,7 @@ def test_defaults_equal_the_benchmark_workloads(name, samples):
     spec.loader.exec_module(workloads)
     P, g = getattr(workloads, name)()
     mdp = gallery.sis(10_000, 100) if name == "sis" else gallery.MODELS[name]()
-    pairs = mdp.own_pairs()
+    pairs = model_of(mdp).own_pairs()
     assert abs(pairs.matrix(mdp.n_states) - P).max() < 1e-13
     assert_close(pairs.payoffs, g.ravel(), 1e-15)
     assert f"{name}-{mdp.discount}" in workloads.SUITE

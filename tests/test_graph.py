@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 import ipi_petsc as ipi
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
 
 
@@ -52,7 +53,7 @@ def textbook_sure_states(P, sources, allowed, target):
 def test_searches_agree_with_the_textbook():
     for seed in range(300):
         mdp, P, sources, allowed, target = local_model(seed)
-        graph = Graph(mdp.rows)
+        graph = Graph(model_of(mdp).whole())
         labels, inside = textbook_end_components(P, sources, allowed)
         for _ in range(2):  # the second time, the graph has been inverted
             found = end_components(graph, allowed)
@@ -84,9 +85,9 @@ def test_a_chain_of_end_components_takes_few_passes(size):
     moves = s - s % size + (s + 1) % size, np.maximum(s - size, 0), np.minimum(s + size, n - 1)
     turn, down, up = (sp.identity(n, format="csr")[np.where((s > 0) & (s < n - 1), to, s)] for to in moves)
     mdp = ipi.MDP([turn, (down + up) / 2], np.ones(n), 1)
-    graph = Graph(mdp.rows, stop := CountedStop(mdp.comm))
+    graph = Graph(model_of(mdp).whole(), stop := CountedStop(model_of(mdp).comm))
     assert end_components(graph, graph.all_pairs()).number == n // size
     assert (sure_to_reach(graph, s == 0, graph.all_pairs())[0] < UNREACHED).sum() < 2 * size
     assert stop.polls < 12
     with pytest.raises(Stopped):
-        end_components(Graph(mdp.rows, CountedStop(mdp.comm, 1)), graph.all_pairs())
+        end_components(Graph(model_of(mdp).whole(), CountedStop(model_of(mdp).comm, 1)), graph.all_pairs())

@@ -18,6 +18,7 @@ import scipy.sparse as sp
 import ipi_petsc as ipi
 from commands import cli, python
 from ipi_petsc.formats import petsc_binary, unpacking
+from ipi_petsc.mdp import model_of
 from reference import assert_close, optimal_value, random_model
 
 STATES, ACTIONS = ["good", "worn", "broken"], ["run", "repair"]
@@ -210,7 +211,7 @@ def test_lent_arrays_are_used_and_never_written():
     P, g = random_model(3)
     matrix = sp.csr_matrix(P.reshape(36, 12))
     mdp = ipi.MDP(matrix, costs=g, discount=0.9, copy=False)
-    assert np.shares_memory(mdp.rows.probabilities, matrix.data)
+    assert np.shares_memory(model_of(mdp).transitions.csr.probabilities, matrix.data)
     rounded = sp.csr_matrix(P.reshape(36, 12).round(6))
     before = rounded.data.copy()
     assert_close(ipi.solve(ipi.MDP(rounded, costs=g, discount=0.9, copy=False)).value, ipi.solve(mdp).value, 1e-4)

@@ -6,8 +6,10 @@ import scipy.sparse as sp
 
 import ipi_petsc as ipi
 from families import engine, neighbours
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.blocks import iterate_at
+from ipi_petsc.solver.linear.workspace import Workspace
+from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.stopping_rule import StoppingRule
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
@@ -66,10 +68,9 @@ def test_a_path_longer_than_the_restart_does_not_stall_gmres():
 
 @pytest.mark.parametrize(("method", "advice"), [("auto", "try method pi"), ("ipi", "try method auto")])
 def test_a_method_that_fails_does_not_advise_itself(method, advice):
-    """No known model makes auto fail, so the stopping_rule is shown an iterate that has overflowed."""
-    mdp, tolerance = engine(90, 0.9), Tolerance(None, None)
-    with iterate_at(mdp, 0) as iterate:
-        stopping_rule = StoppingRule(iterate, StopRequest(mdp.comm), Settings(method=method), tolerance)
-        iterate.residual = np.inf
-        reason = stopping_rule.judge(tolerance.assess(iterate), []).reason
+    """No known model makes auto fail, so the stopping rule is shown an iterate that has overflowed."""
+    model, tolerance = model_of(engine(90, 0.9)), Tolerance(None, None)
+    with Stage(model, Settings(method=method), tolerance, Workspace(model, StopRequest(model.comm), {})) as stage:
+        stage.iterate.residual = np.inf
+        reason = StoppingRule(stage).check(tolerance.assess(stage.iterate), []).reason
     assert advice in reason and f"method {method}" not in reason

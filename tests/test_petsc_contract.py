@@ -13,10 +13,12 @@ import ipi_petsc as ipi
 import reference
 from commands import MPIEXEC, ROOT, cli, launcher, python
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.option_sources import read_options_file
 from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.linear.inner import InnerSolver, Workspace
+from ipi_petsc.solver.linear.inner import InnerSolver
+from ipi_petsc.solver.linear.workspace import Workspace
 from reference import assert_close
 
 KSP_TYPES = sorted({getattr(petsc().KSP.Type, name) for name in dir(petsc().KSP.Type) if name.isupper()})
@@ -53,9 +55,9 @@ def test_every_ksp_obeys_the_forcing_rule_or_says_why_not(ksp_type, pc_type):
 
 @pytest.mark.parametrize("ksp_type", GENERAL)
 def test_a_solve_does_not_depend_on_the_one_before(ksp_type):
-    mdp = gallery.sis(60)
-    with closing(Workspace(mdp, StopRequest(mdp.comm), {}, set())) as workspace:
-        workspace.system.assemble(mdp.rows.pair_start[:-1])
+    model = model_of(gallery.sis(60))
+    with closing(Workspace(model, StopRequest(model.comm), {})) as workspace:
+        workspace.system.assemble(model.pairs.first_pairs())
         with closing(InnerSolver(workspace, ksp_type, "jacobi")) as inner:
             first, second = (inner.solve(np.cos(np.arange(61)), 1, 1e-9, 4).correction.copy() for _ in range(2))
     assert np.array_equal(first, second)

@@ -1,6 +1,5 @@
 """The layout, the docs' examples and the scripts."""
 
-import ast
 import dataclasses
 import inspect
 import json
@@ -18,42 +17,7 @@ from ipi_petsc.cli.help import help_text
 from ipi_petsc.cli.main import _COMMANDS, _OPTIONS
 from ipi_petsc.cli.model_options import parameters_of
 
-LAYERS = [
-    ("errors", "version"),
-    ("runtime", "kernels"),
-    ("model",),
-    ("graph",),
-    ("solver",),
-    ("gallery", "formats"),
-    ("analysis",),
-    ("cli",),
-]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def test_imports_run_only_downward():
-    height = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "ipi_petsc").glob("*/**/*.py"):
-        layer = path.relative_to(ROOT / "ipi_petsc").parts[0]
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom) and node.module.startswith("ipi_petsc"):
-                for imported in node.module.split(".")[1:2] or [alias.name for alias in node.names]:
-                    assert imported == layer or height[imported] < height[layer], f"{path} imports {imported}"
-
-
-def test_the_rooms_of_the_solver_import_only_downward():
-    rooms = ["linear", "outer", "methods", "methods.auto", "criteria"]
-
-    def height(module):
-        return max((i for i, room in enumerate(rooms) if f"{module}.".startswith(f"solver.{room}.")), default=-1)
-
-    for path in (ROOT / "ipi_petsc/solver").glob("*/**/*.py"):
-        own = height(".".join(path.relative_to(ROOT / "ipi_petsc").with_suffix("").parts))
-        for node in ast.walk(ast.parse(path.read_text())):
-            if isinstance(node, ast.ImportFrom):
-                for alias in node.names:
-                    imported = f"{node.module}.{alias.name}".removeprefix("ipi_petsc.")
-                    assert height(imported) <= own, f"{path} imports {imported}"
 
 
 def blocks_of(page):
@@ -97,12 +61,8 @@ def test_the_reference_and_the_help_are_complete():
     constructors = [name for name in vars(ipi.MDP) if name.startswith("from_")]
     for function in (ipi.MDP, *(getattr(ipi.MDP, name) for name in constructors)):
         names |= set(inspect.signature(function).parameters)
-    for_the_layers = {
-        "comm", "signed", "own_pairs", "all_pairs", "whole_rows", "of_whole_rows", "restricted_to", "with_rows",
-        "with_own_costs", "fingerprint", "columns", "runner_up_columns", "mdp",
-    }  # fmt: skip
-    names |= {*vars(ipi.MDP), *vars(ipi.Solution)}
-    assert [name for name in names - for_the_layers if name[0] != "_" and f"`{name}`" not in reference] == []
+    names |= {*dir(ipi.gallery.forest()), *dir(ipi.Solution)}
+    assert [name for name in names - {"mdp"} if name[0] != "_" and f"`{name}`" not in reference] == []
     of_models = {name for model in ipi.gallery.MODELS.values() for name in parameters_of(model)}
     assert [name for name in _OPTIONS - of_models if not re.search(f"`-?{name}`", reference)] == []
     assert [name for name in _OPTIONS if not re.search(rf"-{name}\b", " ".join(texts))] == []

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import ipi_petsc as ipi
+from ipi_petsc.mdp import model_of
 from reference import assert_close, optimal_value
 
 ROWS = [
@@ -114,7 +115,7 @@ def test_a_name_after_many_numbers_and_the_line_of_a_late_fault():
 @pytest.mark.parametrize("mark", ".,")
 def test_small_numbers_keep_all_their_digits(mark):
     mdp = load(table([(0, 0, 0, 1, f"0{mark}000000000000000000012345678901234567")], delimiter=";"))
-    assert mdp.own_pairs().payoffs[0] == 1.2345678901234567e-20
+    assert model_of(mdp).own_pairs().payoffs[0] == 1.2345678901234567e-20
 
 
 def test_a_second_table_of_rewards():
@@ -166,7 +167,7 @@ def test_an_ambiguous_mark_needs_the_option():
     text = table([(0, 0, 0, 1, "1,250")], delimiter=";")
     with pytest.raises(ipi.FormatError, match=r"line 2: '1,250'.*-decimal"):
         load(text)
-    assert [load(text, decimal=mark).own_pairs().payoffs[0] for mark in ",."] == [1.25, 1250]
+    assert [model_of(load(text, decimal=mark)).own_pairs().payoffs[0] for mark in ",."] == [1.25, 1250]
 
 
 @pytest.mark.parametrize(

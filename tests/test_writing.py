@@ -16,6 +16,8 @@ import scipy.sparse as sp
 import ipi_petsc as ipi
 from ipi_petsc import gallery
 from ipi_petsc.analysis import analyze
+from ipi_petsc.mdp import model_of
+from ipi_petsc.model.transitions.shared import SharedRows
 from reference import METHODS, assert_close, dense_form, make, optimal_value, random_model
 
 DATA = Path(__file__).parent / "data"
@@ -54,8 +56,8 @@ def check_twins(seed, methods=METHODS):
     for names in (["m.npz"], ["m.csv"], ["m.umb"], ["P.bin", "g.bin"]):
         shared.save(*names)
         assert_close(ipi.solve(ipi.load(*names, discount=0.9)).value, expected)
-    assert ipi.load("m.npz").fingerprint() == shared.fingerprint() != ending.fingerprint()
-    assert ipi.MDP.from_pairs(**shared.to_pairs()).fingerprint() == twin.fingerprint()
+    assert model_of(ipi.load("m.npz")).fingerprint() == model_of(shared).fingerprint() != model_of(ending).fingerprint()
+    assert model_of(ipi.MDP.from_pairs(**shared.to_pairs())).fingerprint() == model_of(twin).fingerprint()
 
 
 @pytest.mark.parametrize("seed", range(12))
@@ -69,7 +71,7 @@ def test_post_decision_models_equal_their_expanded_twins(seed):
 def test_a_solve_leaves_no_cycle_that_holds_the_model():
     gc.disable()
     try:
-        rows = weakref.ref((mdp := gallery.savings(150, 5)).rows)
+        rows = weakref.ref(model_of(mdp := gallery.savings(150, 5)).transitions)
         assert ipi.solve(mdp).inner_iterations
         del mdp
         assert rows() is None
@@ -79,7 +81,7 @@ def test_a_solve_leaves_no_cycle_that_holds_the_model():
 
 def test_functions_arrays_and_broadcasts_give_one_model():
     after, rows, costs = compact(0)
-    expected = ipi.MDP.from_post_decision(after, rows, costs, 0.9).fingerprint()
+    expected = model_of(ipi.MDP.from_post_decision(after, rows, costs, 0.9)).fingerprint()
     junk = np.where(costs < np.inf, after, np.nan)
     for given, payoffs in (
         (lambda s, a: junk[s, a], costs),
@@ -88,7 +90,8 @@ def test_functions_arrays_and_broadcasts_give_one_model():
         (lambda s, a: after[s, a], lambda s, a: costs[s, a]),
     ):
         assert (
-            ipi.MDP.from_post_decision(given, sp.coo_matrix(rows), payoffs, 0.9, n_actions=4).fingerprint() == expected
+            model_of(ipi.MDP.from_post_decision(given, sp.coo_matrix(rows), payoffs, 0.9, n_actions=4)).fingerprint()
+            == expected
         )
     by_action = ipi.MDP.from_post_decision([[0, 2]], rows, rewards=costs[:, 0], discount=0.5)
     assert_close(ipi.solve(by_action).value, -optimal_value(rows[[[0, 2]] * 9], -costs[:, [0, 0]], 0.5))
@@ -251,7 +254,7 @@ def test_reachable_numbers_and_points():
     mdp = ipi.MDP.from_reachable(
         7, lambda s: [2, 0, 1], lambda s, a: dict(enumerate(P[s, a])), lambda s, a: g[s, a], 0.9
     )
-    assert mdp.fingerprint() == make(P, g).fingerprint()
+    assert model_of(mdp).fingerprint() == model_of(make(P, g)).fingerprint()
 
     def step(state, action):
         return {(min(state[0] + 1, 2), min(state[1] + action, 2)): 1}
@@ -302,7 +305,7 @@ def test_new_costs_share_the_transitions():
         assert_close(old, costs[states, actions])
         for given in (new, new.ravel(), new[states, actions], lambda s, a: new[s, a], pd.DataFrame(new).iloc[::-1]):
             other = mdp.with_costs(given)
-            assert other.rows.probabilities is mdp.rows.probabilities
+            assert model_of(other).transitions.csr.probabilities is model_of(mdp).transitions.csr.probabilities
             assert_close(ipi.solve(other).value, optimal_value(P, new, 0.9))
         assert_close(ipi.solve(mdp.with_rewards(-fewer)).value, -optimal_value(P, fewer, 0.9))
         assert_close(ipi.solve(mdp.with_costs(np.ones(9))).value, np.full(9, 10))
@@ -322,7 +325,7 @@ def test_new_costs_share_the_transitions():
 def test_the_compact_gallery_models():
     for mdp in (gallery.savings(12, 3), gallery.inventory(25, 4), gallery.replacement(2, 5)):
         P, g = dense_form(ipi.MDP.from_pairs(**mdp.to_pairs()))
-        assert mdp.rows.are_shared and mdp.state_space.size == mdp.n_states
+        assert isinstance(model_of(mdp).transitions, SharedRows) and mdp.state_space.size == mdp.n_states
         assert_close(np.abs(ipi.solve(mdp).value), np.abs(optimal_value(P, g, mdp.discount)))
     orders = ipi.solve(gallery.inventory()).to_frame().query("action > 0")
     assert (orders.stock + orders.action).nunique() == 1 and list(orders.stock) == list(range(len(orders)))  # (s, S)
@@ -333,7 +336,9 @@ def test_the_compact_gallery_models():
 
 def test_files_of_version_2_open():
     mdp, solution = ipi.load(DATA / "model-v2.npz"), ipi.load_solution(DATA / "solution-v2.npz")
-    assert mdp.rows.are_shared and mdp.state_space == solution.state_space == {"stock": np.arange(6)}
+    assert isinstance(model_of(mdp).transitions, SharedRows) and mdp.state_space == solution.state_space == {
+        "stock": np.arange(6)
+    }
     again = ipi.solve(mdp, criterion="average", resume=DATA / "checkpoint-v2.npz")
     assert_close(again.gain, solution.gain)
     assert solution.criterion == "average" and list(again.policy) == list(solution.policy)

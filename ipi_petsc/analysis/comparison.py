@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from ipi_petsc.errors import InputError, OptionError
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.selections import mask_of
 from ipi_petsc.model.vectors import values_of
 from ipi_petsc.runtime.notebook import html_table
@@ -72,7 +72,7 @@ def compare(
 
     Each runs on one thread, after a warm-up that compiles or loads the kernels. ``time_limit`` is for one repeat.
     """
-    mdp.comm.require_one_process("compare")
+    model_of(mdp, "compare").comm.require_one_process("compare")
     if not (isinstance(repeats, int) and repeats >= 1 and time_limit > 0):
         raise OptionError(f"repeats must be at least 1 and time_limit positive, not {repeats!r} and {time_limit!r}")
     trials = []
@@ -92,7 +92,7 @@ def _as_arrays(keywords: Mapping[str, Any], mdp: MDP) -> dict[str, Any]:
     """JSON would lose the labels of what names states, so those are read here."""
     readers = {"target": mask_of, "avoid": mask_of, "initial_value": values_of, "terminal_value": values_of}
     return {
-        name: readers[name](mdp.spec, given, name) if name in readers and given is not None else given
+        name: readers[name](model_of(mdp).spec, given, name) if name in readers and given is not None else given
         for name, given in keywords.items()
     }
 

@@ -7,16 +7,16 @@ from typing import IO, Any
 import numpy as np
 
 from ipi_petsc.analysis import theory
-from ipi_petsc.analysis.spectrum import DENSE_LIMIT, spectrum_of
-from ipi_petsc.analysis.structure import chain_structure, classify
+from ipi_petsc.analysis.spectrum import DENSE_LIMIT, Spectrum, spectrum_of
 from ipi_petsc.errors import OptionError
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.graph.structure import ChainStructure, chain_structure, classify
+from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.terminal import aligned
-from ipi_petsc.solver.blocks import policy_chain
 from ipi_petsc.solver.methods.sequences import DEFAULT_ALPHA, global_threshold, local_threshold
-from ipi_petsc.solver.solve import solve
+from ipi_petsc.solving import solve
 
 _SOLVERS = {
     "richardson": "Richardson, ν = 1 (error, ∞-norm)",
@@ -119,8 +119,9 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
 
     Up to ``dense_limit`` states the whole spectrum is computed, in O(n³) time; the interval of ν needs it.
     """
-    mdp.comm.require_one_process("analyze")
-    mdp.spec.require_discount()
+    model = model_of(mdp, "analyze")
+    model.comm.require_one_process("analyze")
+    model.spec.require_discount()
     if mdp.discount == 1:
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
@@ -131,34 +132,22 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
     spectrum = spectrum_of(chain, discount, structure, dense_limit)
     smallest_of_h = spectrum.symmetric_max and 1 - discount * spectrum.symmetric_max
 
-    contraction: dict[str, float | None] = dict.fromkeys(_SOLVERS)
-    contraction["richardson"] = discount
-    contraction["vi_bounds"] = spectrum.second and discount * spectrum.second
-    contraction["gmres"] = discount * (1 if spectrum.largest_inside is None else spectrum.largest_inside)
-    if smallest_of_h is not None and spectrum.sigma_max:
-        contraction["mr"] = theory.minimal_residual_contraction(smallest_of_h, spectrum.sigma_max)
-    if spectrum.sigma_min and spectrum.sigma_max:
-        contraction["sd"] = theory.steepest_descent_contraction(spectrum.sigma_min, spectrum.sigma_max)
-    interval = nu = None
-    if spectrum.eigenvalues is not None and max(structure.closed_periods) == 1:
-        interval = theory.accelerating_interval(discount, spectrum.eigenvalues)
-        if interval:
-            nu = theory.best_nu(discount, spectrum.eigenvalues, interval)
-            contraction["richardson_best"] = theory.richardson_rate(nu, discount, spectrum.eigenvalues)
+    interval, nu = _accelerating_nu(discount, spectrum, structure)
+    contraction = _contractions(discount, spectrum, smallest_of_h, nu)
     bounds = {
         solver: None
         if (rate := contraction[solver]) is None
         else theory.inner_iteration_bound(rate, alpha, discount, ratio)
         for solver, ratio in (("richardson", 1.0), ("mr", np.sqrt(n)), ("sd", np.sqrt(n)))
     }
-    classification, reason = classify(mdp, structure)
+    classification, reason = classify(model, structure)
     return Analysis(
         states=n,
         actions=mdp.n_actions,
         pairs=n_pairs,
         transitions=entries,
-        density=entries / (len(mdp.rows.row_start) - 1) / n,
-        longest_row=mdp.rows.longest_row,
+        density=entries / model.explicit_rows().n_rows / n,
+        longest_row=model.transitions.longest_row,
         discount=discount,
         classification=classification,
         classification_reason=reason,
@@ -181,3 +170,29 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         global_alpha_limit=global_threshold(discount),
         inner_iteration_bound=bounds,
     )
+
+
+def _accelerating_nu(
+    discount: float, spectrum: Spectrum, structure: ChainStructure
+) -> tuple[tuple[float, float] | None, float | None]:
+    """The interval of ν in which Richardson's method beats value iteration, and the best ν in it."""
+    if spectrum.eigenvalues is None or max(structure.closed_periods) > 1:
+        return None, None
+    interval = theory.accelerating_interval(discount, spectrum.eigenvalues)
+    return interval, theory.best_nu(discount, spectrum.eigenvalues, interval) if interval else None
+
+
+def _contractions(
+    discount: float, spectrum: Spectrum, smallest_of_h: float | None, nu: float | None
+) -> dict[str, float | None]:
+    contraction: dict[str, float | None] = dict.fromkeys(_SOLVERS)
+    contraction["richardson"] = discount
+    contraction["vi_bounds"] = spectrum.second and discount * spectrum.second
+    contraction["gmres"] = discount * (1 if spectrum.largest_inside is None else spectrum.largest_inside)
+    if smallest_of_h is not None and spectrum.sigma_max:
+        contraction["mr"] = theory.minimal_residual_contraction(smallest_of_h, spectrum.sigma_max)
+    if spectrum.sigma_min and spectrum.sigma_max:
+        contraction["sd"] = theory.steepest_descent_contraction(spectrum.sigma_min, spectrum.sigma_max)
+    if nu is not None and spectrum.eigenvalues is not None:
+        contraction["richardson_best"] = theory.richardson_rate(nu, discount, spectrum.eigenvalues)
+    return contraction

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.analysis.structure import ChainStructure
+from ipi_petsc.graph.structure import ChainStructure
 
 DENSE_LIMIT = 2000  # states up to which the whole spectrum is computed
 _KRYLOV_VECTORS = 30

@@ -8,12 +8,12 @@ import warnings
 from typing import Any
 
 from ipi_petsc.analysis.warm_up import warm_up
+from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import ConvergenceWarning, InputError
-from ipi_petsc.formats.load import load
+from ipi_petsc.loading import load
 from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.launcher import prefer_lone_start
-from ipi_petsc.solver.solution import Solution
-from ipi_petsc.solver.solve import solve
+from ipi_petsc.solving import solve
 
 _GRACE = 2.0
 _A_YEAR = 3e7

@@ -8,15 +8,15 @@ import numpy as np
 
 from ipi_petsc import gallery
 from ipi_petsc.analysis.report import analyze
-from ipi_petsc.formats.load import load
+from ipi_petsc.answers.simulation import simulate
+from ipi_petsc.answers.stationary import stationary_distribution
 from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import Graph
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.loading import load
+from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
-from ipi_petsc.solver.simulation import simulate
-from ipi_petsc.solver.solve import error_bounds, solve
-from ipi_petsc.solver.stationary import stationary_distribution
+from ipi_petsc.solving import error_bounds, solve
 
 
 def warm_up() -> None:
@@ -45,7 +45,7 @@ def compile_all() -> None:
         for criterion in ("max_reach", "min_reach"):
             solve(model, criterion=criterion, target=[1])
         simulate(model, solve(model), start=0, steps=1)
-        model.fingerprint()
+        model_of(model).fingerprint()
     stationary_distribution(shop, solve(shop))
     solve(MDP(np.eye(3)[[1, 2, 0, 0, 2, 2]], costs=np.ones(3), discount=1), criterion="average")
     _split_an_end_component()
@@ -63,7 +63,7 @@ def _split_an_end_component() -> None:
         return {coins: 1.0} if coins in (0, 9) else {coins - 1: 0.4 + 0.2 * action, coins + 1: 0.6 - 0.2 * action}
 
     ruin = MDP.from_function(10, 2, bet, lambda coins, action: 1, 1)
-    end_components(graph := Graph(ruin.rows), graph.all_pairs())
+    end_components(graph := Graph(model_of(ruin).whole()), graph.all_pairs())
 
 
 if __name__ == "__main__":

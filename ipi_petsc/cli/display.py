@@ -6,11 +6,12 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ipi_petsc.formats.results import has_axes_in_files
+from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.writing import table_for_files
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.terminal import aligned, table
-from ipi_petsc.solver.outer.stopping_rule import inner_remark
-from ipi_petsc.solver.solution import Solution, StepRecord
+from ipi_petsc.solver.outer.endings import inner_remark
+from ipi_petsc.solver.records import StepRecord
 
 _FIRST_LINES = 10
 _LINE_INTERVAL = 1.0
@@ -72,6 +73,6 @@ def print_summary(
     if len(numbers) <= _SMALL_MODEL:
         columns = {
             title: [f"{x:.10g}" if isinstance(x, float) else x for x in cells.tolist()]
-            for title, cells in solution.columns(has_axes_in_files(solution)).items()
+            for title, cells in table_for_files(solution).items()
         }
         print("\n" + table([list(columns), *zip(*columns.values(), strict=True)]))

@@ -116,6 +116,11 @@ Writes a model in another format. The model is as in -help.
 }
 
 
+def _description(build: object) -> str:
+    """The docstring without its sections, which are for Python."""
+    return (inspect.getdoc(build) or "").partition("\n\nParameters\n---")[0]
+
+
 def help_text(command: str | None, model: str | None) -> str:
     if model in MODELS:
         defaults = {name: item.default for name, item in parameters_of(MODELS[model]).items()}
@@ -124,7 +129,7 @@ def help_text(command: str | None, model: str | None) -> str:
             name: ",".join(map(str, value)) if isinstance(value, tuple) else value for name, value in defaults.items()
         }
         lines = [f"  -{name:22}{'none' if value is None else value}" for name, value in shown.items()]
-        paragraphs = f"-model {model}: {inspect.getdoc(MODELS[model])}".split("\n\n")
+        paragraphs = f"-model {model}: {_description(MODELS[model])}".split("\n\n")
         about = [wrapped(" ".join(paragraph.split()), rest="") + "\n" for paragraph in paragraphs]
         return "\n".join([*about, "Parameters and defaults", *lines])
     if command:

@@ -5,16 +5,16 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.answers.simulation import simulate, table_of_steps
+from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.stationary import stationary_distribution
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.results import is_table, write_columns, write_vector
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.names import named_columns
 from ipi_petsc.model.selections import start_of
 from ipi_petsc.runtime.values import Parser, whole, word
-from ipi_petsc.solver.simulation import simulate
-from ipi_petsc.solver.solution import Solution
-from ipi_petsc.solver.stationary import stationary_distribution
 
 FILES = ("file_simulation", "file_stationary")
 _PARSERS: dict[str, Parser] = {"start": word, "steps": whole, "runs": whole, "simulation_seed": whole}
@@ -33,7 +33,7 @@ class LongRun:
     def check(self, mdp: MDP) -> None:
         """Before a long solve."""
         if "start" in self._given:
-            start_of(mdp.spec, self._given["start"])
+            start_of(model_of(mdp).spec, self._given["start"])
 
     def writer(self, name: str, mdp: MDP, solution: Solution) -> Callable[[str], None]:
         """Collective, unlike what it returns."""
@@ -41,7 +41,7 @@ class LongRun:
         if name == "file_simulation":
             counts = {"steps": given["steps"], "runs": given.get("runs", 1), "seed": given.get("simulation_seed")}
             runs = simulate(mdp, solution, start=given["start"], **counts)
-            return lambda path: write_columns(path, runs.columns())
+            return lambda path: write_columns(path, table_of_steps(runs))
         shares = stationary_distribution(mdp, solution, given.get("start"))
 
         def write(path: str) -> None:

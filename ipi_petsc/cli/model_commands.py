@@ -4,6 +4,7 @@ import dataclasses
 import sys
 
 from ipi_petsc.analysis.report import analyze
+from ipi_petsc.answers.reading import read_vector
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import ModelChoice, describe
 from ipi_petsc.cli.outputs import Outputs
@@ -11,7 +12,7 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.results import write_json
 from ipi_petsc.formats.save import format_to_write
-from ipi_petsc.formats.vectors import read_vector
+from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.values import flag, real, whole
 
@@ -27,7 +28,7 @@ def analyze_command(arguments: Arguments, session: Session) -> int:
     session.start(arguments, "analyze", one_process=True, takes_solver_options=False)
     outputs.check(session.comm)
     mdp = choice.build(progress=not quiet)
-    analysis = analyze(mdp, read_vector(policy_file, "policy", mdp.spec) if policy_file else None, **keywords)
+    analysis = analyze(mdp, read_vector(policy_file, "policy", model_of(mdp).spec) if policy_file else None, **keywords)
     if "output" in outputs.paths:
         write_json(outputs.paths["output"], dataclasses.asdict(analysis))
     with outputs.aside():

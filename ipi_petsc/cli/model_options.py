@@ -6,10 +6,10 @@ from typing import Any
 
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
-from ipi_petsc.formats.load import list_inputs, load_with
+from ipi_petsc.formats.read import list_inputs, read_model
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP, mdp_of
 from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.values import Parser, flag, real, reals, whole, word
 
@@ -94,7 +94,7 @@ class ModelChoice:
 
     def build(self, progress: bool = True) -> MDP:
         if self._path is not None:
-            return load_with(self._path, mode=self._mode, progress=progress, **self._keywords)
+            return mdp_of(read_model(self._path, mode=self._mode, progress=progress, **self._keywords))
         mdp = MODELS[self.title](**self._keywords)
         if self._mode is not None and MODES.get(self._mode.upper()) != mdp.maximize:
             raise OptionError(f"-mode {self._mode} does not fit the model {self.name}, which is {mode_of(mdp)}")
@@ -108,5 +108,5 @@ def mode_of(mdp: MDP) -> str:
 def describe(title: str, mdp: MDP, with_discount: bool = True) -> str:
     """Collective."""
     sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, {mdp.count()[1]:,} transitions"
-    discount = f"discount {mdp.discount}, " if with_discount and mdp.spec.has_discount else ""
+    discount = f"discount {mdp.discount}, " if with_discount and mdp.discount is not None else ""
     return f"{title}: {sizes}, {discount}{mode_of(mdp)}"

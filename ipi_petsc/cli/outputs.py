@@ -7,7 +7,7 @@ from collections.abc import Iterable
 from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from pathlib import Path
 
-from ipi_petsc.analysis.plots import check_can_plot
+from ipi_petsc.answers.plots import check_can_plot
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.results import warn_if_misnamed

@@ -8,6 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.answers.runner_up import runner_up_table
+from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.writing import write_actions
 from ipi_petsc.cli import long_run
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
@@ -18,15 +21,16 @@ from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.vectors import own_costs_to_go
+from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
 from ipi_petsc.runtime.values import flag
-from ipi_petsc.solver.blocks import policy_chain
 from ipi_petsc.solver.bounds import relative_error_bound
+from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import Progress, Solution
-from ipi_petsc.solver.solve import solve
+from ipi_petsc.solving import solve
 
 _CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optimal_stage_costs"
 Writer = Callable[[str], Any]
@@ -72,14 +76,10 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         mdp, with_files_read(keywords, mdp), quiet or keywords.get("verbose", False)
     ).gathered()
 
-    is_plain = mdp.spec.discount < 1 and not keywords.keys() & QUESTION_OPTIONS.keys()
-    # An interrupted user should not wait for a proof.
-    relative_error = (
-        relative_error_bound(mdp, solution.value, _SAYS_NOTHING) if solution.converged and is_plain else None
-    )
+    relative_error = _relative_error(mdp, solution) if not keywords.keys() & QUESTION_OPTIONS.keys() else None
     wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
     chain = policy_chain(mdp, solution) if wants_chain else (None, None)
-    writers = _writers(solution, chain, solution.runner_up_columns(mdp) if wants_runner_up else {})
+    writers = _writers(solution, chain, runner_up_table(model_of(mdp), solution) if wants_runner_up else {})
     for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
         try:
             writers[name] = following.writer(name, mdp, solution)
@@ -89,10 +89,18 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         if comm.rank == 0:
             written, failures = _write_results(outputs.paths, writers, solution.checkpoint_error)
             with outputs.aside():
-                print_summary(model, solution, build_seconds, comm.size, written, relative_error, mdp.spec)
+                print_summary(model, solution, build_seconds, comm.size, written, relative_error, model_of(mdp).spec)
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1
+
+
+def _relative_error(mdp: MDP, solution: Solution) -> float | None:
+    """Of a discounted solve. An interrupted user should not wait for a proof. Collective."""
+    model = model_of(mdp)
+    if not solution.converged or model.discount == 1:
+        return None
+    return relative_error_bound(model, own_costs_to_go(model, solution.value), _SAYS_NOTHING)
 
 
 def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool) -> Solution:
@@ -103,7 +111,7 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         is_live = sys.stderr.isatty() and not any(
             "monitor" in name or "view" in name for name in keywords["petsc_options"]
         )
-        show = stack.enter_context(progress_display(is_live)) if mdp.comm.rank == 0 else None
+        show = stack.enter_context(progress_display(is_live)) if model_of(mdp).comm.rank == 0 else None
 
         def after_step(progress: Progress) -> Any:
             if show:
@@ -118,7 +126,7 @@ def _writers(solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndar
     return {
         "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
         "file_gain": lambda path: results.write_vector(path, np.asarray(solution.gain), "gain", labels),
-        "file_policy": lambda path: results.write_actions(path, solution, more),
+        "file_policy": lambda path: write_actions(path, solution, more),
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,
         _CHAIN: lambda path: results.write_chain(path, chain[0], labels),

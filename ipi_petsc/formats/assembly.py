@@ -8,11 +8,13 @@ import numpy as np
 
 from ipi_petsc.errors import FormatError, RowError
 from ipi_petsc.kernels.rows import order_by_row
+from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import mean_by_row
-from ipi_petsc.model.rows import Pairs, starts_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.communicator import Communicator
 
 TERMINAL_HINT = "to make such states terminal (absorbing, at cost 0), give -terminal (terminal=True)"
@@ -37,7 +39,7 @@ class Listing:
         found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.keys[found] == keys) & (states >= 0) & (actions >= 0), found, -1)
 
-    def admit(self, comm: Communicator, rules: Rules, idle_states: np.ndarray) -> Parts:
+    def admit(self, comm: Communicator, rules: Rules, idle_states: np.ndarray) -> Model:
         """Validate, with ``idle_states``, which have no rows, made terminal. Collective."""
         spec = self.spec
         if self.ends is not None and self.ends.any():

@@ -16,10 +16,11 @@ from ipi_petsc.formats.tables.grids import read_payoff_grid
 from ipi_petsc.model.arrays import count_actions, from_arrays
 from ipi_petsc.model.frames import in_order_of_numbers
 from ipi_petsc.model.matrices import check_compressed
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import payoffs_of_pairs
-from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.validation import Parts, admit
+from ipi_petsc.model.validation import admit
 from ipi_petsc.runtime.archive import damage_reported, read_npy, read_npz
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
@@ -34,7 +35,7 @@ _ONLY = ""  # the name of the array in a file that has just one
 
 def read_matrix_files(
     source: Source, variables: Mapping[str, Any], payoff_source: Source | None, request: Request, comm: Communicator
-) -> Parts:
+) -> Model:
     with comm.failing_together():
         transitions = variables[_one_of(variables, _TRANSITION_NAMES, source)]
         if payoff_source is None and not set(_PAYOFF_NAMES) & set(variables):
@@ -53,7 +54,7 @@ def read_matrix_files(
     return from_arrays(transitions, payoffs, facts, comm, axis, request.rules, local=False)
 
 
-def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, comm: Communicator) -> Parts:
+def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, comm: Communicator) -> Model:
     """Each rank reads only its own rows."""
     with comm.failing_together():
         if payoff_source is None:

@@ -7,10 +7,11 @@ import numpy as np
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.model.matrices import check_compressed
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.names import restored_names, stored_names
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec, is_end_named
-from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import FilePath
@@ -32,7 +33,7 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs) -> None:
     )
 
 
-def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, comm: Communicator) -> Parts:
+def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, comm: Communicator) -> Model:
     with comm.failing_together(), damage_reported(name, "an ipi_petsc model"):
         facts = archive_facts(arrays, "model", name)
         labels = restored_names(facts, arrays)

@@ -11,8 +11,8 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.sources import PETSC_MATRIX, PETSC_VECTOR, Source
+from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.matrices import as_csr, first_out_of_range
-from ipi_petsc.model.rows import starts_of
 from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.runtime.memory import require_memory
 

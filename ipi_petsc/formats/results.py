@@ -1,4 +1,4 @@
-"""Writing a solution's parts. A path that names a table's format gets one with labels, any other an entry a line."""
+"""Writing results. A path that names a table's format gets one with labels, any other an entry a line."""
 
 import json
 import math
@@ -11,10 +11,9 @@ import numpy as np
 from ipi_petsc.errors import warn_of_input
 from ipi_petsc.formats.tables.binary_writer import is_binary_table, write_binary_table
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, items_of, text_file, write_table
-from ipi_petsc.model.labels import Labels, label_of
+from ipi_petsc.model.labels import Labels
 from ipi_petsc.model.names import labels_at
 from ipi_petsc.runtime.files import FilePath
-from ipi_petsc.solver.solution import Solution
 
 _OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip", ".feather")
 
@@ -31,31 +30,9 @@ def warn_if_misnamed(path: FilePath, writer: str) -> None:
         )
 
 
-def _write_lines(path: FilePath, lines: Iterable[Any]) -> None:
+def write_lines(path: FilePath, lines: Iterable[Any]) -> None:
     with text_file(path) as stream:
         stream.writelines(f"{line}\n" for line in lines)
-
-
-def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
-    """Write a table (.csv, .tsv, .xlsx, .parquet), or under any other name one action a line. Not collective.
-
-    The table has the columns state, one for each axis, action, value, and any ``more``.
-    """
-    warn_if_misnamed(path, "write_policy")
-    write_actions(path, solution, more or {})
-
-
-def write_actions(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray]) -> None:
-    if is_table(path):
-        write_columns(path, solution.columns(has_axes_in_files(solution)) | dict(more))
-    else:
-        _write_lines(
-            path, (" ".join(str(label_of(solution.action_labels, a)).splitlines()) for a in items_of(solution.policy))
-        )
-
-
-def has_axes_in_files(solution: Solution) -> bool:
-    return not (solution.state_space and solution.state_space.look.get("plain_files"))
 
 
 def write_columns(path: FilePath, columns: Mapping[str, np.ndarray]) -> None:
@@ -74,7 +51,7 @@ def write_vector(path: FilePath, vector: np.ndarray, name: str, state_labels: La
     if is_table(path):
         write_columns(path, {"state": labels_at(state_labels, np.arange(len(vector))), name: vector})
     else:
-        _write_lines(path, items_of(vector))
+        write_lines(path, items_of(vector))
 
 
 def write_chain(path: FilePath, matrix: Any, state_labels: Labels | None) -> None:
@@ -89,7 +66,7 @@ def write_chain(path: FilePath, matrix: Any, state_labels: Labels | None) -> Non
 
 
 def write_json(path: FilePath, content: Any) -> None:
-    _write_lines(path, [json.dumps(_finite(content), indent=1, allow_nan=False)])
+    write_lines(path, [json.dumps(_finite(content), indent=1, allow_nan=False)])
 
 
 def _finite(content: Any) -> Any:

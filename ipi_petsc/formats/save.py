@@ -10,8 +10,8 @@ from ipi_petsc.formats.checkers.umb import write_umb
 from ipi_petsc.formats.native import write_native
 from ipi_petsc.formats.petsc_binary import write_matrix
 from ipi_petsc.formats.tables.writer import delimiter_of, items_of, write_table
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.files import FilePath, atomic_write, check_writable
 from ipi_petsc.runtime.memory import require_memory
@@ -34,23 +34,23 @@ def format_to_write(path: FilePath, costs: FilePath | None) -> str:
     return kind
 
 
-def save(mdp: MDP, path: FilePath, costs: FilePath | None = None) -> None:
+def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> None:
     """Collective. Rank 0 gathers the whole model to write it."""
     kind = format_to_write(path, costs)
     if kind != "native":
-        mdp.spec.require_payoffs()
-    pairs = mdp.all_pairs(only_at_root=True)
-    with mdp.comm.failing_together():
-        if mdp.comm.rank > 0:
+        model.spec.require_payoffs()
+    pairs = model.all_pairs(only_at_root=True)
+    with model.comm.failing_together():
+        if model.comm.rank > 0:
             return
         check_writable(path)
         if kind != "native":  # the others have a row for each pair
             pairs = pairs.expanded()
         if costs is not None:
             check_writable(costs, [path])
-            _write_petsc(path, costs, mdp.spec, pairs)
+            _write_petsc(path, costs, model.spec, pairs)
         else:
-            {"native": write_native, "umb": write_umb, "table": _write_transition_table}[kind](path, mdp.spec, pairs)
+            {"native": write_native, "umb": write_umb, "table": _write_transition_table}[kind](path, model.spec, pairs)
 
 
 def _write_transition_table(path: FilePath, spec: Spec, pairs: Pairs) -> None:

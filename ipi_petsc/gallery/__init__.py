@@ -6,7 +6,7 @@ from ipi_petsc.gallery.control import forest, grid, pendulum, tandem
 from ipi_petsc.gallery.economics import inventory, replacement, savings
 from ipi_petsc.gallery.epidemic import sis
 from ipi_petsc.gallery.random_models import dense, garnet
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP
 
 MODELS: dict[str, Callable[..., MDP]] = {
     model.__name__: model

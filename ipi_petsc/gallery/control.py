@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.gallery.parameters import check_real, check_whole, plain_space
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
 
 Outcomes = tuple[np.ndarray, np.ndarray]

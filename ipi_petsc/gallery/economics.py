@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from ipi_petsc.gallery.parameters import check_real, check_whole
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
 
 

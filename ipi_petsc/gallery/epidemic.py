@@ -7,9 +7,9 @@ import numpy as np
 
 from ipi_petsc.gallery.parameters import check_real, check_whole, level_tables, plain_space
 from ipi_petsc.kernels.binomial import binomial_rows
+from ipi_petsc.mdp import MDP, mdp_of
 from ipi_petsc.model.generated import generate
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import communicator_of
@@ -71,7 +71,7 @@ def sis(
         rows = _infections(np.repeat(s, spec.n_actions), chance.ravel(), population, window)
         return Pairs.of_all_actions(states, spec.n_actions, costs, *rows)
 
-    return MDP._of(generate(spec, communicator_of(comm), make_block))
+    return mdp_of(generate(spec, communicator_of(comm), make_block))
 
 
 def sis_space(population: int, hygiene_levels: int) -> StateSpace:
@@ -89,14 +89,4 @@ def _infections(trials: np.ndarray, chance: np.ndarray, population: int, window:
     most = np.minimum(trials, mean + above).astype(np.int64)
     if window is not None:
         most = np.minimum(most, fewest + window - 1)
-    capacity = int((most - fewest + 1).sum())
-    row_start, columns, probabilities = (
-        np.zeros(len(trials) + 1, np.int64),
-        np.empty(capacity, np.int32),
-        np.empty(capacity),
-    )
-    cutoff = _TAIL if window is None else 0.0
-    binomial_rows(trials, chance, fewest, most, cutoff, population, row_start, columns, probabilities)
-    for entries in (columns, probabilities):
-        entries.resize(row_start[-1], refcheck=False)
-    return row_start, columns, probabilities
+    return binomial_rows(trials, chance, fewest, most, _TAIL if window is None else 0.0, population)

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.gallery.parameters import check_whole
-from ipi_petsc.model.generated import generate
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.mdp import MDP, mdp_of
+from ipi_petsc.model.generated import full_rows, generate
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.memory import require_memory
@@ -54,11 +54,10 @@ def dense(states: int = 1000, actions: int = 40, seed: int = 0, *, discount: flo
     def make_block(block: range) -> Pairs:
         rows = weights.rows(block)
         rows /= rows.sum(axis=1, keepdims=True)
-        columns = np.tile(np.arange(states, dtype=np.int32), len(rows))
-        row_start = states * np.arange(len(rows) + 1)
-        return Pairs.of_all_actions(block, actions, costs.rows(block), row_start, columns, rows.ravel())
+        everywhere = np.tile(np.arange(states, dtype=np.int32), (len(rows), 1))
+        return Pairs.of_all_actions(block, actions, costs.rows(block), *full_rows(rows, everywhere))
 
-    return MDP._of(generate(spec, comm, make_block, even=True))
+    return mdp_of(generate(spec, comm, make_block, even=True))
 
 
 def garnet(
@@ -82,8 +81,7 @@ def garnet(
     costs = _Stream(chances.generator_after(states), lambda rng, k: rng.random((k, actions)), actions)
 
     def make_block(block: range) -> Pairs:
-        row_start = branching * np.arange(len(block) * actions + 1)
-        columns, probabilities = targets.rows(block).astype(np.int32), chances.rows(block).ravel()
-        return Pairs.of_all_actions(block, actions, costs.rows(block), row_start, columns, probabilities)
+        rows = full_rows(chances.rows(block), targets.rows(block).astype(np.int32))
+        return Pairs.of_all_actions(block, actions, costs.rows(block), *rows)
 
-    return MDP._of(generate(spec, comm, make_block, even=True))
+    return mdp_of(generate(spec, comm, make_block, even=True))

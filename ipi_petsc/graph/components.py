@@ -1,6 +1,6 @@
 """Strongly connected components."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -37,3 +37,8 @@ def components(edge_start: np.ndarray, targets: np.ndarray) -> Components:
     found = small_components(edge_start, targets, len(edge_start))
     assert found is not None
     return found
+
+
+def components_of_matrix(matrix: Any) -> Components:
+    """Of the entries of a SciPy CSR matrix."""
+    return components(matrix.indptr, matrix.indices)

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.graph.components import Components, components
+from ipi_petsc.graph.components import components
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.kernels.peeling import peel
-from ipi_petsc.model.rows import starts_of, take_csr
 
 _PLAIN_ROUNDS = 3
 
@@ -38,7 +37,7 @@ class EndComponents(NamedTuple):
 
 def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
     """Strike out the pairs that may leave a strongly connected component, until there are none."""
-    # A loop belongs to a component in any case.
+    # A pair that stays where it is belongs to a component in any case, so only the others are searched.
     moving, leaders = allowed & ~graph.loops, np.arange(graph.n_states)
     if graph.knows_inbound and moving.any():  # then this costs less than a search for components
         moving = graph.cannot_avoid(~graph.states_with(moving), moving)[1]
@@ -49,6 +48,7 @@ def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
         leaders[is_searched] = found[is_searched]
         leaving = undecided & ~graph.within(found)
         has_lost = graph.states_with(leaving)
+        # A component that has lost a pair may have fallen apart. The others are final.
         is_broken = np.bincount(found[has_lost], minlength=graph.n_states)[found] > 0
         leaders[is_broken] = np.flatnonzero(is_broken)
         moving &= ~leaving
@@ -56,9 +56,7 @@ def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
         if undecided.any():
             graph.check_stop()
             chosen = np.flatnonzero(undecided)
-            part = Graph(graph.rows.only(chosen))
-            arrays = part.rows.pair_start, part.rows.row_start, part.rows.columns, part.rows.row_of, *part.inbound
-            undecided[chosen], is_struck = peel(*arrays, part.state_of, np.flatnonzero(has_lost), leaders)
+            undecided[chosen], is_struck = _peeled(Graph(graph.rows.only(chosen)), has_lost, leaders)
             moving[chosen[is_struck]] = False
     inside = moving | (allowed & graph.loops)
     members, numbers = np.flatnonzero(graph.states_with(inside)), np.full(graph.n_states, -1)
@@ -68,23 +66,18 @@ def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
 
 def _leaders(graph: Graph, pairs: np.ndarray) -> np.ndarray:
     """For each state, one state of its strongly connected component under these pairs."""
-    labels = _components(graph, pairs).labels()[: graph.n_states]
+    chosen = None if (pairs | graph.loops).all() else np.flatnonzero(pairs)
+    labels = components(*graph.rows.edges(chosen)).labels()[: graph.n_states]
     leaders = np.empty(labels.max() + 1, np.int32)
     leaders[labels] = np.arange(graph.n_states)
     return leaders[labels]
 
 
-def _components(graph: Graph, pairs: np.ndarray) -> Components:
-    rows, chosen = graph.rows, np.flatnonzero(pairs)
-    if not rows.are_shared and (pairs | graph.loops).all():
-        return components(rows.row_start[rows.pair_start], rows.columns)
-    pair_start = starts_of(np.bincount(graph.state_of[chosen], minlength=graph.n_states))
-    if not rows.are_shared:
-        row_start, columns, _ = take_csr(*rows.csr, chosen)
-        return components(row_start[pair_start], columns)
-    # The rows are nodes too, so that none is followed twice.
-    edge_start = np.append(pair_start, len(chosen) + rows.row_start[1:])
-    return components(edge_start, np.concatenate([graph.n_states + rows.row_of[chosen], rows.columns.view(np.int32)]))
+def _peeled(graph: Graph, has_lost: np.ndarray, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Find small components near the states that have lost a pair. Return the pairs left open, and those struck."""
+    rows = graph.rows
+    arrays = rows.pair_start, rows.csr.row_start, rows.csr.columns, rows.row_of, *graph.inbound
+    return peel(*arrays, graph.state_of, np.flatnonzero(has_lost), leaders)
 
 
 def sure_to_reach(graph: Graph, target: np.ndarray, allowed: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,9 +5,9 @@ import functools
 
 import numpy as np
 
-from ipi_petsc.kernels import attraction, bellman
+from ipi_petsc.kernels import attraction
 from ipi_petsc.kernels.attraction import UNREACHED
-from ipi_petsc.model.rows import Rows
+from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.runtime.stopping import StopRequest
 
 _NO_STARTS = np.zeros(0, np.int64)
@@ -17,8 +17,8 @@ _FEW_PAIRS = 1 / 8  # a share that is cheaper to copy than all are to invert
 class Graph:
     """Of a whole model. With ``stop``, all ranks must make the same searches."""
 
-    def __init__(self, rows: Rows, stop: StopRequest | None = None) -> None:
-        self.rows, self.n_states, self._stop = rows, len(rows.pair_start) - 1, stop
+    def __init__(self, rows: ExplicitRows, stop: StopRequest | None = None) -> None:
+        self.rows, self.n_states, self._stop = rows, rows.n_states, stop
         self.state_of = rows.states_of_pairs()
 
     def check_stop(self) -> None:
@@ -28,7 +28,8 @@ class Graph:
 
     def merged(self, leaders: np.ndarray) -> "Graph":
         """With each state replaced by its leader. It serves only ``cannot_avoid``."""
-        other = Graph(dataclasses.replace(self.rows, columns=leaders[self.rows.columns].view(np.uint32)))
+        csr = self.rows.csr._replace(columns=leaders[self.rows.csr.columns].view(np.uint32))
+        other = Graph(dataclasses.replace(self.rows, csr=csr))
         other.state_of = leaders[self.state_of]
         return other
 
@@ -43,18 +44,11 @@ class Graph:
         found[self.state_of[pairs]] = True
         return found
 
-    def expected(self, value: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        """PV for the pairs with these indices."""
-        rows = self.rows
-        expected = np.empty(len(rows.row_start) - 1 if rows.are_shared else len(pairs))
-        bellman.row_values(*rows.csr, 1.0, value, None if rows.are_shared else pairs, expected)
-        return expected[rows.row_of[pairs]] if rows.are_shared else expected
-
     def within(self, labels: np.ndarray) -> np.ndarray:
         """The pairs that stay among the states with their own state's label."""
         rows = self.rows
         return attraction.mark_within(
-            rows.row_start, rows.columns, rows.row_of, self.state_of, labels.astype(np.int32, copy=False)
+            rows.csr.row_start, rows.csr.columns, rows.row_of, self.state_of, labels.astype(np.int32, copy=False)
         )
 
     @functools.cached_property
@@ -69,9 +63,12 @@ class Graph:
     @functools.cached_property
     def inbound(self) -> tuple[np.ndarray, ...]:
         """As CSR: the rows that may lead to each state and, if rows are shared, the pairs of each row."""
-        rows = self.rows
-        users = attraction.invert(_NO_STARTS, rows.row_of.view(np.uint32), (len(rows.row_start) - 1) * rows.are_shared)
-        return *attraction.invert(rows.row_start, rows.columns, self.n_states), *users
+        csr, row_of = self.rows.csr, self.rows.row_of
+        users = attraction.invert(_NO_STARTS, row_of.view(np.uint32), csr.n_rows if len(row_of) else 0)
+        return *attraction.invert(csr.row_start, csr.columns, self.n_states), *users
+
+    def may_reach(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+        return self.depths(seeds, allowed) < UNREACHED
 
     def depths(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """The fewest steps in which allowed pairs may lead to ``seeds``, or ``UNREACHED``."""

@@ -6,8 +6,27 @@ from ipi_petsc.kernels.compile import kernel, u
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 
-@kernel
 def binomial_rows(
+    trials: np.ndarray, chance: np.ndarray, fewest: np.ndarray, most: np.ndarray, cutoff: float, top: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """CSR arrays, in which row r holds Binomial(trials[r], chance[r]) on fewest[r]..most[r], normalised.
+
+    i successes go to column top - i. Terms below ``cutoff`` times the largest are left out.
+    """
+    capacity = int((most - fewest + 1).sum())
+    row_start, columns, probabilities = (
+        np.zeros(len(trials) + 1, np.int64),
+        np.empty(capacity, np.int32),
+        np.empty(capacity),
+    )
+    _fill_rows(trials, chance, fewest, most, cutoff, top, row_start, columns, probabilities)
+    for entries in (columns, probabilities):
+        entries.resize(row_start[-1], refcheck=False)
+    return row_start, columns, probabilities
+
+
+@kernel
+def _fill_rows(
     trials: np.ndarray,
     chance: np.ndarray,
     fewest: np.ndarray,
@@ -18,10 +37,6 @@ def binomial_rows(
     columns: np.ndarray,
     probabilities: np.ndarray,
 ) -> None:
-    """Row r holds Binomial(trials[r], chance[r]) on fewest[r]..most[r], normalised; i successes go to column top - i.
-
-    Terms below ``cutoff`` times the largest are left out.
-    """
     terms = np.empty((most - fewest).max() + 1 if len(trials) else 0)
     cutoff = max(cutoff, SMALLEST_NORMAL * len(terms))
     written = 0

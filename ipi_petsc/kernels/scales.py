@@ -2,43 +2,41 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import exact_kernel, fused_multiply_add, inlined, kernel, u
-from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
+from ipi_petsc.kernels.compile import kernel, u
+from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 
 @kernel
 def term_sizes(
-    pair_start: np.ndarray,
-    costs: np.ndarray,
     row_start: np.ndarray,
     columns: np.ndarray,
     probabilities: np.ndarray,
-    row_of: np.ndarray,
+    rows: np.ndarray,
+    costs: np.ndarray,
     discount: float,
     value: np.ndarray,
     offset: int,
-    policy: np.ndarray,
     best_q: np.ndarray | None,
     worth_reading: float,
     sizes: np.ndarray,
 ) -> tuple[float, float]:
     """Fill ``sizes`` with |g| + γPπ|V| + |V|, and return the least that is positive and the greatest.
 
-    Given TV as ``best_q``, |TV - g| stands in for γPπ|V|, which it cannot exceed, and the row is read only
-    where 0 < |TV - V| < ``worth_reading``.
+    ``rows`` and ``costs`` are the policy's. Given TV as ``best_q``, |TV - g| stands in for γPπ|V|, which it cannot
+    exceed, and the row is read only where 0 < |TV - V| < ``worth_reading``.
     """
     least, greatest = np.inf, 0.0
-    for state in range(u(len(policy))):
-        pair, own = u(policy[state]), value[u(offset) + state]
+    for state in range(u(len(rows))):
+        own = value[u(offset) + state]
         continuation, reads = 0.0, True
         if best_q is not None:
             reads = 0.0 < abs(best_q[state] - own) < worth_reading
-            continuation = 0.0 if reads else abs(best_q[state] - costs[pair])
+            continuation = 0.0 if reads else abs(best_q[state] - costs[state])
         if reads:
-            row = u(row_of[pair]) if len(row_of) else pair
+            row = u(rows[state])
             for k in range(u(row_start[row]), u(row_start[row + u(1)])):
                 continuation += discount * probabilities[k] * abs(value[columns[k]])
-        sizes[state] = size = abs(costs[pair]) + continuation + abs(own)
+        sizes[state] = size = abs(costs[state]) + continuation + abs(own)
         least = size if 0.0 < size < least else least
         greatest = size if size > greatest else greatest
     return least, greatest
@@ -113,68 +111,3 @@ def inherit_scales(
                 scales[offset + sources[k]] = max(discount * chances[k] * scales[offset + target], SMALLEST_NORMAL)
                 queue[tail], tail = sources[k], tail + 1
     return tail
-
-
-@inlined
-def _two_sum(first: float, second: float) -> tuple[float, float]:
-    """The rounded sum, and exactly what rounding took from it (Knuth)."""
-    total = first + second
-    part = total - first
-    return total, (first - (total - part)) + (second - part)
-
-
-@inlined
-def _row_exactly(
-    row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, discount: float, value: np.ndarray, row: int
-) -> tuple[float, float, float]:
-    """γPV as a sum of two numbers, and γP|V|."""
-    high = low = size = 0.0
-    k, stop = u(row_start[row]), u(row_start[u(row) + u(1)])
-    while k < stop:
-        product = probabilities[k] * value[columns[k]]
-        high, lost = _two_sum(high, product)
-        low += lost + fused_multiply_add(probabilities[k], value[columns[k]], -product)
-        size, k = size + abs(product), k + u(1)
-    product = discount * high
-    return product, discount * low + fused_multiply_add(discount, high, -product), discount * size
-
-
-@exact_kernel
-def advantages(
-    pair_start: np.ndarray,
-    costs: np.ndarray,
-    row_start: np.ndarray,
-    columns: np.ndarray,
-    probabilities: np.ndarray,
-    row_of: np.ndarray,
-    discount: float,
-    value: np.ndarray,
-    offset: int,
-    longest_row: int,
-    advantage: np.ndarray,
-    error: np.ndarray,
-) -> None:
-    """g + γPV - V for each pair as if in twice the precision (Ogita, Rump and Oishi).
-
-    Unless it is empty, ``error`` gets a bound on what is lost.
-    """
-    shared = np.empty((len(row_start) - 1 if len(row_of) else 0, 3))
-    for row in range(len(shared)):
-        shared[row, 0], shared[row, 1], shared[row, 2] = _row_exactly(
-            row_start, columns, probabilities, discount, value, row
-        )
-    steps = longest_row + 4.0
-    for state in range(len(pair_start) - 1):
-        own = value[offset + state]
-        for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
-            if len(row_of):
-                high, low, size = shared[u(row_of[pair]), 0], shared[u(row_of[pair]), 1], shared[u(row_of[pair]), 2]
-            else:
-                high, low, size = _row_exactly(row_start, columns, probabilities, discount, value, pair)
-            total, lost = _two_sum(high, -own)
-            total, lost_again = _two_sum(total, costs[pair])
-            advantage[pair] = total + (low + lost + lost_again)
-            if len(error):
-                terms = abs(costs[pair]) + abs(own) + size
-                # What underflows is far less than the least normal number, and arithmetic on less is slow.
-                error[pair] = EPS * abs(advantage[pair]) + (steps * EPS) ** 2 * terms + SMALLEST_NORMAL * (terms > 0)

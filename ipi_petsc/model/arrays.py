@@ -10,11 +10,12 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import pairs_are_sorted
 from ipi_petsc.model.frames import pairs_without_frames, without_frames
 from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers, lent_csr
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
-from ipi_petsc.model.rows import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit, admit_whole
+from ipi_petsc.model.validation import admit, admit_whole
 from ipi_petsc.runtime.communicator import Communicator
 
 
@@ -26,7 +27,7 @@ def from_arrays(
     action_axis: int | None,
     rules: Rules,
     local: bool,
-) -> Parts:
+) -> Model:
     """``facts`` are the fields of ``Spec`` but the sizes."""
     with comm.failing_together():
         transitions, payoffs, facts = without_frames(transitions, payoffs, facts, action_axis, local)
@@ -62,7 +63,7 @@ def count_actions(n_rows: int, n: int) -> int:
 
 def from_pair_list(
     states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], comm: Communicator, rules: Rules
-) -> Parts:
+) -> Model:
     with comm.failing_together():
         transitions, payoffs, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
         lent = lent_csr(transitions, "P")

@@ -1,4 +1,4 @@
-"""Gymnasium's toy-text tables as callbacks for ``from_function``."""
+"""Gymnasium's toy-text tables as models."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -6,12 +6,24 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.model.generated import generate, scalar_blocks
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.spec import ENDED, Spec, payoffs_and_facts
+from ipi_petsc.runtime.communicator import Communicator
 
 # They step the environment as it is. A time limit truncates an episode, which is no part of the process.
 _HARMLESS = (
     "TimeLimit", "OrderEnforcing", "PassiveEnvChecker", "RecordEpisodeStatistics", "RecordVideo", "HumanRendering",
     "RenderCollection", "Monitor", "Autoreset",
 )  # fmt: skip
+
+
+def from_episodes(env: Any, discount: float | None, state_space: Any, substochastic: bool, comm: Communicator) -> Model:
+    table = EpisodeTable(env, substochastic)
+    sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
+    facts = payoffs_and_facts(None, table.reward, discount, state_space, substochastic)[1]
+    spec = Spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end, **facts)
+    return generate(spec, comm, scalar_blocks(spec, table.transitions, table.reward))
 
 
 class EpisodeTable:

@@ -10,11 +10,14 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import InputError, ModelError
 from ipi_petsc.kernels.rows import survey_rows, tidy_rows
+from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.rows import Pairs, all_pairs, join_pairs, starts_of
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs, all_pairs, join_pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit, as_stored, work_of_pairs
+from ipi_petsc.model.validation import admit, work_of_pairs
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import limit_text, require_memory
@@ -39,7 +42,7 @@ def generate(
     rules: Rules = Rules(),  # noqa: B008
     progress: bool | None = None,
     block_entries: int = _BLOCK_ENTRIES,
-) -> Parts:
+) -> Model:
     """Call ``make_block`` on consecutive runs of this rank's states.
 
     Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks.
@@ -111,6 +114,12 @@ def fixed_width_rows(probabilities: np.ndarray, next_states: np.ndarray) -> tupl
     """CSR arrays from two arrays of shape (pairs, k). Entries with probability 0 are padding."""
     present = probabilities != 0
     return starts_of(present.sum(axis=1)), next_states[present], probabilities[present].astype(np.float64, copy=False)
+
+
+def full_rows(chances: np.ndarray, next_states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """As ``fixed_width_rows``, without a copy, where there is no padding."""
+    n_rows, width = chances.shape
+    return width * np.arange(n_rows + 1), next_states.ravel(), chances.ravel()
 
 
 def scalar_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[..., Any]) -> BlockMaker:

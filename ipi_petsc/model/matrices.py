@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import compress_rows
-from ipi_petsc.model.rows import join_arrays
+from ipi_petsc.model.pairs import join_arrays
 from ipi_petsc.runtime.memory import range_as_array, require_memory
 
 _ARRANGEMENTS = {0: "(A, S, S)", 1: "(S, A, S)", 2: "(S, S, A)"}
@@ -47,7 +47,7 @@ def _check_real(array: np.ndarray, name: str) -> None:
         raise ModelError(f"{name} has complex entries")
 
 
-class Csr(NamedTuple):
+class LentMatrix(NamedTuple):
     """The part of a SciPy matrix that the constructors use, without its costly checks."""
 
     indptr: np.ndarray
@@ -56,12 +56,14 @@ class Csr(NamedTuple):
     shape: tuple[int, int]
 
 
-def lent_csr(matrix: Any, name: str) -> Csr | None:
+def lent_csr(matrix: Any, name: str) -> LentMatrix | None:
     """The user's own arrays, if they are CSR. ``admit`` checks the indices."""
     if not sp.issparse(matrix) or matrix.format != "csr" or len(matrix.shape) != 2 or matrix.data.dtype.kind != "f":
         return None
     _check_pointers(matrix.indptr, matrix.indices, matrix.data, matrix.shape[0], "csr", name)
-    return Csr(matrix.indptr, matrix.indices[: matrix.indptr[-1]], matrix.data[: matrix.indptr[-1]], matrix.shape)
+    return LentMatrix(
+        matrix.indptr, matrix.indices[: matrix.indptr[-1]], matrix.data[: matrix.indptr[-1]], matrix.shape
+    )
 
 
 def as_csr(matrix: Any, name: str) -> Any:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.labels import UNKNOWN, from_text, listed, plain
 from ipi_petsc.model.space import StateSpace
 
@@ -68,6 +68,15 @@ def states_at_columns(space: StateSpace, columns: Mapping[str, Any], length: int
     """From a column of coordinates for each axis. Unless each row is a state, all are unknown."""
     found = _indexed(space, [columns[axis] for axis in space]) if set(columns) == set(space) else None
     return np.full(length, UNKNOWN) if found is None else found
+
+
+def states_of_rows(space: StateSpace, columns: Mapping[str, Any], n_rows: int, table: str) -> np.ndarray | None:
+    """From a table's columns of coordinates, which should have ``n_rows`` points; or None, with a warning."""
+    states = states_at_columns(space, columns, n_rows)
+    if len(states) == n_rows and (states != UNKNOWN).all():
+        return states
+    warn_of_input(f"the columns {', '.join(space)} of {table} are not the model's points, and were not used")
+    return None
 
 
 def states_at_index(space: StateSpace, index: Any) -> np.ndarray:

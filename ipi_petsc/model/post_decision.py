@@ -8,13 +8,15 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.choices import pack_choices
 from ipi_petsc.model.coordinates import taking_coordinates
+from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.frames import is_frame, without_frames
 from ipi_petsc.model.generated import blaming_states, one_for_each, require_room_for_a_state
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.rows import Choices
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit_shared, as_stored, largest_cost, payoff_error, refuse_idle_states
+from ipi_petsc.model.validation import CheckedPairs, admit_shared, largest_cost, payoff_error, refuse_idle_states
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
@@ -35,7 +37,7 @@ def from_post_decision(
     rules: Rules,
     coordinates: bool,
     progress: bool | None,
-) -> Parts:
+) -> Model:
     with comm.failing_together():
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
@@ -50,7 +52,7 @@ def from_post_decision(
         with progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
             choices = _packed(spec, owned, matrix.shape[0], next(tables), next(tables), report)
         refuse_idle_states(spec, owned, choices.pair_start)
-    return admit_shared(spec, comm, owned, choices, (matrix.indptr, matrix.indices, matrix.data), rules)
+    return admit_shared(spec, comm, owned, choices, Csr(matrix.indptr, matrix.indices, matrix.data), rules)
 
 
 def _count_actions(given: int | None, tables: list[Any], labels: Any) -> int:
@@ -76,7 +78,7 @@ def _table(given: Any, name: str, spec: Spec, coordinates: bool) -> Any:
 
 def _packed(
     spec: Spec, owned: range, n_rows: int, after: Any, payoffs: Any, report: Callable[[float], None]
-) -> Choices:
+) -> CheckedPairs:
     m, sign, limit = spec.n_actions, -1.0 if spec.maximize else 1.0, largest_cost(spec)
     length = max(_BLOCK_PAIRS // m, 1)
     require_room_for_a_state(spec)
@@ -119,7 +121,7 @@ def _packed(
         report(block.stop - owned.start)
     for array in (actions, costs, row_of):
         array.resize(pair_start[-1], refcheck=False)
-    return Choices(pair_start, actions, costs, row_of)
+    return CheckedPairs(pair_start, actions, costs, row_of)
 
 
 def _row_error(spec: Spec, state: int, action: int, row: int, n_rows: int) -> ModelError:

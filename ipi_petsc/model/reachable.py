@@ -12,11 +12,12 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.model.arrays import sorted_without_repeats
 from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
-from ipi_petsc.model.rows import Pairs
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec, checked_count
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import Parts, admit_whole
+from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.progress import progress_bar
@@ -70,7 +71,7 @@ def from_reachable(
     rules: Rules,
     most: int,
     progress: bool | None,
-) -> Parts:
+) -> Model:
     """Rank 0 explores for all, since the order of a set differs between processes."""
     found = None
     with comm.failing_together():

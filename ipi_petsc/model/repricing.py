@@ -1,6 +1,5 @@
 """New costs for a model's pairs."""
 
-import dataclasses
 from collections.abc import Iterator
 from typing import Any
 
@@ -10,65 +9,65 @@ from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
-from ipi_petsc.model.validation import Parts, checked_costs, refuse_idle_states
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.validation import checked_costs, refuse_idle_states
 
 _BLOCK_STATES_BY_ACTIONS = 1 << 16
 _LEAST_TRIES = 10_000_000
 
 
-def repriced(parts: Parts, given: Any, maximize: bool) -> Parts:
-    """Collective."""
-    spec, layout, rows = parts.spec, parts.layout, parts.rows
-    spec = spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
-    counts = layout.comm.allgather(len(rows.costs))
+def with_payoffs(model: Model, given: Any, maximize: bool) -> Model:
+    """The model with a user's new costs or rewards. Collective."""
+    spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
+    layout, pairs = model.layout, model.pairs
+    model, counts = Model(spec, layout, pairs), model.comm.allgather(pairs.n_pairs)
 
     def place(pair: int) -> tuple[int, int]:
-        return layout.owned.start + int(np.searchsorted(rows.pair_start, pair, side="right")) - 1, rows.actions[pair]
+        return layout.owned.start + int(np.searchsorted(pairs.pair_start, pair, side="right")) - 1, pairs.actions[pair]
 
-    with layout.comm.failing_together():
-        parts = Parts(spec, layout, rows)
-        payoffs = _from_function(parts, given) if callable(given) else _from_table(parts, given, counts)
+    with model.comm.failing_together():
+        payoffs = _from_function(model, given) if callable(given) else _from_table(model, given, counts)
         if callable(given):
-            _warn_of_absent_pairs(parts, given, payoffs)
+            _warn_of_absent_pairs(model, given, payoffs)
         costs, n_unavailable = checked_costs(spec, payoffs, place)
-        rows = dataclasses.replace(rows, costs=costs)
+        pairs = pairs.with_costs(costs)
         if n_unavailable:
-            rows = rows.only(np.flatnonzero(costs < np.inf))
-            refuse_idle_states(spec, layout.owned, rows.pair_start)
-    if layout.comm.max(n_unavailable)[0]:
+            pairs = pairs.only(np.flatnonzero(costs < np.inf))
+            refuse_idle_states(spec, layout.owned, pairs.pair_start)
+    if model.comm.any(n_unavailable):
         spec = spec.changed(marks_unavailable=True)
-    return Parts(spec, layout, rows)
+    return Model(spec, layout, pairs)
 
 
-def _blocks(parts: Parts) -> Iterator[tuple[range, slice, np.ndarray]]:
+def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
     """Runs of own states, each with its pairs and their states. Nothing is paid after an episode has ended."""
-    spec, owned, rows = parts.spec, parts.layout.owned, parts.rows
-    length, stop = max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1), min(owned.stop, spec.n_states - spec.can_end)
+    spec, owned, rows = model.spec, model.owned, model.pairs
+    length, stop = max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1), min(owned.stop, spec.n_live_states)
     for first in range(owned.start, stop, length):
         block = range(first, min(first + length, stop))
         starts = rows.pair_start[first - owned.start :][: len(block) + 1]
         yield block, slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
 
 
-def _from_function(parts: Parts, function: Any) -> np.ndarray:
-    payoffs, name = np.zeros(len(parts.rows.costs)), f"the {parts.spec.payoff}s"
-    for block, pairs, states in _blocks(parts):
+def _from_function(model: Model, function: Any) -> np.ndarray:
+    payoffs, name = np.zeros(len(model.pairs.costs)), f"the {model.spec.payoff}s"
+    for block, pairs, states in _blocks(model):
         with blaming_states(block):
-            payoffs[pairs] = one_for_each(function, states, parts.rows.actions[pairs].astype(np.int64), name)
+            payoffs[pairs] = one_for_each(function, states, model.pairs.actions[pairs].astype(np.int64), name)
     return payoffs
 
 
-def _warn_of_absent_pairs(parts: Parts, function: Any, payoffs: np.ndarray) -> None:
+def _warn_of_absent_pairs(model: Model, function: Any, payoffs: np.ndarray) -> None:
     """The model has no transitions for a pair that was unavailable, whatever the function now says of it.
 
     Where the model's pairs were listed, a function that calls nothing unavailable says nothing of the others.
     """
-    spec, first = parts.spec, None
+    spec, first = model.spec, None
     is_telling = spec.marks_unavailable or bool((payoffs == spec.unavailable).any())
     tries_left = max(_LEAST_TRIES, 4 * len(payoffs))
     if spec.n_actions > tries_left and not spec.marks_unavailable:  # their numbers are far apart
         return
-    for states, actions in _absent_pairs(parts):
+    for states, actions in _absent_pairs(model):
         try:
             with np.errstate(all="ignore"):
                 is_available = np.isfinite(one_for_each(function, states, actions, spec.payoff))
@@ -88,22 +87,22 @@ def _warn_of_absent_pairs(parts: Parts, function: Any, payoffs: np.ndarray) -> N
             return
 
 
-def _absent_pairs(parts: Parts) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for block, pairs, states in _blocks(parts):
-        if len(states) < len(block) * parts.spec.n_actions:
-            is_absent = np.ones((len(block), parts.spec.n_actions), bool)
-            is_absent[states - block.start, parts.rows.actions[pairs]] = False
+def _absent_pairs(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    for block, pairs, states in _blocks(model):
+        if len(states) < len(block) * model.spec.n_actions:
+            is_absent = np.ones((len(block), model.spec.n_actions), bool)
+            is_absent[states - block.start, model.pairs.actions[pairs]] = False
             places, actions = np.nonzero(is_absent)
             yield block.start + places, actions
 
 
-def _from_table(parts: Parts, given: Any, counts: list[int]) -> np.ndarray:
+def _from_table(model: Model, given: Any, counts: list[int]) -> np.ndarray:
     """``counts`` are the ranks' numbers of pairs."""
-    spec, owned, rows, name = parts.spec, parts.layout.owned, parts.rows, parts.spec.payoff + "s"
-    n, m, n_given = spec.n_states, spec.n_actions, spec.n_states - spec.can_end
+    spec, owned, rows, name = model.spec, model.owned, model.pairs, model.spec.payoff + "s"
+    n, m, n_given = spec.n_states, spec.n_actions, spec.n_live_states
     table = as_numbers(in_order_of_pairs(given, spec, name), name)
     if table.shape == (sum(counts),):
-        return table[sum(counts[: parts.layout.comm.rank]) :][: len(rows.costs)]
+        return table[sum(counts[: model.comm.rank]) :][: len(rows.costs)]
     if table.shape in ((n * m,), (n_given * m,)) and table.shape != (n,):
         table = table.reshape(-1, m)
     if table.shape not in ((n,), (n_given,), (n, m), (n_given, m)):

@@ -41,7 +41,7 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
     elif isinstance(given, list | np.ndarray) or hasattr(given, "to_numpy"):
         vector = np.asarray(in_order_of_states(given, spec, "start"), object if isinstance(given, list) else None)
         is_numeric = vector.dtype.kind in "biuf" or all(isinstance(item, Real | np.bool_) for item in vector.flat)
-        if vector.shape not in ((spec.n_states,), (spec.n_states - spec.can_end,)) or not is_numeric:
+        if vector.shape not in ((spec.n_states,), (spec.n_live_states,)) or not is_numeric:
             raise OptionError(
                 f"start has shape {vector.shape}: give one state (coordinates as a tuple), "
                 f"or a probability for each of the {spec.n_states:,} states"
@@ -130,7 +130,7 @@ class _Selector:
         spec, what = self._spec, self._what
         mask = np.zeros(spec.n_states, bool)
         if array.dtype.kind == "b":
-            if array.size not in (spec.n_states, spec.n_states - spec.can_end):
+            if array.size not in (spec.n_states, spec.n_live_states):
                 raise OptionError(
                     f"{what} is a mask of shape {array.shape}, but the model has {spec.n_states:,} states"
                 )
@@ -139,7 +139,7 @@ class _Selector:
         may_be_names = array.dtype.kind == "f" and bool(spec.state_labels or spec.state_space)
         if array.size and ((array.dtype.kind not in "iu" and not may_be_names) or array.ndim > 1):
             raise OptionError(f"{what} must be the numbers of states, a boolean mask or a name, not {array!r:.60}")
-        is_one_each = array.size in (spec.n_states, spec.n_states - spec.can_end) and array.size > 2
+        is_one_each = array.size in (spec.n_states, spec.n_live_states) and array.size > 2
         if is_one_each and np.isin(array, (0, 1)).all():
             raise OptionError(f"{what} has a 0 or 1 for each state: if it is a mask, make it boolean")
         if array.size:

@@ -47,10 +47,10 @@ class Spec:
         ):
             object.__setattr__(self, name, checked)
         object.__setattr__(self, "state_space", space := StateSpace.of(self.state_space))
-        if space and space.size not in (self.n_states, self.n_states - self.can_end):
+        if space and space.size not in (self.n_states, self.n_live_states):
             raise ModelError(
                 f"the axes of state_space, {space}, make {space.size:,} states, "
-                f"but the model has {self.n_states - self.can_end:,}"
+                f"but the model has {self.n_live_states:,}"
             )
 
     @property
@@ -61,6 +61,15 @@ class Spec:
     def unavailable(self) -> float:
         """The cost or reward that marks an action as unavailable."""
         return -np.inf if self.maximize else np.inf
+
+    @property
+    def n_live_states(self) -> int:
+        """All but the state for "ended". Users may leave that one out of whatever has an entry for each state."""
+        return self.n_states - self.can_end
+
+    @property
+    def end_state(self) -> int | None:
+        return self.n_states - 1 if self.can_end else None
 
     @property
     def given_discount(self) -> float | None:
@@ -114,11 +123,26 @@ def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
     return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
 
 
-def one_payoff(costs: Any, rewards: Any) -> tuple[Any, bool]:
-    """Whichever of the two was given, and whether it is to be maximised."""
+def payoffs_and_facts(
+    costs: Any,
+    rewards: Any,
+    discount: float | None,
+    state_space: Any,
+    substochastic: bool,
+    state_labels: Labels | None = None,
+    action_labels: Labels | None = None,
+) -> tuple[Any, dict[str, Any]]:
+    """From a constructor's keywords: whichever payoffs were given, and the fields of ``Spec`` but the sizes."""
     if (costs is None) == (rewards is None):
         raise ModelError("give either costs (to minimise) or rewards (to maximise), and not both")
-    return (costs, False) if rewards is None else (rewards, True)
+    return costs if rewards is None else rewards, {
+        "discount": discount,
+        "maximize": rewards is not None,
+        "state_labels": state_labels,
+        "action_labels": action_labels,
+        "state_space": StateSpace.of(state_space),
+        "substochastic": bool(substochastic),
+    }
 
 
 def checked_count(count: Any, what: str) -> int:

@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_petsc.errors import warn_of_input
-from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.rows import Pairs, starts_of
+from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator
 
@@ -68,7 +69,7 @@ def _columns_sum_to_one(spec: Spec, comm: Communicator, pairs: Pairs, action: in
 
 def lacks_of(pairs: Pairs, sums: np.ndarray) -> np.ndarray:
     """What each row lacks of 1, beyond the rounding of its sum."""
-    return np.where(1 - sums > (np.diff(pairs.row_start) + 1) * EPS, 1 - sums, 0.0)
+    return np.where(1 - sums > Rounding(pairs.csr.lengths()).of_row_sum, 1 - sums, 0.0)
 
 
 def with_end(pairs: Pairs, lacks: np.ndarray, end: int, adds_end: bool) -> Pairs:

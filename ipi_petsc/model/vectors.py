@@ -8,9 +8,9 @@ import numpy as np
 from ipi_petsc.errors import InputError, OptionError, warn_of_input
 from ipi_petsc.model.frames import as_array, is_frame
 from ipi_petsc.model.labels import UNKNOWN, listed
-from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.meaning import BY_POSITION, Names
-from ipi_petsc.model.points import states_at_columns
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.points import states_of_rows
 from ipi_petsc.model.spec import Spec
 
 ROUNDED_SUM = 1e-5  # by which the probabilities of a start or a policy may miss 1
@@ -43,10 +43,8 @@ def column_of(frame: Any, column: Any, spec: Spec, what: str) -> Any:
     space = spec.state_space
     if space and set(space) <= set(frame.columns) and (spec.state_labels is None or frame.index.name is None):
         at_points = frame.dropna(subset=list(space))  # the state for "ended" has no point
-        states = states_at_columns(space, {axis: listed(at_points[axis]) for axis in space}, len(at_points))
-        if len(states) == space.size and (states != UNKNOWN).all():
+        if states_of_rows(space, {axis: listed(at_points[axis]) for axis in space}, space.size, what) is not None:
             return at_points.set_index(list(space))[column]
-        warn_of_input(f"the columns {', '.join(space)} of {what} are not the model's points, and were not used")
     return frame[column]
 
 
@@ -97,21 +95,28 @@ def _from_dict(given: Mapping[Any, Any], spec: Spec, what: str) -> list[Any]:
     return [values[place] for place in np.argsort(states_of_keys(given, spec, what))]
 
 
-def own_values(mdp: MDP, given: Any, what: str, allows_infinity: bool = False) -> np.ndarray:
+def own_values(model: Model, given: Any, what: str, allows_infinity: bool = False) -> np.ndarray:
     """This rank's part of ``values_of``. Collective."""
-    with mdp.comm.failing_together():
-        numbers = values_of(mdp.spec, given, what)
+    with model.comm.failing_together():
+        numbers = values_of(model.spec, given, what)
         if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
             raise OptionError(f"{what} is not finite at index {np.flatnonzero(faulty)[0]}")
-        return own_part(mdp, numbers, what) if numbers.ndim else np.full(len(mdp.owned_states), numbers)
+        return own_part(model, numbers, what) if numbers.ndim else np.full(len(model.owned), numbers)
 
 
-def own_part(mdp: MDP, vector: np.ndarray, what: str) -> np.ndarray:
-    owned = mdp.owned_states
-    if mdp.spec.can_end and vector.shape == (mdp.n_states - 1,):
+def own_costs_to_go(model: Model, given: Any) -> np.ndarray:
+    """This rank's part of a V that the Bellman operator is to be applied to, in costs. Collective."""
+    model.spec.require_discount()
+    model.spec.require_payoffs()
+    return model.signed(own_values(model, given, "value"))
+
+
+def own_part(model: Model, vector: np.ndarray, what: str) -> np.ndarray:
+    owned = model.owned
+    if model.spec.can_end and vector.shape == (model.n_states - 1,):
         vector = np.append(vector, vector.dtype.type(0))
-    if vector.shape == (mdp.n_states,):
+    if vector.shape == (model.n_states,):
         return vector[owned.start : owned.stop]
     if vector.shape == (len(owned),):
         return vector
-    raise OptionError(f"{what} has shape {vector.shape}, but the model has {mdp.n_states} states")
+    raise OptionError(f"{what} has shape {vector.shape}, but the model has {model.n_states} states")

@@ -2,6 +2,7 @@
 
 import functools
 import math
+from contextlib import closing
 from dataclasses import dataclass
 
 import numpy as np
@@ -55,18 +56,18 @@ def share_of(comm: Communicator, n_states: int, weights: np.ndarray | None = Non
 
 
 class GhostedVector:
-    """One number for each column. ``own`` is the part that this rank writes; ``update`` fetches the rest."""
+    """``local`` has a number for each column. This rank writes its ``own`` part, and ``update`` fetches the rest."""
 
     def __init__(self, layout: Layout) -> None:
-        self.columns = np.zeros(layout.n_columns)
-        self.own = self.columns[layout.own_columns]
+        self.local = np.zeros(layout.n_columns)
+        self.own = self.local[layout.own_columns]
         self._objects = []
         if layout.comm.size > 1:
             PETSc = petsc()
             places = np.arange(len(layout.ghosts), dtype=PETSc.IntType)
             places[layout.offset :] += len(layout.owned)
             source = PETSc.Vec().createWithArray(self.own, (len(self.own), layout.n_states), comm=layout.comm.mpi)
-            target = PETSc.Vec().createWithArray(self.columns, comm=PETSc.COMM_SELF)
+            target = PETSc.Vec().createWithArray(self.local, comm=PETSc.COMM_SELF)
             wanted = PETSc.IS().createGeneral(layout.ghosts.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
             placed = PETSc.IS().createGeneral(places, comm=PETSc.COMM_SELF)
             self._objects = [PETSc.Scatter().create(source, wanted, target, placed), source, target, wanted, placed]
@@ -81,6 +82,14 @@ class GhostedVector:
         """Collective."""
         for item in self._objects:
             item.destroy()
+
+
+def with_ghosts(layout: Layout, own: np.ndarray) -> np.ndarray:
+    """A new local vector, from each rank's own part. Collective."""
+    with closing(GhostedVector(layout)) as vector:
+        vector.own[:] = own
+        vector.update()
+        return vector.local
 
 
 def largest(vector: np.ndarray) -> float:

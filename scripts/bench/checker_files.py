@@ -9,11 +9,12 @@ import pandas as pd
 
 import ipi_petsc as ipi
 from bench.timing import print_row, side_by_side
+from ipi_petsc.mdp import model_of
 
 
 def checker_loading(scale: float) -> None:
     mdp = ipi.gallery.garnet(round(100_000 * scale), 5, 2)
-    pairs, n = mdp.own_pairs(), mdp.n_states
+    pairs, n = model_of(mdp).own_pairs(), mdp.n_states
     rows = pairs.pairs_of_entries()
     print_row("format", "numbers", "lines", "read_csv, s", "load, s", "ratio", is_header=True)
     with tempfile.TemporaryDirectory() as name:

@@ -14,13 +14,14 @@ from bench.race import ERROR
 from bench.textbook import replacement
 from bench.timing import print_row, side_by_side
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
 
 
 def _compact_arrays(mdp: ipi.MDP) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
-    rows, shape = mdp.rows, (mdp.n_states, mdp.n_actions)
+    rows, shape = model_of(mdp).whole(), (mdp.n_states, mdp.n_actions)
     after, costs, pairs = np.zeros(shape, np.int64), np.full(shape, np.inf), (rows.states_of_pairs(), rows.actions)
     after[pairs], costs[pairs] = rows.row_of, rows.costs
-    return after, mdp.own_pairs().matrix(mdp.n_states), costs
+    return after, model_of(mdp).own_pairs().matrix(mdp.n_states), costs
 
 
 def _solved(arrays: tuple, discount: float) -> np.ndarray:
@@ -41,7 +42,7 @@ def compact(scale: float) -> None:
         "replacement of 4 parts": gallery.replacement(4, max(2, round(11 * scale**0.25))),
     }.items():
         states, actions, matrix, payoffs = pairs = mdp.to_pairs()
-        problem = DiscreteDP(-mdp.signed(payoffs), matrix, mdp.discount, states, actions)
+        problem = DiscreteDP(-model_of(mdp).signed(payoffs), matrix, mdp.discount, states, actions)
         ours = partial(_solved, _compact_arrays(mdp), mdp.discount)
         # Its policy iteration factors a matrix, which takes minutes with four parts.
         methods = ("mpi", "pi")[: 1 + (len(mdp.state_space) < 3)]

@@ -7,6 +7,7 @@ from scipy.stats import poisson
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
 
 Builder = Callable[[float], ipi.MDP]
 
@@ -28,7 +29,7 @@ WORKLOADS: dict[str, Builder] = {
 
 def shuffled(mdp: ipi.MDP) -> ipi.MDP:
     """The same model with its states numbered at random."""
-    pairs, new = mdp.own_pairs(), np.random.default_rng(1).permutation(mdp.n_states)
+    pairs, new = model_of(mdp).own_pairs(), np.random.default_rng(1).permutation(mdp.n_states)
     pairs.columns = new[pairs.columns]
     return ipi.MDP.from_pairs(new[pairs.states], pairs.actions, pairs.matrix(mdp.n_states), pairs.payoffs, mdp.discount)
 

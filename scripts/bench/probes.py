@@ -15,8 +15,9 @@ from bench.contenders import resident_bytes, restart_peak
 from bench.models import WORKLOADS, Builder
 from bench.race import ERROR, memory_budget
 from bench.timing import median_seconds, print_row, side_by_side
+from ipi_petsc.mdp import model_of
 from ipi_petsc.solver.linear.system import PolicySystem
-from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.bellman import Bellman, after_greedy_step
 
 
 def bandwidth(models: dict[str, Builder], scale: float) -> None:
@@ -26,14 +27,18 @@ def bandwidth(models: dict[str, Builder], scale: float) -> None:
     print_row("model", *columns, is_header=True)
     for name, build in models.items():
         mdp = build(scale)
-        with closing(Iterate(mdp, skipping=False)) as iterate, closing(PolicySystem(mdp)) as system:
-            iterate.assign(ipi.solve(mdp).value, "value")
-            iterate.improve_policy()
+        model = model_of(mdp)
+        with (
+            after_greedy_step(model, model.signed(ipi.solve(mdp).value)) as iterate,
+            closing(PolicySystem(model)) as system,
+        ):
             system.assemble(iterate.policy)
             x, y = system.new_vector(), system.new_vector()
             x.set(1.0)
-            seconds = side_by_side(lambda: stream @ stream, iterate.improve_policy, partial(system.matrix.mult, x, y))
-            sizes = stream.nbytes, mdp.nbytes - mdp.rows.actions.nbytes, 12 * system.n_entries + 20 * mdp.n_states
+            seconds = side_by_side(
+                lambda: stream @ stream, Bellman(iterate).improve_policy, partial(system.matrix.mult, x, y)
+            )
+            sizes = stream.nbytes, mdp.nbytes - model.pairs.actions.nbytes, 12 * system.n_entries + 20 * mdp.n_states
             speeds = (f"{size / taken / 1e9:.0f}" for size, taken in zip(sizes, seconds, strict=True))
             print_row(name, *(f"{size / 1e6:.0f}" for size in sizes[1:]), *speeds)
 
@@ -114,7 +119,7 @@ def scipy_policy_iteration(matrix: sp.csr_matrix, costs: np.ndarray, discount: f
 def basics(scale: float) -> None:
     population = round(10_000 * scale)
     mdp = ipi.gallery.sis(population, 100)
-    pairs = mdp.own_pairs()
+    pairs = model_of(mdp).own_pairs()
     matrix, costs = pairs.matrix(mdp.n_states), pairs.payoffs.reshape(mdp.n_states, -1)
     ours = median_seconds(lambda: ipi.solve(mdp, ksp_type="gmres", atol=ERROR * 0.1))
     theirs = median_seconds(lambda: scipy_policy_iteration(matrix, costs, 0.9), 3)

@@ -16,13 +16,14 @@ import ipi_petsc as ipi
 from bench.contenders import SETTINGS
 from bench.models import Builder
 from bench.timing import print_row
+from ipi_petsc.mdp import model_of
 
 ERROR = 1e-6
 OURS = ("ipi_petsc", "lent")
 
 
 def write_model(mdp: ipi.MDP, path: Path) -> str:
-    pairs = mdp.own_pairs()
+    pairs = model_of(mdp).own_pairs()
     matrix = {"indptr": pairs.row_start, "indices": pairs.columns, "data": pairs.probabilities}
     np.savez(path, states=pairs.states, actions=pairs.actions, costs=pairs.payoffs, discount=mdp.discount, **matrix)
     return str(path)
@@ -30,7 +31,7 @@ def write_model(mdp: ipi.MDP, path: Path) -> str:
 
 def certified_bound(mdp: ipi.MDP, value: np.ndarray) -> float:
     """‖V - TV‖∞/(1 - γ), by SciPy alone."""
-    pairs = mdp.own_pairs()
+    pairs = model_of(mdp).own_pairs()
     q = pairs.payoffs + mdp.discount * (pairs.matrix(mdp.n_states) @ value)
     best = np.minimum.reduceat(q, np.searchsorted(pairs.states, np.arange(mdp.n_states)))
     return float(np.abs(best - value).max() / (1 - mdp.discount)) if np.isfinite(value).all() else np.inf

@@ -12,10 +12,11 @@ import pandas as pd
 
 import ipi_petsc as ipi
 from bench.contenders import resident_bytes, restart_peak
+from ipi_petsc.mdp import model_of
 
 
 def table_loading(scale: float) -> None:
-    pairs = ipi.gallery.garnet(round(100_000 * scale)).own_pairs()
+    pairs = model_of(ipi.gallery.garnet(round(100_000 * scale))).own_pairs()
     rows = pairs.pairs_of_entries()
     ids = {"state": pairs.states[rows], "action": pairs.actions[rows], "next_state": pairs.columns}
     frame = pd.DataFrame(ids | {"probability": pairs.probabilities, "cost": pairs.payoffs[rows]})

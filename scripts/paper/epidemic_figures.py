@@ -5,7 +5,7 @@ from pathlib import Path
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
-from ipi_petsc.analysis.plots import new_figure, save_figure
+from ipi_petsc.answers.plots import new_figure, save_figure
 from paper.theory_figures import outer_errors
 
 METHODS = {

@@ -6,7 +6,7 @@ import numpy as np
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
-from ipi_petsc.analysis.plots import new_figure, save_figure
+from ipi_petsc.answers.plots import new_figure, save_figure
 
 INNER_SOLVERS = {
     "richardson": "Richardson, ν = 1",

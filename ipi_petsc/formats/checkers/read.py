@@ -13,7 +13,7 @@ from ipi_petsc.formats.checkers.sections import sections_of
 from ipi_petsc.formats.checkers.umb import read_umb
 from ipi_petsc.formats.request import Request, missing_payoffs
 from ipi_petsc.formats.sources import Source, open_source, unpacked_name
-from ipi_petsc.model.validation import Parts
+from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.communicator import Communicator
 
 CHECKER_KINDS = ("explicit", "drn", "umb")
@@ -21,7 +21,7 @@ CHECKER_KINDS = ("explicit", "drn", "umb")
 
 def read_checked(
     source: Source, payoff_sources: list[Source], labels: list[Source], request: Request, comm: Communicator
-) -> Parts:
+) -> Model:
     with comm.failing_together():
         if source.kind == "explicit":
             explicit = read_explicit(source, request)

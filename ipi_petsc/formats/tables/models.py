@@ -18,15 +18,15 @@ from ipi_petsc.formats.tables.payoffs import as_payoff_table, joined_payoffs
 from ipi_petsc.formats.tables.reader import NAMES_HINT, Table, read_table
 from ipi_petsc.formats.text import LEGACY, warn_of_guessed_names
 from ipi_petsc.model.arrays import from_arrays
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.validation import Parts
 from ipi_petsc.runtime.communicator import Communicator
 
 _CHAIN = ["state", "next_state", "probability"]
 _R_WILDCARD = "NA"
 
 
-def read_tables(sources: list[Source], payoff_source: Source | None, request: Request, comm: Communicator) -> Parts:
+def read_tables(sources: list[Source], payoff_source: Source | None, request: Request, comm: Communicator) -> Model:
     with comm.failing_together():
         headers = Headers(sources[0], request)
         layout = _transition_layout(headers, payoff_source is not None) if len(sources) == 1 else None

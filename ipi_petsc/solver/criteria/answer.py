@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from ipi_petsc.solver.outer.stopping_rule import Ending
+from ipi_petsc.solver.outer.endings import Ending
 
 
 @dataclass

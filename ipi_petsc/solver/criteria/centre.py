@@ -1,50 +1,91 @@
 """An undiscounted model's value, kept to twice the digits, and the solves that correct it.
 
-With the advantages of a centre V as its costs, a model has the optimal value V* - V. Discounting that model by a small
-*leak* keeps every policy's system regular, and does not move the fixed point.
+With the advantages of a *centre* V as its costs, a model has the optimal value V* - V. Discounting that model slightly,
+by a *killing rate* 1 - γ, keeps every policy's system regular and does not move the fixed point.
 """
 
-from contextlib import closing
 from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.kernels import bellman
-from ipi_petsc.kernels.differences import drifts
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.layout import GhostedVector
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.interface import PairList
+from ipi_petsc.runtime.layout import with_ghosts
+from ipi_petsc.solver.outer.bellman import Bellman
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import scales_of_all, working_sizes
 from ipi_petsc.solver.outer.tolerance import Allowances
 from ipi_petsc.solver.run import Lift, Outcome, Run
 
-LEAST_LEAK = 4 * EPS
+LEAST_KILLING_RATE = 4 * EPS
 UNDERFLOW = 1e-280  # no scale counts as less, so that a small share of it is still a normal number
 LEAST_MARGIN = 100 * SMALLEST_NORMAL
 _ALIKE = 1e4  # allowances within this factor need no units
 
 
-class Advantages(NamedTuple):
-    """For each own pair."""
+class PairAdvantages(NamedTuple):
+    """For each of some pairs."""
 
     values: np.ndarray  # g + Σ p (V' - V)
     terms: np.ndarray  # |g| + Σ p |V' - V|, or a little more
     errors: np.ndarray  # from rounding, here and in the sums that made a reduced model's numbers
 
-    def least(self, model: MDP) -> np.ndarray:
+
+class Advantages:
+    """Of a model's pairs at a centre, worked out in differences when they are asked for."""
+
+    def __init__(self, model: Model, parts: np.ndarray) -> None:
+        self._model, self._drifts = model, model.transitions.drifts(parts)
+        self._last: tuple[PairList, np.ndarray] | None = None
+
+    def _values_and_terms(self, block: PairList) -> np.ndarray:
+        """A model that lists its pairs has one block, which is therefore worked out only once."""
+        if self._last is None or self._last[0] is not block:
+            found = self._drifts(block)
+            found[0] += block.costs
+            found[1] += np.abs(block.costs)
+            self._last = block, found
+        return self._last[1]
+
+    def _with_errors(self, found: np.ndarray) -> PairAdvantages:
+        values, terms = found
+        errors = self._model.transitions.rounding.of_gap_in_differences * terms
+        np.maximum(errors, SMALLEST_NORMAL, out=errors, where=terms > 0)
+        return PairAdvantages(values, terms, errors)
+
+    def of_all_pairs(self) -> PairAdvantages:
+        """For a model that lists them."""
+        return self._with_errors(self._values_and_terms(self._model.pairs))
+
+    def of_policy(self, policy: np.ndarray) -> PairAdvantages:
+        return self._with_errors(self._model.transitions.at(policy, self._values_and_terms))
+
+    def greedy_policy(self) -> np.ndarray:
+        return self._model.transitions.least(lambda block: self._values_and_terms(block)[0])[0]
+
+    def least(self) -> np.ndarray:
         """A lower bound on each own state's least advantage."""
-        lows = self.values - self.errors
-        lows[np.isnan(lows)] = -np.inf
-        return lows[least_pairs(model, lows)]
+
+        def lower_bounds(block: PairList) -> np.ndarray:
+            found = self._with_errors(self._values_and_terms(block))
+            lows = found.values - found.errors
+            lows[np.isnan(lows)] = -np.inf
+            return lows
+
+        return self._model.transitions.least(lower_bounds)[1]
+
+    def as_costs(self, offsets: np.ndarray) -> Model:
+        """The model whose costs are the advantages plus an offset for each own state."""
+        return self._model.repriced(lambda block: self._values_and_terms(block)[0] + block.at_pairs(offsets))
 
 
 class Centre:
     """This rank's part of V, as ``value`` and what its rounding left over."""
 
-    def __init__(self, model: MDP, start: np.ndarray | float = 0.0) -> None:
+    def __init__(self, model: Model, start: np.ndarray | float = 0.0) -> None:
         self.model = model
-        self._rest = np.zeros(len(model.owned_states))
+        self._rest = np.zeros(len(model.owned))
         self.value = self._rest + start
 
     def add(self, correction: np.ndarray) -> None:
@@ -54,7 +95,7 @@ class Centre:
     def clear(self, states: np.ndarray) -> None:
         self.value[states] = self._rest[states] = 0.0
 
-    def negate(self, model: MDP) -> None:
+    def negate(self, model: Model) -> None:
         """And go on with this model, whose costs are negated too."""
         self.model, self.value, self._rest = model, -self.value, -self._rest
 
@@ -63,20 +104,8 @@ class Centre:
 
     def advantages(self) -> Advantages:
         """Collective."""
-        rows, layout = self.model.rows, self.model.layout
-        parts = np.empty((layout.n_columns, 2))
-        with closing(GhostedVector(layout)) as vector:
-            for column, part in enumerate((self.value, self._rest)):
-                vector.own[:] = part
-                vector.update()
-                parts[:, column] = vector.columns
-        values, terms = np.empty(len(rows.costs)), np.empty(len(rows.costs))
-        drifts(rows.pair_start, *rows.csr, rows.row_of, parts, layout.offset, values, terms)
-        values += rows.costs
-        terms += np.abs(rows.costs)
-        errors = (rows.longest_row + 6) * EPS * terms
-        np.maximum(errors, SMALLEST_NORMAL, out=errors, where=terms > 0)
-        return Advantages(values, terms, errors)
+        parts = [with_ghosts(self.model.layout, part) for part in (self.value, self._rest)]
+        return Advantages(self.model, np.column_stack(parts))
 
 
 def _two_sum(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -89,44 +118,33 @@ def _two_sum(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndar
 
 def correction(
     run: Run,
-    model: MDP,
-    costs: np.ndarray,
+    model: Model,
     allowed: np.ndarray,
-    leak: float,
+    killing_rate: float,
     policy: np.ndarray,
     lift: Lift | None = None,
     proper: np.ndarray | None = None,
     start: np.ndarray | float = 0.0,
 ) -> Outcome:
-    """Solve ``model`` with these costs, until each state's gap is within ``allowed``. Collective."""
-    shifted = model.with_own_costs(costs).with_discount(1 - leak)
+    """Solve ``model`` under that slight discount, until each state's gap is within ``allowed``. Collective."""
     greatest, negated_least = model.comm.max(allowed.max(initial=0.0), -allowed.min(initial=np.inf))
-    tolerance = Allowances(allowed, run.settings.method == "auto" and greatest / _ALIKE > -negated_least)
-    return run.stage(shifted, tolerance, start + np.zeros(len(allowed)), lift, None if leak else proper, policy)
+    needs_units = run.settings.method == "auto" and greatest / _ALIKE > -negated_least
+    discounted, first_value = model.with_discount(1 - killing_rate), start + np.zeros(len(allowed))
+    proper = None if killing_rate else proper  # under any discount, every policy has a regular system
+    return run.solve(discounted, Allowances(allowed, needs_units), first_value, lift, proper, policy)
 
 
-def at_pairs(model: MDP, of_states: np.ndarray) -> np.ndarray:
-    return np.repeat(of_states, np.diff(model.rows.pair_start))
-
-
-def least_pairs(model: MDP, of_pairs: np.ndarray) -> np.ndarray:
-    """For each own state, the pair with the least of these numbers."""
-    pairs = np.empty(len(model.owned_states), np.int64)
-    bellman.cheapest_pairs(model.rows.pair_start, of_pairs, pairs)
-    return pairs
-
-
-def scales_at(model: MDP, value: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def scales_at(model: Model, value: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Lower bounds on the states' scales if ``value`` is the policy's, and the states that pay nothing. Collective."""
-    with closing(Iterate(model, skipping=False)) as iterate:
-        iterate.value[:], iterate.policy[:] = value, policy
-        iterate.apply_policy()
+    with Iterate(model, policy) as iterate:
+        iterate.set_value(value)
+        Bellman(iterate).apply_policy()
         sizes, is_free = scales_of_all(iterate, working_sizes(iterate))
     return sizes.of_states / 2, is_free
 
 
-def greatest_share(model: MDP, numbers: np.ndarray, scales: np.ndarray) -> float:
-    """Of the moduli, on any rank. Collective."""
+def greatest_share(model: Model, numbers: np.ndarray, scales: np.ndarray) -> float:
+    """The largest ratio of a number's modulus to its scale, on any rank. Collective."""
     with np.errstate(over="ignore", invalid="ignore"):
         share = np.max(np.abs(numbers) / np.maximum(scales, UNDERFLOW), initial=0.0)
     return model.comm.max(np.inf if np.isnan(share) else share)[0]

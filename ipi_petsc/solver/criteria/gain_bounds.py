@@ -6,15 +6,14 @@ of a policy's pairs is above that policy's gain. A gain's *scale* is the long-ru
 
 import copy
 import functools
-from contextlib import closing
 
 import numpy as np
 
 from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre, at_pairs, correction, least_pairs
+from ipi_petsc.model.model import Model
+from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre, correction
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.long_run import Chain
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -23,29 +22,42 @@ from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Run
 
 _MOST_CANDIDATES = 3
-_SCALE_LEAK = 1e-6
+_SCALE_KILLING_RATE = 1e-6
 
 
 class GainBounds:
-    """For each class. ``high`` and ``scales``, a lower bound, are those of ``policy``. Methods are collective."""
+    """``low`` and ``high``, for each class. ``high`` and ``scales``, a lower bound, are those of ``policy``.
 
-    def __init__(self, run: Run, model: MDP, classes: Classes) -> None:
-        self._run, self._model, self._classes = run, model, classes
-        self.low = classes.least(model.rows.costs[least_pairs(model, model.rows.costs)])
-        self._mixed: tuple[np.ndarray, np.ndarray] | None = None  # a policy, and its scales where payoffs cancel
+    ``rests`` marks the classes in which that policy ends up paying nothing. Methods are collective.
+    """
+
+    def __init__(self, run: Run, model: Model, classes: Classes, rtol: float) -> None:
+        self._run, self._model, self._classes, self.rtol = run, model, classes, rtol
+        self.low = classes.least(model.transitions.costs_of(model.transitions.cheapest_pairs()))
+        self._cancelling: tuple[np.ndarray, np.ndarray] | None = None  # a policy, and its scales where payoffs cancel
+
+    def widths(self, times_rtol: float, scales: np.ndarray | None = None) -> np.ndarray:
+        """How far apart the bounds may be, for so many times the tolerance."""
+        scales = self.scales if scales is None else scales
+        return np.maximum(times_rtol * self.rtol * scales, 2 * (self._run.settings.atol or 0.0))
+
+    def are_close(self, times_rtol: float) -> bool:
+        return bool((self.high - self.low <= self.widths(times_rtol)).all())
 
     def measure(self, below: np.ndarray, above: np.ndarray, policy: np.ndarray) -> None:
         """From bounds on each state's least advantage, and on that of its pair in ``policy``."""
-        classes, costs = self._classes, self._model.rows.costs[policy]
-        self.policy, self._above, self.low = policy, above, np.fmax(self.low, classes.least(below))
+        classes, costs = self._classes, self._model.transitions.costs_of(policy)
+        self.policy, self._above = policy, above
+        self.low = np.fmax(self.low, classes.least(below))
         self.high = np.fmin(classes.greatest(above), classes.greatest(costs))
         self._least_scales, self.rests = classes.least(np.abs(costs)), np.zeros(classes.number, bool)
-        is_unclear = (self.low <= 0) & (self.high >= 0) & (self._least_scales == 0)
-        if not is_unclear.any():
+        has_no_scale_yet = (self.low <= 0) & (self.high >= 0) & (self._least_scales == 0)
+        if not has_no_scale_yet.any():
             return
         self.rests = self._comes_to_rest()
         self.high[self.rests] = 0.0
-        if (is_unclear & ~self.rests & (classes.least(costs) < 0) & (classes.greatest(costs) > 0)).any():
+        has_both_signs = (classes.least(costs) < 0) & (classes.greatest(costs) > 0)
+        if (has_no_scale_yet & ~self.rests & has_both_signs).any():
             self._least_scales = np.maximum(self._least_scales, self._scales_where_payoffs_cancel())
 
     @property
@@ -56,44 +68,44 @@ class GainBounds:
 
     @functools.cached_property
     def _least_payoffs(self) -> np.ndarray:
-        sizes = np.where(self._model.rows.costs == 0, np.inf, np.abs(self._model.rows.costs))
-        return np.nan_to_num(self._classes.least(sizes[least_pairs(self._model, sizes)]), posinf=0.0)
+        sizes = self._model.transitions.least(lambda block: np.where(block.costs == 0, np.inf, np.abs(block.costs)))[1]
+        return np.nan_to_num(self._classes.least(sizes), posinf=0.0)
 
     def _comes_to_rest(self) -> np.ndarray:
         """Whether the policy ends up, for sure, where it pays nothing ever again."""
-        with closing(Iterate(self._model, skipping=False)) as iterate:
-            iterate.policy[:] = self.policy
+        with Iterate(self._model, self.policy) as iterate:
             return self._classes.all(may_reach(iterate, least_scales(iterate) == 0))
 
     def _scales_where_payoffs_cancel(self) -> np.ndarray:
-        if self._mixed is None or self._model.comm.max((self._mixed[0] != self.policy).any())[0]:
-            chain = self._model.restricted_to(self.policy)
-            chain = chain.with_own_costs(np.abs(chain.rows.costs))
-            totals = self._run.helper().stage(chain.with_discount(1 - _SCALE_LEAK), Tolerance(None, 1e-2), None).value
-            found = Centre(chain, (1 - _SCALE_LEAK) * totals).advantages()
-            self._mixed = self.policy, self._classes.least(found.least(chain))
-        return self._mixed[1]
+        """A lower bound on the gain of |cost|, from a rough bias for it."""
+        if self._cancelling is None or self._model.comm.any((self._cancelling[0] != self.policy).any()):
+            chain = self._model.restricted_to(self.policy).repriced(lambda block: np.abs(block.costs))
+            discount = 1 - _SCALE_KILLING_RATE
+            totals = self._run.helper().solve(chain.with_discount(discount), Tolerance(None, 1e-2), None).value
+            self._cancelling = self.policy, self._classes.least(Centre(chain, discount * totals).advantages().least())
+        return self._cancelling[1]
 
-    def tighten(self, bias: Centre, gains: np.ndarray, margins: np.ndarray, leak: float) -> None:
+    def tighten(self, bias: Centre, gains: np.ndarray, margins: np.ndarray, killing_rate: float) -> None:
         """With a bias for each bound, whose advantages keep ``margins`` from the estimated ``gains``.
 
         A margin costs its state's share of the time. So the rounding of a state that is seldom visited does no harm.
         """
-        below, above, chain = copy.copy(bias), copy.copy(bias), self._model.restricted_to(self.policy)
-        above.negate(chain.with_own_costs(-chain.rows.costs))
-        self.low = np.fmax(self.low, self._floor(below, self.policy, gains, margins, leak))
-        self.high = np.fmin(self.high, -self._floor(above, np.arange(len(self.policy)), -gains, margins, leak))
+        below, above = copy.copy(bias), copy.copy(bias)
+        above.negate(self._model.restricted_to(self.policy).repriced(lambda block: -block.costs))
+        only_policy = np.arange(len(self.policy))
+        self.low = np.fmax(self.low, self._floor(below, self.policy, gains, margins, killing_rate))
+        self.high = np.fmin(self.high, -self._floor(above, only_policy, -gains, margins, killing_rate))
 
     def _floor(
-        self, bias: Centre, policy: np.ndarray, gains: np.ndarray, margins: np.ndarray, leak: float
+        self, bias: Centre, policy: np.ndarray, gains: np.ndarray, margins: np.ndarray, killing_rate: float
     ) -> np.ndarray:
-        model, classes, found, low = bias.model, self._classes, bias.advantages(), np.full(len(gains), -np.inf)
+        classes, found, low = self._classes, bias.advantages(), np.full(len(gains), -np.inf)
         for _ in range(_MOST_CANDIDATES):
-            costs = found.values - at_pairs(model, classes.at_states(gains, found.values[policy]) + margins)
-            outcome = correction(self._run.helper(), model, costs, margins / 4, leak, policy)
-            bias.add((1 - leak) * outcome.value)
+            wanted_gaps = classes.at_states(gains, found.of_policy(policy).values) + margins
+            outcome = correction(self._run.helper(), found.as_costs(-wanted_gaps), margins / 4, killing_rate, policy)
+            bias.add((1 - killing_rate) * outcome.value)
             found, policy = bias.advantages(), outcome.policy
-            low = np.fmax(low, classes.least(found.least(model)))
+            low = np.fmax(low, classes.least(found.least()))
             if (gains - low <= 2 * classes.least(margins)).all() or not outcome.converged:
                 break
         return low
@@ -103,35 +115,40 @@ class GainBounds:
 
         The gain is then that of those cycles alone. For one rank.
         """
-        labels, chain = self._classes.labels, Graph(self._model.rows.take_one_each(self.policy))
+        model, classes = self._model, self._classes
+        chain = Graph(model.restricted_to(self.policy).whole())
         cycles = end_components(chain, chain.all_pairs())
-        of_cycles = Classes(self._model.comm, cycles.labels, cycles.number)
+        of_cycles = Classes(model.comm, cycles.labels, cycles.number)
         highs = of_cycles.at_states(of_cycles.greatest(self._above), np.inf)
-        is_best = highs <= self._classes.at_states(self.low + widths, -np.inf)
-        if self._classes.all(~is_best).any() or np.array_equal(is_best, cycles.labels >= 0):
+        is_best = highs <= classes.at_states(self.low + widths, -np.inf)
+        if classes.all(~is_best).any() or np.array_equal(is_best, cycles.labels >= 0):
             return
-        graph, policy = Graph(self._model.rows), self.policy.copy()
-        allowed = graph.pairs_of(labels >= 0)
-        depths = graph.depths(chain.depths(is_best, chain.all_pairs()) < UNREACHED, allowed)
-        if self._classes.all(depths < UNREACHED).all():
+        graph, policy = Graph(model.whole()), self.policy.copy()
+        allowed = graph.pairs_of(classes.labels >= 0)
+        depths = graph.depths(chain.may_reach(is_best, chain.all_pairs()), allowed)
+        if classes.all(depths < UNREACHED).all():
             graph.descend(depths, allowed, policy)
-            self.policy, self.high = policy, self._classes.greatest(np.where(is_best, highs, -np.inf))
-            self._least_scales = self._classes.least(np.where(is_best, np.abs(self._model.rows.costs[policy]), np.inf))
+            self.policy, self.high = policy, classes.greatest(np.where(is_best, highs, -np.inf))
+            self._least_scales = classes.least(np.where(is_best, np.abs(graph.rows.costs[policy]), np.inf))
 
     def eliminate(self) -> None:
         """Find the policy's gain from its long-run shares, however stiff its chain. Without choices, that is all."""
         model, labels = self._model, self._model.comm.concatenate(self._classes.labels)
-        pairs = model.restricted_to(self.policy).all_pairs()
+        pairs = model.restricted_to(self.policy).all_pairs().expanded()
         chain, costs = Chain(pairs.matrix(model.n_states)), model.signed(pairs.payoffs)
         shares, error = chain.shares(self._run, np.ones(chain.number, bool), 0.0, by_elimination=True)
         if error == np.inf:
             return
-        recurrent = np.flatnonzero((chain.labels >= 0) & (labels >= 0))
         gains, scales = (np.bincount(chain.labels + 1, shares * paid)[1:] for paid in (costs, np.abs(costs)))
         errors = (error + len(costs) * EPS) * scales + SMALLEST_NORMAL * np.abs(costs).sum()
-        least = np.full((3, self._classes.number), np.inf)
-        for row, numbers in zip(least, (gains - errors, -gains - errors, scales - errors), strict=True):
-            np.minimum.at(row, labels[recurrent], numbers[chain.labels[recurrent]])
-        self.high, self._least_scales = np.minimum(self.high, -least[1]), np.maximum(self._least_scales, least[2])
-        if model.count()[0] == model.n_states:
-            self.low = np.maximum(self.low, least[0])
+        recurrent = np.flatnonzero((chain.labels >= 0) & (labels >= 0))
+
+        def least_in_class(of_recurrent_classes: np.ndarray) -> np.ndarray:
+            least = np.full(self._classes.number, np.inf)
+            np.minimum.at(least, labels[recurrent], of_recurrent_classes[chain.labels[recurrent]])
+            return least
+
+        self.high = np.minimum(self.high, -least_in_class(-gains - errors))
+        self._least_scales = np.maximum(self._least_scales, least_in_class(scales - errors))
+        if not model.has_choices():
+            self.low = np.maximum(self.low, least_in_class(gains - errors))

@@ -1,94 +1,146 @@
 """A finite number of stages, by backward induction."""
 
 import math
-from contextlib import closing
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
-from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.targets import Ends
+from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
+from ipi_petsc.solver.outer.endings import Ending, early_ending
 from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.stopping_rule import Ending, early_ending
+from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
-from ipi_petsc.solver.solution import StepRecord
 
 _BYTES_PER_RECORD = 250
 _SKIP_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
 
 
+class _Fixed(NamedTuple):
+    """Own states whose value is the same at every stage."""
+
+    states: np.ndarray
+    value: float  # in the user's sign
+
+
 def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None) -> Answer:
-    """If it is stopped early, the answer is that for the stages done so far, which are the last."""
-    mdp, settings, horizon = run.mdp, run.settings, run.settings.horizon or 0
-    owned, keeps_stages = mdp.owned_states, settings.keep_stages is not False
-    with mdp.comm.failing_together():
-        width = len(owned) + (mdp.n_states if mdp.comm.size > 1 and settings.gather else 0)
-        what = f"keeping {horizon:,} stages of {mdp.n_states:,} states (keep_stages=False keeps only the first)"
-        require_memory(horizon * (16 * width * keeps_stages + _BYTES_PER_RECORD), what, OptionError)
-    at_target, at_failure = 0.0, mdp.spec.unavailable
-    arrived, failed = (np.flatnonzero(mask[owned.start : owned.stop]) for mask in ends or np.zeros((2, 0), bool))
-    if settings.criterion != "total":  # the probability of getting there in time
-        mdp = mdp.with_own_costs(np.zeros(len(mdp.rows.costs))).with_discount(1)
-        mdp.spec, at_target, at_failure = mdp.spec.changed(maximize=settings.criterion == "max_reach"), 1.0, 0.0
-    if ends is not None and ends.avoid.any() and not mdp.discount:
+    """``followed`` has a policy for each stage, to take the place of the best.
+
+    If it is stopped early, the answer is that for the stages done so far, which are the last.
+    """
+    _require_room_for_stages(run)
+    model, fixed = _question(run, ends)
+    terminal = _terminal_value(model, run.settings.terminal_value)
+    with Iterate(model) as iterate:
+        return _Induction(run, iterate, fixed, followed).run(terminal)
+
+
+def _require_room_for_stages(run: Run) -> None:
+    model, settings, horizon = run.model, run.settings, run.settings.horizon or 0
+    width = len(model.owned) + (model.n_states if model.comm.size > 1 and settings.gather else 0)
+    bytes_per_stage = 16 * width * (settings.keep_stages is not False) + _BYTES_PER_RECORD
+    what = f"keeping {horizon:,} stages of {model.n_states:,} states (keep_stages=False keeps only the first)"
+    with model.comm.failing_together():
+        require_memory(horizon * bytes_per_stage, what, OptionError)
+
+
+def _question(run: Run, ends: Ends | None) -> tuple[Model, list[_Fixed]]:
+    """For a probability, nothing is paid on the way and arriving is worth 1."""
+    model, criterion = run.model, run.settings.criterion
+    at_target, at_failure = 0.0, model.spec.unavailable
+    if criterion != "total":
+        free = model.repriced(lambda block: np.zeros(block.n_pairs)).with_discount(1)
+        model = Model(free.spec.changed(maximize=criterion == "max_reach"), free.layout, free.transitions)
+        at_target, at_failure = 1.0, 0.0
+    if ends is None:
+        return model, []
+    if ends.avoid.any() and not model.discount:
         raise OptionError("over a horizon, avoid needs a discount factor above 0")
-    terminal = own_values(
-        mdp, 0 if settings.terminal_value is None else settings.terminal_value, "terminal_value", True
-    )
-    if mdp.comm.max((terminal == -mdp.spec.unavailable).any() or (np.isinf(terminal).any() and not mdp.discount))[0]:
-        raise OptionError(f"terminal_value must be finite, or {mdp.spec.unavailable:+} for a state to be avoided")
-    if mdp.spec.can_end and _is_one_number(settings.terminal_value) and owned.stop == mdp.n_states:
+    arrived, failed = (np.flatnonzero(mask[model.own]) for mask in ends)
+    return model, [_Fixed(arrived, at_target), _Fixed(failed, at_failure)]
+
+
+def _terminal_value(model: Model, given: Any) -> np.ndarray:
+    terminal, worst = own_values(model, 0 if given is None else given, "terminal_value", True), model.spec.unavailable
+    if model.comm.any((terminal == -worst).any() or (np.isinf(terminal).any() and not model.discount)):
+        raise OptionError(f"terminal_value must be finite, or {worst:+} for a state to be avoided")
+    is_one_number = np.isscalar(given) or getattr(given, "shape", None) == ()
+    if is_one_number and model.spec.can_end and model.owned.stop == model.n_states:
         terminal[-1:] = 0.0  # nothing is paid after an episode has ended
+    return terminal
 
-    sign = -1.0 if mdp.maximize else 1.0
-    values = np.empty((horizon + 1 if keeps_stages else 1, len(owned)))
-    policies = np.empty((horizon if keeps_stages else 0, len(owned)), np.int64)
-    rounding, error, ending = (mdp.rows.longest_row + 4) * EPS, 0.0, None
-    pairs, entries = mdp.count()
-    skipping = False if settings.skipping is None and entries < _SKIP_FROM_ROW_LENGTH * pairs else settings.skipping
-    with closing(Iterate(mdp, skipping)) as iterate:
-        iterate.value[:], stage = sign * terminal, horizon
-        while True:
-            began = now()
-            if ends is not None:
-                iterate.value[arrived], iterate.value[failed] = sign * at_target, sign * at_failure
-            if keeps_stages:
-                np.multiply(iterate.value, sign, out=values[stage])
-            if stage == 0 or ending:
-                break
+
+class _Induction:
+    def __init__(self, run: Run, iterate: Iterate, fixed: list[_Fixed], followed: list[np.ndarray] | None) -> None:
+        self._run, self._iterate, self._fixed, self._followed = run, iterate, fixed, followed
+        model, settings = iterate.model, run.settings
+        self._horizon, self._keeps_stages = settings.horizon or 0, settings.keep_stages is not False
+        self._sign = -1.0 if model.spec.maximize else 1.0
+        size, skipping = model.size(), settings.skipping
+        if skipping is None:
+            skipping = size.entries >= _SKIP_FROM_ROW_LENGTH * size.pairs and skipping_pays(size, model.n_states)
+        self._bellman = Bellman(iterate, skipping)
+        self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
+        self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
+        self._error = 0.0  # a bound on what rounding has added up to
+
+    def run(self, terminal: np.ndarray) -> Answer:
+        iterate, stage, ending = self._iterate, self._horizon, None
+        iterate.set_value(self._sign * terminal)
+        self._settle(stage)
+        while stage > 0 and ending is None:
             stage -= 1
-            if followed is None:
-                iterate.improve_policy()
-            else:
-                iterate.policy[:] = followed[stage]
-                iterate.apply_policy()
-            size = iterate.magnitude + iterate.residual
-            if not math.isfinite(size):
-                finite = (
-                    np.abs(part).max(initial=0.0, where=np.isfinite(part)) for part in (iterate.value, iterate.best_q)
-                )
-                size = mdp.comm.max(sum(finite))[0]
-            error = mdp.discount * (1 + rounding) * error + 2 * rounding * size
-            iterate.value[:] = iterate.best_q
-            if keeps_stages:
-                policies[stage] = mdp.rows.actions.take(iterate.policy)
-            ended = now()
-            record = StepRecord(0, iterate.residual, iterate.changes, solver="backward")
-            record.seconds, record.elapsed = ended - began, ended - run.started
-            wants_to_stop = run.add_step(record, lambda: (mdp.signed(iterate.value), iterate.actions()))
-            ending = early_ending(run.stop, wants_to_stop) if stage else None
-        more = {"stage_values": values[stage:], "stage_policies": policies[stage:]} if keeps_stages else {}
-        if ending:
-            ending = Ending(ending.status, f"{ending.reason.partition(';')[0]} after {horizon - stage:,} stages")
-        done = Ending("converged", f"converged: all {horizon:,} stages are solved")
-        value, actions = mdp.signed(iterate.value), iterate.actions()
-    return Answer(value, actions, ending or done, 0.0, math.inf if ending else error, 0.0, more=more)
+            wants_to_stop = self._step_back_to(stage)
+            ending = early_ending(self._run.stop, wants_to_stop) if stage else None
+        more = {}
+        if self._keeps_stages:
+            more = {"stage_values": self._values[stage:], "stage_policies": self._policies[stage:]}
+        if ending is None:
+            ending = Ending("converged", f"converged: all {self._horizon:,} stages are solved")
+        else:
+            cause = ending.reason.partition(";")[0]
+            ending, self._error = Ending(ending.status, f"{cause} after {self._horizon - stage:,} stages"), math.inf
+        return Answer(*self._shown(), ending, 0.0, self._error, 0.0, more=more)
 
+    def _step_back_to(self, stage: int) -> bool:
+        """Return whether the callback asks to stop."""
+        iterate, began = self._iterate, now()
+        if self._followed is None:
+            self._bellman.improve_policy()
+        else:
+            iterate.set_policy(self._followed[stage])
+            self._bellman.apply_policy()
+        self._add_rounding()
+        iterate.set_value(iterate.best_q)
+        if self._keeps_stages:
+            self._policies[stage] = iterate.actions()
+        ended = now()
+        record = StepRecord(0, iterate.residual, iterate.changes, solver="backward")
+        record.seconds, record.elapsed = ended - began, ended - self._run.started
+        wants_to_stop = self._run.add_step(record, self._shown)
+        self._settle(stage)
+        return wants_to_stop
 
-def _is_one_number(given: Any) -> bool:
-    return np.isscalar(given) or getattr(given, "shape", None) == ()
+    def _settle(self, stage: int) -> None:
+        """Put back the values that are fixed, and keep the stage's."""
+        for states, value in self._fixed:
+            self._iterate.set_value(self._sign * value, states)
+        if self._keeps_stages:
+            np.multiply(self._iterate.value, self._sign, out=self._values[stage])
+
+    def _add_rounding(self) -> None:
+        iterate, rounding = self._iterate, self._iterate.transitions.rounding.of_gap
+        size = iterate.magnitude + iterate.residual
+        if not math.isfinite(size):  # an infinite value is exact
+            sizes = (np.abs(part).max(initial=0.0, where=np.isfinite(part)) for part in (iterate.value, iterate.best_q))
+            size = iterate.comm.max(sum(sizes))[0]
+        self._error = iterate.model.discount * (1 + rounding) * self._error + 2 * rounding * size
+
+    def _shown(self) -> tuple[np.ndarray, np.ndarray]:
+        return self._iterate.model.signed(self._iterate.value), self._iterate.actions()

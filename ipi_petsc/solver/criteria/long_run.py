@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.graph.components import components
+from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import Rows
+from ipi_petsc.model.model import shared_out
+from ipi_petsc.model.rounding import Rounding
+from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.solver.linear.stiff import WideVector, factored
 from ipi_petsc.solver.outer.tolerance import Allowances
 from ipi_petsc.solver.run import Run
@@ -34,7 +35,7 @@ class Chain:
         self.moves = sp.csr_matrix(matrix - sp.diags(matrix.diagonal()))
         self.moves.eliminate_zeros()
         self.leaving = np.asarray(self.moves.sum(axis=1)).ravel()
-        classes, edges = components(self.moves.indptr, self.moves.indices).labels(), self.moves.tocoo()
+        classes, edges = components_of_matrix(self.moves).labels(), self.moves.tocoo()
         is_closed = np.ones(classes.max() + 1, bool)
         is_closed[classes[edges.row[classes[edges.row] != classes[edges.col]]]] = False
         self.labels, self.number = np.where(is_closed, np.cumsum(is_closed) - 1, -1)[classes], int(is_closed.sum())
@@ -87,57 +88,53 @@ def _visits(
 
     The error is a share of all visits or, with ``counts_exits``, of all that leaves.
     """
+    nothing = WideVector(np.zeros(len(states)), np.zeros(len(states), np.int64))
+    if not entering.any():
+        return nothing, 0.0
     moves, is_outside = sp.csr_matrix(rows[:, states]), np.ones(rows.shape[1])
     is_outside[states] = 0.0
-    leaks, found = rows @ is_outside, (WideVector(np.zeros(len(states)), np.zeros(len(states), np.int64)), 0.0)
-    if not entering.any():
-        return found
-    # The leaks and what enters are rounded sums.
-    doubt = 2 * EPS * (rows.nnz + len(states))
-    factors = factored(moves, leaks, run.stop, only_if_cheap=not by_elimination)
+    exits = rows @ is_outside
+    factors = factored(moves, exits, run.stop, only_if_cheap=not by_elimination)
     if factors is None and by_elimination:
-        return found[0], np.inf
+        return nothing, np.inf
     if factors is None:
-        visits, error = _iterated_visits(run, moves, leaks, entering, counts_exits)
-        found = WideVector(visits, found[0].exponents), error
-        factors = None if error <= accuracy else factored(moves, leaks, run.stop)
-    return found if factors is None else (factors.solve(entering, transposed=True), factors.relative_error + doubt)
+        visits, error = _iterated_visits(run, moves, exits, entering, counts_exits)
+        if error <= accuracy or (factors := factored(moves, exits, run.stop)) is None:
+            return nothing._replace(mantissas=visits), error
+    # The exits and what enters are rounded sums.
+    doubt = 2 * EPS * (rows.nnz + len(states))
+    return factors.solve(entering, transposed=True), factors.relative_error + doubt
 
 
 def _iterated_visits(
-    run: Run, moves: Any, leaks: np.ndarray, entering: np.ndarray, counts_exits: bool
+    run: Run, moves: Any, exits: np.ndarray, entering: np.ndarray, counts_exits: bool
 ) -> tuple[np.ndarray, float]:
     """By auto's KSPs. A residual in a state adds as many visits as the chain makes from there, or else one exit."""
-    leaving = leaks + np.asarray(moves.sum(axis=1)).ravel()
-    # In arrivals, no pivot is small just because a state is seldom left.
-    jumps, digits = sp.csr_matrix(sp.diags(1 / leaving) @ moves), np.diff(moves.indptr).max() + 4
-    weights = np.ones(len(leaks))
-    if not counts_exits:
-        holding = 1 / leaving
-        weights = 2 * _solved(run, jumps, holding, holding / 4)
-        # The times are bounded state by state, so a well that the iteration never reached cannot hide.
-        if not (
-            weights - jumps @ weights - digits * EPS * (np.abs(weights) + jumps @ np.abs(weights)) >= holding
-        ).all():
-            weights[:] = np.inf
-    arriving = sp.csr_matrix(jumps.T)
-    arrivals = np.nan_to_num(_solved(run, arriving, entering, _AIM / len(leaks) / weights.clip(1, 1 / EPS)), posinf=0)
-    arrivals = np.maximum(arrivals, 0)
-    terms = entering + arriving @ arrivals
-    residuals = np.abs(terms - arrivals) + (digits + np.diff(arriving.indptr)) * EPS * (terms + arrivals)
+    leaving = exits + np.asarray(moves.sum(axis=1)).ravel()
+    # The unknowns are the arrivals from other states, so that no pivot is small just because a state is seldom left.
+    jumps, longest_row = sp.csr_matrix(sp.diags(1 / leaving) @ moves), moves.getnnz(axis=1).max()
+    weights = np.ones(len(exits)) if counts_exits else _bounded_times(run, jumps, 1 / leaving, Rounding(longest_row))
+    arriving, allowed = sp.csr_matrix(jumps.T), _AIM / len(exits) / weights.clip(1, 1 / EPS)
+    arrivals = np.maximum(np.nan_to_num(_solved(run, arriving, entering, allowed), posinf=0), 0)
     visits = arrivals / leaving
-    return visits, np.inf if np.isinf(weights).any() else float(residuals @ weights) / (
-        1 if counts_exits else 1 + visits.sum()
-    )
+    if np.isinf(weights).any():
+        return visits, np.inf
+    terms, rounding = entering + arriving @ arrivals, Rounding(longest_row + arriving.getnnz(axis=1)).of_gap
+    residuals = np.abs(terms - arrivals) + rounding * (terms + arrivals)
+    return visits, float(residuals @ weights) / (1 if counts_exits else 1 + visits.sum())
+
+
+def _bounded_times(run: Run, jumps: Any, holding_times: np.ndarray, rounding: Rounding) -> np.ndarray:
+    """An upper bound on the time until the chain leaves, from each state; or infinities if none is found.
+
+    It is checked state by state, so a well that the iteration never reached cannot hide.
+    """
+    times = 2 * _solved(run, jumps, holding_times, holding_times / 4)
+    least_gaps = times - jumps @ times - rounding.of_gap * (np.abs(times) + jumps @ np.abs(times))
+    return times if (least_gaps >= holding_times).all() else np.full(len(times), np.inf)
 
 
 def _solved(run: Run, matrix: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """x = rhs + matrix x, as the value of a model with one action, whose rows need not sum to 1."""
-    n, lengths = len(rhs), np.diff(matrix.indptr)
-    matrix.sort_indices()
-    csr = matrix.indptr.astype(np.int64), matrix.indices.astype(np.uint32), matrix.data
-    model = MDP.of_whole_rows(
-        Rows(np.arange(n + 1), np.zeros(n, np.int32), rhs, *csr, int(lengths.max())), run.mdp, 1.0
-    )
-    own = slice(model.owned_states.start, model.owned_states.stop)
-    return model.comm.concatenate(run.helper(on_petsc=True).stage(model, Allowances(allowed[own]), None).value)
+    model = shared_out(StoredRows.of_chain(rhs, matrix), run.model.comm, 1.0, can_end=False)
+    return model.comm.concatenate(run.helper(on_petsc=True).solve(model, Allowances(allowed[model.own]), None).value)

@@ -5,13 +5,12 @@ import dataclasses
 import numpy as np
 
 from ipi_petsc.graph.end_components import EndComponents
-from ipi_petsc.graph.reach import UNREACHED, Graph
-from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.graph.reach import Graph
 from ipi_petsc.solver.criteria.centre import UNDERFLOW
-from ipi_petsc.solver.criteria.gains import TOO_STIFF, UNSETTLED_BIAS, Gains
+from ipi_petsc.solver.criteria.gains import TOO_STIFF, UNSETTLED_BIAS, Gains, gain_converged
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
 from ipi_petsc.solver.criteria.settling import Settling
-from ipi_petsc.solver.outer.stopping_rule import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.endings import Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Run
 
@@ -23,7 +22,7 @@ class Multichain:
 
     def __init__(self, run: Run, graph: Graph, found: EndComponents, within: Gains, show: Lift) -> None:
         self._run, self._graph, self._found, self._within, self._show = run, graph, found, within, show
-        self._tolerance = Tolerance(run.settings.atol, run.settings.rtol)
+        self._tolerance = run.users_tolerance()
         self._finer = Tolerance(None, _SHARE_OF_RTOL * (self._tolerance.rtol or DEFAULT_RTOL))
         everywhere, nothing = np.ones(graph.n_states, bool), np.zeros(graph.n_states)
         self._free = Problem(graph, 0 * graph.rows.costs, 1.0, everywhere, graph.all_pairs(), nothing, within.policy)
@@ -32,18 +31,18 @@ class Multichain:
         """With bounds for each state. The best choice bounds a gain from below, and the policy's own from above."""
         within, bias, tied = self._within, self._within.bias, _tied(self._within)
         gain, errors, policy = self._choose(tied)
-        if within.ending.status != "converged":
+        if not within.ending.converged:
             return self._bounded(gain - errors, bias, policy, within.ending)
         ending = within.ending
         if np.isfinite(errors).all():
             bias, best_way, way_ending = self._best_way(tied, gain, errors, policy)
-            if way_ending.status in CUT_SHORT:
+            if way_ending.is_cut_short:
                 return self._bounded(gain - errors, bias, policy, way_ending)
-            if way_ending.status == "converged":
+            if way_ending.converged:
                 gains = self._bounded(gain - errors, bias, best_way, ending)
                 if gains.ending.status != "precision":
                     return gains
-        # That way has a bias too large to find, or loses a little of the gain too often.
+        # The best way has a bias too large to find, or loses a little of the gain too often. Any way must do.
         gain, errors, policy = self._choose(within.low)
         ending = Ending("converged", ending.reason.removesuffix(UNSETTLED_BIAS) + UNSETTLED_BIAS)
         return self._bounded(gain - errors, bias, policy, ending)
@@ -57,7 +56,7 @@ class Multichain:
         return self._settled(dataclasses.replace(self._free, merged=self._found, stop_costs=stop_costs))
 
     def _settled(self, problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        reduction = Reduction(problem, self._run.mdp)
+        reduction = Reduction(problem, self._run.model.comm)
         outcome, errors = Settling(self._run.helper(), reduction, self._finer).solve()
         value, policy = reduction.lift(outcome.value, outcome.policy)
         return value, errors, policy
@@ -67,20 +66,23 @@ class Multichain:
     ) -> tuple[np.ndarray, np.ndarray, Ending]:
         """Among the pairs that keep the gain, the least total of cost less gain until a component to stay in."""
         graph, found, within = self._graph, self._found, self._within
-        doubt = errors + (graph.rows.longest_row + 2) * EPS * np.abs(gain)
+        doubt = errors + graph.rows.rounding.of_expectation * np.abs(gain)
+        # The homes are the components that are as good as anything that can be reached from them.
         is_left = found.of_pairs(graph, graph.pairs_of(np.append(tied, 0)[found.labels] > gain + doubt))
         homes = found.only(graph, ~is_left)
         is_home, others = homes.labels >= 0, np.flatnonzero(~homes.inside)
         bias, states = np.where(is_home, within.bias, 0.0), graph.state_of[others]
-        keeps_gain, costs = homes.inside.copy(), np.zeros(len(graph.state_of))
-        keeps_gain[others] = graph.expected(gain - doubt, others) <= (gain + doubt)[states]
+        keeps_gain = homes.inside.copy()
+        keeps_gain[others] = graph.rows.expected(gain - doubt, others) <= (gain + doubt)[states]
         keeps_gain[policy] = True
-        costs[others] = graph.rows.costs[others] + graph.expected(bias, others) - (gain + bias)[states]
+        # The unknown is what must be added to ``bias``, which is constant on each home.
+        costs = np.zeros(graph.rows.n_pairs)
+        costs[others] = graph.rows.costs[others] + graph.rows.expected(bias, others) - (gain + bias)[states]
         depths, stop_costs = graph.depths(is_home, keeps_gain), np.zeros(homes.number)
         way = dataclasses.replace(
             self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, depths=depths
         )
-        reduction = Reduction(way, self._run.mdp)
+        reduction = Reduction(way, self._run.model.comm)
 
         def lifted(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             offsets, pairs = reduction.lift(own_value, own_policy)
@@ -104,12 +106,11 @@ class Multichain:
             widths = PROMISE * (self._tolerance.rtol or 0.0) * np.maximum(scales, UNDERFLOW)
             return bool((high - low <= np.maximum(widths, 4 * (settings.atol or 0.0))).all())
 
-        if ending.status == "converged":
+        if ending.converged:
             if are_close(scales) or are_close(np.fmax(scales, self._ending_up(policy, within.scales, -1))):
-                reason = f"converged: the bounds on the gain are {(high - low).max():.2e} apart"
-                ending = Ending("converged", reason + UNSETTLED_BIAS * ending.reason.endswith(UNSETTLED_BIAS))
+                ending = gain_converged(high - low, ending.reason.endswith(UNSETTLED_BIAS))
             else:
-                ending = early_ending(self._run.stop, False) or TOO_STIFF
+                ending = early_ending(self._run.stop) or TOO_STIFF
         return Gains(low, high, scales, bias, policy, ending)
 
     def _pairs_of(self, policy: np.ndarray) -> np.ndarray:
@@ -121,7 +122,7 @@ class Multichain:
         leaving = pairs & ~self._found.inside
         if not (leaving & self._graph.pairs_of(self._found.labels >= 0)).any():
             pairs = leaving  # most of the model need not be searched
-        return self._graph.depths(self._found.states(components), pairs) < UNREACHED
+        return self._graph.may_reach(self._found.states(components), pairs)
 
     def _ending_up(self, policy: np.ndarray, numbers: np.ndarray, side: int) -> np.ndarray:
         """A bound, from above or below, on the expected number of the component in which the policy stays."""

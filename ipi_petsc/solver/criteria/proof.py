@@ -10,14 +10,14 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.solver.criteria.centre import LEAST_MARGIN, Centre, at_pairs, correction, greatest_share, least_pairs
+from ipi_petsc.model.model import Model
+from ipi_petsc.solver.criteria.centre import LEAST_MARGIN, Centre, correction, greatest_share
 from ipi_petsc.solver.criteria.plateaus import Plateaus
 from ipi_petsc.solver.run import Run
 
 _MOST_CANDIDATES = 6
 _USUAL_MARGIN = 32 * EPS  # more than the gaps, so that the search need not tell tied actions apart
-_USUAL_LEAK = 1e-8  # a process that lasts much longer is not proved by one floor anyway
+_USUAL_KILLING_RATE = 1e-8  # a process that lasts much longer is not proved by one floor anyway
 _SMALL_SHARE = 1e-9
 _HEADWAY = 0.1  # a candidate must leave at most this share of the last one's worst fault
 
@@ -25,7 +25,7 @@ _HEADWAY = 0.1  # a candidate must leave at most this share of the last one's wo
 class Claim(NamedTuple):
     """What is to be proved: this rank's part of a value, and of a policy that ends."""
 
-    model: MDP
+    model: Model
     value: np.ndarray
     policy: np.ndarray
     scales: np.ndarray
@@ -36,32 +36,30 @@ class Effort(NamedTuple):
     """How to search for a floor."""
 
     margin: float  # as a share of each state's scale; the bound is about that times the steps
-    leak: float
-    farthest: float = np.inf  # from the value, as such a share, where a candidate is given up
+    killing_rate: float
+    farthest: float = np.inf  # a candidate that is further from the value, as such a share, is given up
 
 
 def radii(run: Run, claim: Claim, may_search: bool) -> np.ndarray | None:
     """Bounds on |V - V*| from one floor: that of the advantages, with the policy's taken as negative. Collective."""
-    found = Centre(claim.model, claim.value).advantages()
+    found = Centre(claim.model, claim.value).advantages().of_all_pairs()
     costs = found.values
     costs[claim.policy] = -np.abs(costs[claim.policy])
     costs -= found.errors
     # Where every step pays, a small share of |V| is such a floor already.
-    share = 2 * greatest_share(claim.model, np.minimum(costs, 0), np.abs(claim.model.rows.costs))
+    share = 2 * greatest_share(claim.model, np.minimum(costs, 0), np.abs(claim.model.pairs.costs))
     if share >= _SMALL_SHARE and not may_search:
         return None
     start = -(share if share < _SMALL_SHARE else 0.0) * np.abs(claim.value)
     doubled = claim._replace(model=claim.model.with_own_costs(costs), value=start)
-    floor = _floor(run, doubled, Effort(_USUAL_MARGIN, _USUAL_LEAK))
+    floor = _floor(run, doubled, Effort(_USUAL_MARGIN, _USUAL_KILLING_RATE))
     return None if floor is None else -floor.value * (1 + 2 * EPS)
 
 
 def ceiling_over(run: Run, claim: Claim, effort: Effort) -> np.ndarray | None:
     """Bounds from above on the policy's value less V. Collective."""
-    chain = claim.model.restricted_to(claim.policy)
-    negated = Claim(
-        chain.with_own_costs(-chain.rows.costs), -claim.value, np.arange(len(claim.value)), claim.scales, False
-    )
+    chain = claim.model.restricted_to(claim.policy).repriced(lambda block: -block.costs)
+    negated = Claim(chain, -claim.value, np.arange(len(claim.value)), claim.scales, False)
     floor = _floor(run, negated, effort)
     return None if floor is None else -floor.minus(negated.value)
 
@@ -72,7 +70,7 @@ def floor_under(run: Run, claim: Claim, effort: Effort, plateaus: Plateaus | Non
         floor = _floor(run, claim, effort)
         return None if floor is None else floor.minus(claim.value)
     model, value, scales = plateaus.model, plateaus.lower(claim.value), plateaus.lower(claim.scales)
-    policy = least_pairs(model, Centre(model, value).advantages().values)
+    policy = Centre(model, value).advantages().greedy_policy()
     floor = _floor(run, Claim(model, value, policy, scales, False), effort)
     return None if floor is None else (plateaus.spread(value) - claim.value) + plateaus.spread(floor.minus(value))
 
@@ -82,20 +80,20 @@ def _floor(run: Run, claim: Claim, effort: Effort) -> Centre | None:
     model, policy, centre, worst = claim.model, claim.policy, Centre(claim.model, claim.value), np.inf
     margins = np.maximum(effort.margin * claim.scales, LEAST_MARGIN)
     for _ in range(_MOST_CANDIDATES):
-        found = centre.advantages()
+        found = centre.advantages().of_all_pairs()
         slack = found.values - found.errors
-        if not model.comm.max(not (slack >= 0).all())[0]:
+        if not model.comm.any(not (slack >= 0).all()):
             return centre
-        tightest = least_pairs(model, slack)
+        tightest = model.pairs.least_pairs(slack)
         before, worst = worst, greatest_share(model, np.minimum(slack[tightest], 0), claim.scales)
         moved = greatest_share(model, centre.minus(claim.value), claim.scales)
         if not (worst < _HEADWAY * before and moved <= effort.farthest) or run.stop.poll():
             return None
         # The next check will round afresh, so there must be room for both errors.
-        costs = slack - 2 * found.errors - at_pairs(model, margins)
+        lowered = model.with_own_costs(slack - 2 * found.errors - model.pairs.at_pairs(margins))
         proper = claim.policy if claim.may_circle else None
-        outcome = correction(run.helper(), model, costs, margins / 2, effort.leak, policy, proper=proper)
-        if outcome.ending.status not in ("converged", "precision"):
+        outcome = correction(run.helper(), lowered, margins / 2, effort.killing_rate, policy, proper=proper)
+        if not outcome.ending.ran_its_course:
             return None
         centre.add(outcome.value)
         policy = outcome.policy

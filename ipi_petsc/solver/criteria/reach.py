@@ -12,23 +12,22 @@ from ipi_petsc.solver.run import Run
 
 
 def solve_reach(run: Run, ends: Ends, maximize: bool) -> Answer:
-    graph, target = Graph(run.mdp.whole_rows(), run.stop), ends.target
-    policy, moving, merged = graph.rows.pair_start[:-1].copy(), ~graph.pairs_of(ends.both), None
+    graph, target = Graph(run.model.whole(), run.stop), ends.target
+    policy, moving, merged = graph.rows.first_pairs(), ~graph.pairs_of(ends.both), None
     if maximize:
         depths, safe = sure_to_reach(graph, target, moving)
         graph.descend(depths, safe, policy)
         is_sure = depths < UNREACHED
-        is_open = (graph.depths(target, moving) < UNREACHED) & ~is_sure
+        is_open = graph.may_reach(target, moving) & ~is_sure
         # Circling gains nothing, so each end component is one state that must be left.
         merged = end_components(graph, graph.pairs_of(is_open))
     else:
         is_possible, avoiding = graph.cannot_avoid(target, moving)
         graph.choose(avoiding, policy)
-        is_sure = graph.depths(~is_possible, moving) == UNREACHED
+        is_sure = ~graph.may_reach(~is_possible, moving)
         is_open = is_possible & ~is_sure  # these have no end component: in one, the target could be avoided
     known = is_sure * (-1.0 if maximize else 1.0)
-    answer = answer_of(
-        run, Problem(graph, np.zeros(len(moving)), 1.0, is_open, moving, known, policy, merged), maximize
-    )
+    problem = Problem(graph, np.zeros(len(moving)), 1.0, is_open, moving, known, policy, merged)
+    answer = answer_of(run, problem, maximize)
     answer.value.clip(0.0, 1.0, out=answer.value)
     return answer

@@ -14,18 +14,18 @@ import scipy.sparse as sp
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
-from ipi_petsc.solver.criteria.centre import LEAST_LEAK, greatest_share, least_pairs, scales_at
+from ipi_petsc.solver.criteria.centre import LEAST_KILLING_RATE, greatest_share, scales_at
 from ipi_petsc.solver.criteria.plateaus import plateaus_of
 from ipi_petsc.solver.criteria.proof import Claim, Effort, ceiling_over, floor_under, radii
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
 from ipi_petsc.solver.linear.stiff import factored
-from ipi_petsc.solver.outer.stopping_rule import CUT_SHORT, Ending, early_ending
+from ipi_petsc.solver.outer.endings import Ending, early_ending
 from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Outcome, Run
 
 _AIM = 10  # times rtol
 _FLATNESS = 100  # times the margin of a step; the charge, which tilts every plateau, is no larger
-_LEAK_BY_STEPS = 1e-3
+_KILLED_SHARE = 1e-3  # of the process, by the slight discount under which a proof's candidates are found
 _TRIES, _LONGER = 3, 1e4
 _MOST_STEPS = 1e21  # then a margin is less than a centre's last digit
 
@@ -37,17 +37,17 @@ class _Proof(NamedTuple):
 
 def answer_of(run: Run, problem: Problem, maximize: bool, shift: np.ndarray | float = 0.0) -> Answer:
     """Solve a problem whose values, plus ``shift``, are the user's, or their negatives if they are to be maximised."""
-    mdp, reduction, start = run.mdp, Reduction(problem, run.mdp), run.start()
-    own, sign = slice(mdp.owned_states.start, mdp.owned_states.stop), -1.0 if maximize else 1.0
+    model, sign = run.model, -1.0 if maximize else 1.0
+    reduction, start = Reduction(problem, model.comm), run.users_start()
 
     def shown(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, policy = reduction.lift(own_value, own_policy)
-        return 0.0 + sign * (value + shift)[own], problem.graph.rows.actions[policy[own]].astype(np.int64)
+        return 0.0 + sign * (value + shift)[model.own], problem.graph.rows.actions_of(policy[model.own])
 
-    start = None if start is None else reduction.lower(sign * mdp.comm.concatenate(start) - shift)
-    outcome, bounds = Settling(run, reduction, Tolerance(run.settings.atol, run.settings.rtol), shown).solve(start)
+    start = None if start is None else reduction.lower(sign * model.comm.concatenate(start) - shift)
+    outcome, bounds = Settling(run, reduction, run.users_tolerance(), shown).solve(start)
     value, policy = shown(outcome.value, outcome.policy)
-    return Answer(value, policy, outcome.ending, outcome.residual, float(bounds.max()), outcome.atol, bounds[own])
+    return Answer(value, policy, outcome.ending, outcome.residual, float(bounds.max()), outcome.atol, bounds[model.own])
 
 
 class Settling:
@@ -56,22 +56,23 @@ class Settling:
     def __init__(self, run: Run, reduction: Reduction, tolerance: Tolerance, lift: Lift | None = None) -> None:
         self._run, self._reduction, self._tolerance, self._lift = run, reduction, tolerance, lift
         self._model, self._rtol = reduction.model, tolerance.rtol or DEFAULT_RTOL
-        self._no_proof = _Proof(np.full(len(self._model.owned_states), np.inf), False)
+        self._no_proof = _Proof(np.full(len(self._model.owned), np.inf), False)
 
     def solve(self, start: np.ndarray | None = None) -> tuple[Outcome, np.ndarray]:
         """Also return a bound on the error of each state of the whole model, which holds for the policy's value too."""
         run, reduction, method = self._run, self._reduction, self._run.settings.method
-        outcome = run.stage(self._model, self._tolerance, start, self._lift, reduction.proper)
+        outcome = run.solve(self._model, self._tolerance, start, self._lift, reduction.proper)
         if self._model.discount < 1:
             return outcome, reduction.spread(np.full(len(outcome.value), outcome.error_bound), 0.0)
-        is_last = method in ("vi", "opi") or outcome.ending.status in CUT_SHORT
+        # After a method that only sweeps, or a stop, the first stage's answer stands, whatever can be proved of it.
+        is_last = method in ("vi", "opi") or outcome.ending.is_cut_short
         proof = self._no_proof
-        if is_last or outcome.ending.status in ("converged", "precision"):
+        if is_last or outcome.ending.ran_its_course:
             outcome, proof = self._proved(outcome, may_replace=not is_last)
         if not proof.is_close and not is_last:
             outcome, proof = self._eliminated(outcome) or self._approached(None if proof is self._no_proof else outcome)
-        if not proof.is_close and outcome.ending.status in ("converged", "precision"):
-            outcome.ending = early_ending(run.stop, False) or (TOO_LONG if outcome.converged else outcome.ending)
+        if not proof.is_close and outcome.ending.ran_its_course:
+            outcome.ending = early_ending(run.stop) or (TOO_LONG if outcome.converged else outcome.ending)
         return outcome, reduction.spread(proof.bounds, 0.0)
 
     def _approached(self, nearly: Outcome | None) -> tuple[Outcome, _Proof]:
@@ -117,8 +118,8 @@ class Settling:
         steps = steps or weighted_steps(run, self._model, claim.policy, claim.scales, 0.0)
         if not steps < _MOST_STEPS:
             return self._no_proof
-        leak, farthest = _LEAK_BY_STEPS / steps, 0.5 if outcome.converged else math.inf
-        effort = Effort(self._rtol / steps, leak if leak > LEAST_LEAK else 0.0, farthest)
+        killing_rate, farthest = _KILLED_SHARE / steps, 0.5 if outcome.converged else math.inf
+        effort = Effort(self._rtol / steps, killing_rate if killing_rate > LEAST_KILLING_RATE else 0.0, farthest)
         if (above := ceiling_over(run, claim, effort)) is None:
             return self._no_proof
         plateaus = plateaus_of(self._model, claim.value, claim.scales, max(_FLATNESS * effort.margin, 4 * EPS))
@@ -136,46 +137,48 @@ class Settling:
         ends = np.concatenate([problem.known, [] if problem.stop_costs is None else problem.stop_costs])
         dearest_step = 0.0
         if (problem.costs > 0).any():
-            costs = self._model.rows.costs
-            dearest_step = self._model.comm.max(costs[least_pairs(self._model, costs)].max(initial=0.0))[0]
+            pairs = self._model.pairs
+            dearest_step = self._model.comm.max(pairs.costs[pairs.cheapest_pairs()].max(initial=0.0))[0]
         return ends.max(initial=0.0, where=np.isfinite(ends)) + dearest_step / FIRST_CHARGE
 
     def _eliminated(self, outcome: Outcome, only_if_cheap: bool = False) -> tuple[Outcome, _Proof] | None:
         """A model without choices has only a linear system, which elimination solves however long the process takes."""
         model = self._model
-        if model.count()[0] > model.n_states or self._run.settings.method == "ipi":
+        if model.has_choices() or self._run.settings.method == "ipi":
             return None
         chain = model.all_pairs().expanded()
         matrix = chain.matrix(model.n_states)
-        moves, leaks = matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0)
-        factors = factored(moves, leaks, self._run.stop, only_if_cheap)
+        moves, exits = matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0)
+        factors = factored(moves, exits, self._run.stop, only_if_cheap)
         if factors is None:
             return None
-        own = slice(model.owned_states.start, model.owned_states.stop)
         paid, earned = (factors.solve(np.maximum(sign * chain.payoffs, 0)).doubles() for sign in (1, -1))
         if not math.isfinite(paid.max() + earned.max()):
             reason = "double precision cannot hold this model's values: some exceed 1e308"
             return dataclasses.replace(outcome, ending=Ending("precision", reason)), self._no_proof
         # The reduction has rounded the rows that lead to the end or into a merged state.
-        share = factors.relative_error + 2 * model.n_states * model.rows.longest_row * EPS
-        scales = (paid + earned)[own]
+        share = factors.relative_error + 2 * model.n_states * model.transitions.rounding.of_merging
+        scales = (paid + earned)[model.own]
         residual = model.comm.max(2 * share * scales.max(initial=0.0))[0]
         ending = Ending("converged", "converged: the chain was solved by elimination")
-        outcome = Outcome((paid - earned)[own], outcome.policy, outcome.best_q, ending, residual, math.inf, residual)
+        outcome = Outcome(
+            (paid - earned)[model.own], outcome.policy, outcome.best_q, ending, residual, math.inf, residual
+        )
         return outcome, self._judged(outcome, scales, np.maximum(share * scales, SMALLEST_NORMAL))
 
     def _judged(self, outcome: Outcome, scales: np.ndarray, bounds: np.ndarray | None) -> _Proof:
         """``scales`` are lower bounds, which are raised only if they must be."""
         model, atol = self._model, self._tolerance.atol
-        if bounds is None or model.comm.max(not np.isfinite(bounds).all())[0]:
+        if bounds is None or model.comm.any(not np.isfinite(bounds).all()):
             return self._no_proof
         share = PROMISE * max(self._rtol, EPS)
         if (atol is not None and outcome.residual <= atol) or greatest_share(model, bounds, scales) <= share:
             return _Proof(bounds, True)
-        costs = model.rows.costs[outcome.policy]
+        costs = model.transitions.costs_of(outcome.policy)
+        # Where costs of both signs cancel, the true scales are far above what the values show.
         if not all(model.comm.max((costs > 0).any(), (costs < 0).any())):
             return _Proof(bounds, False)
-        chain = model.restricted_to(outcome.policy).with_own_costs(np.abs(costs)).with_discount(1 - LEAST_LEAK)
-        totals = self._run.helper().stage(chain, Tolerance(None, 1e-4), np.zeros(len(costs)))
+        chain = model.restricted_to(outcome.policy).with_own_costs(np.abs(costs)).with_discount(1 - LEAST_KILLING_RATE)
+        totals = self._run.helper().solve(chain, Tolerance(None, 1e-4), np.zeros(len(costs)))
         is_close = totals.converged and greatest_share(model, bounds, np.maximum(totals.value, scales)) <= share
         return _Proof(bounds, is_close)

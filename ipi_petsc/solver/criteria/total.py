@@ -10,26 +10,25 @@ from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.criteria.targets import Ends
-from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.run import Run
 
 _OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
 
 
 def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
-    mdp = run.mdp
-    if mdp.discount < 1 and ends is None:
-        start, tolerance = run.start(), Tolerance(run.settings.atol, run.settings.rtol)
-        outcome = run.stage(mdp, tolerance, None if start is None else mdp.signed(start))
-        value, actions = mdp.signed(outcome.value), mdp.rows.actions[outcome.policy].astype(np.int64)
+    model = run.model
+    if model.discount < 1 and ends is None:
+        start, tolerance = run.users_start(), run.users_tolerance()
+        outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
+        value, actions = model.signed(outcome.value), model.transitions.actions_of(outcome.policy)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
-    graph = Graph(mdp.whole_rows(), run.stop)
-    policy = graph.rows.pair_start[:-1].copy()
+    graph = Graph(model.whole(), run.stop)
+    policy = graph.rows.first_pairs()
     if ends is None:
         return _for_ever(run, graph, policy, may_all_be_infinite=is_evaluation)
-    if mdp.discount < 1:
+    if model.discount < 1:
         return _discounted_until(run, graph, policy, ends)
-    return _until(run, graph, policy, ends, compares_with_rmax=mdp.maximize and not is_evaluation)
+    return _until(run, graph, policy, ends, compares_with_rmax=model.spec.maximize and not is_evaluation)
 
 
 def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) -> Answer:
@@ -38,8 +37,8 @@ def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) ->
     if is_lost.any():
         is_lost, allowed = graph.cannot_avoid(ends.avoid, ~graph.pairs_of(ends.both))
     is_open, known = ~ends.target & ~is_lost, np.where(is_lost, np.inf, 0.0)
-    problem = Problem(graph, graph.rows.costs, run.mdp.discount, is_open, allowed, known, policy)
-    return answer_of(run, problem, run.mdp.maximize)
+    problem = Problem(graph, graph.rows.costs, run.model.discount, is_open, allowed, known, policy)
+    return answer_of(run, problem, run.model.spec.maximize)
 
 
 def _until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends, compares_with_rmax: bool) -> Answer:
@@ -54,7 +53,7 @@ def _until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends, compares_with
     known = np.where(is_unbounded, -np.inf, np.where(depths < UNREACHED, 0.0, np.inf))
     free = end_components(graph, allowed & graph.pairs_of(is_open) & (cycles.costs == 0))
     problem = Problem(graph, cycles.costs, 1.0, is_open, allowed, known, policy, free, None, depths)
-    answer = answer_of(run, problem, run.mdp.maximize, cycles.potential)
+    answer = answer_of(run, problem, run.model.spec.maximize, cycles.potential)
     # The potential is itself a computed bias.
     answer.error_bound += BALANCED * np.count_nonzero(cycles.potential) * np.abs(cycles.potential).max()
     return answer
@@ -65,11 +64,11 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
     may_arrive = graph.cannot_avoid(target, moving)[0]
     if may_arrive.all():
         return
-    differs = np.flatnonzero((graph.depths(~may_arrive, moving) < UNREACHED) & ~is_unbounded)
-    with run.mdp.comm.failing_together():  # a warning may be an error
-        if len(differs) and run.mdp.comm.rank == 0:
+    differs = np.flatnonzero(graph.may_reach(~may_arrive, moving) & ~is_unbounded)
+    with run.model.comm.failing_together():  # a warning may be an error
+        if len(differs) and run.model.comm.rank == 0:
             warn_of_input(
-                f"some policy can miss the target from {run.mdp.spec.state_name(differs[0])} ({len(differs):,} such "
+                f"some policy can miss the target from {run.model.spec.state_name(differs[0])} ({len(differs):,} such "
                 "in all). PRISM's and Storm's Rmax is +inf there; this is the greatest total of the policies that get "
                 "there for sure, or -inf if none does"
             )
@@ -77,7 +76,7 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
 
 def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:
     """A total is finite only if the process comes to rest where nothing is paid."""
-    spec, everything = run.mdp.spec, graph.all_pairs()
+    spec, everything = run.model.spec, graph.all_pairs()
     cycles = survey_cycles(run, graph, everything, policy)
     free = end_components(graph, graph.rows.costs == 0)
     depths, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
@@ -90,7 +89,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
             f"so their sum swings for ever. Give a target, or {_OTHER_CRITERIA}"
         )
     if cycles.gaining.any():
-        for state in np.flatnonzero((graph.depths(cycles.gaining, everything) < UNREACHED) & ~is_unbounded)[:1]:
+        for state in np.flatnonzero(graph.may_reach(cycles.gaining, everything) & ~is_unbounded)[:1]:
             raise ModelError(
                 f"the total from {spec.state_name(state)} is undefined: a policy can lead from it both to +inf and to "
                 f"-inf. Give a target, or {_OTHER_CRITERIA}"
@@ -104,7 +103,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     problem = Problem(
         graph, graph.rows.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), depths
     )
-    return answer_of(run, problem, run.mdp.maximize)
+    return answer_of(run, problem, run.model.spec.maximize)
 
 
 def _head_for(graph: Graph, gaining: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> np.ndarray:

@@ -27,7 +27,7 @@ class ForcingTest:
         self.rhs, self.iterate, self.residual = (system.new_vector() for _ in range(3))
         self.carries_two_norm = False
         self.holds_solution = False  # the KSP's own vector is the iterate, and building one would spoil it
-        self._least_ratio = self._ratio = (1 - 1e-6) / math.sqrt(system.mdp.n_states)
+        self._least_ratio = self._ratio = (1 - 1e-6) / math.sqrt(system.model.n_states)
         self._ratio_at_success = 1.0
         self.deadline: int | None = None  # the iteration by which the rate so far must promise success
         self.observer: Any = None  # called with the iteration, once its residual is built
@@ -50,7 +50,7 @@ class ForcingTest:
         """Build the true residual of ``iterate``, and return its ∞-norm."""
         self._system.matrix.mult(self.iterate, self.residual)
         self.residual.aypx(-1.0, self.rhs)
-        self.norm = self._system.mdp.comm.max(largest(self.residual.array_r))[0]
+        self.norm = self._system.model.comm.max(largest(self.residual.array_r))[0]
         return self.norm
 
     def __call__(self, ksp: Any, iteration: int, carried: float) -> int:

@@ -1,24 +1,19 @@
 """A KSP on the policy system, stopped by the forcing rule."""
 
-import functools
 import math
 from collections.abc import Callable
-from contextlib import ExitStack, closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
-from ipi_petsc.model.mdp import MDP
 from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
-from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.runtime.threads import one_blas_thread
 from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.forcing import ForcingTest
 from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
 from ipi_petsc.solver.linear.steepest_descent import SteepestDescent
-from ipi_petsc.solver.linear.system import PolicySystem
+from ipi_petsc.solver.linear.workspace import Workspace
 
 DEFAULT_MAX_INNER_ITER = 500
 DEFAULT_BATCH_SIZE = 32
@@ -56,31 +51,6 @@ class InnerResult(NamedTuple):
     norm: float
     iterations: int
     status: str
-
-
-class Workspace:
-    """What the inner solvers on one model share. Nothing is set up until one is needed."""
-
-    def __init__(self, mdp: MDP, stop: StopRequest, options: Options, used: set[str]) -> None:
-        self.mdp, self.stop = mdp, stop
-        self.options = options  # the user's, which win over a solver's own
-        self.used = used  # those of them that PETSc has read
-        self.findings: list[tuple[np.ndarray, Any]] = []  # about graphs, each after its array of columns
-        self.heights: list[int] = []  # how far up its ladder auto ended on the last model
-        self._cleanup = ExitStack()
-
-    @functools.cached_property
-    def system(self) -> PolicySystem:
-        self._cleanup.enter_context(one_blas_thread())
-        return self._cleanup.enter_context(closing(PolicySystem(self.mdp)))
-
-    def for_model(self, mdp: MDP) -> "Workspace":
-        other = Workspace(mdp, self.stop, self.options, self.used)
-        other.findings, other.heights = self.findings, self.heights
-        return other
-
-    def close(self) -> None:
-        self._cleanup.close()
 
 
 def refuse_unknown_types(ksp_type: str | None, pc_type: str | None) -> None:
@@ -124,26 +94,14 @@ class InnerSolver:
         self._workspace, self._system = workspace, workspace.system
         self._ksp_type, self._pc_type, self._batch_size = ksp_type, pc_type, batch_size or DEFAULT_BATCH_SIZE
         self.name = ksp_type if pc_type == "none" else f"{ksp_type}+{pc_type}"
-        options = {
-            "ksp_type": ksp_type,
-            "pc_type": pc_type,
-            **_KSP_ALIASES.get(ksp_type, {}),
-            **_PC_ALIASES.get(pc_type, {}),
-        }
-        options |= (defaults or {}) | workspace.options
-        if ksp_type in _PYTHON_KSPS:
-            del options["ksp_type"]
-        elif ksp_type in _CARRY_TWO_NORM and not {"ksp_norm_type", "ksp_pc_side"} & set(options):
-            options["ksp_norm_type"] = "unpreconditioned"
-        if pc_type in _PYTHON_PCS:
-            del options["pc_type"]
-        options, self._renamed = _in_parallel(options) if self._system.mdp.comm.size > 1 else (options, {})
+        options = _in_petscs_terms(ksp_type, pc_type, (defaults or {}) | workspace.options)
+        options, self._renamed = _in_parallel(options) if self._system.model.comm.size > 1 else (options, {})
         self._always_keeps_pc = is_switched_on(options.get("ksp_reuse_preconditioner"))
         has_inner_types = any(name.endswith(("_pc_type", "_ksp_type")) for name in workspace.options)
         is_self_contained = pc_type in _SELF_CONTAINED_PCS and not has_inner_types
         self._pc_needs_its_matrix = (may_keep_pc or self._always_keeps_pc) and not is_self_contained
         self._scope = OptionScope(options)
-        self._is_spoilt = False  # the KSP's work vectors are
+        self._is_spoilt = False  # whether the KSP's work vectors hold what would disturb the next solve
         self._ksp: Any = None
         self._x, self._b = self._system.new_vector(), self._system.new_vector()
         self.test = ForcingTest(self._system, workspace.stop, lazy)
@@ -156,11 +114,11 @@ class InnerSolver:
         self._b.destroy()
         self.test.close()
         used = self._scope.close()
-        self._workspace.used |= used | {self._renamed[name] for name in used & set(self._renamed)}
+        self._workspace.findings.used_options |= used | {self._renamed[name] for name in used & set(self._renamed)}
 
     def _create(self) -> None:
         PETSc = petsc()
-        self._ksp = ksp = PETSc.KSP().create(self._system.mdp.comm.petsc)
+        self._ksp = ksp = PETSc.KSP().create(self._system.model.comm.petsc)
         ksp.setOptionsPrefix(self._scope.prefix)
         ksp.setOperators(self._system.matrix)
         if self._ksp_type in _PYTHON_KSPS:
@@ -255,6 +213,19 @@ class InnerSolver:
         if self._pc_needs_its_matrix and not keep_pc:
             self._system.freeze()
         return ksp
+
+
+def _in_petscs_terms(ksp_type: str, pc_type: str, given: Options) -> Options:
+    """The options that select these types, under those that are given. Python types are set by the caller."""
+    options = {"ksp_type": ksp_type, "pc_type": pc_type}
+    options |= _KSP_ALIASES.get(ksp_type, {}) | _PC_ALIASES.get(pc_type, {}) | given
+    if ksp_type in _PYTHON_KSPS:
+        del options["ksp_type"]
+    elif ksp_type in _CARRY_TWO_NORM and not {"ksp_norm_type", "ksp_pc_side"} & set(options):
+        options["ksp_norm_type"] = "unpreconditioned"
+    if pc_type in _PYTHON_PCS:
+        del options["pc_type"]
+    return options
 
 
 def _status_of(reason: int) -> str:

@@ -15,7 +15,7 @@ class ConstantShift:
     """
 
     def __init__(self, system: PolicySystem) -> None:
-        self._weight = system.mdp.discount / (1 - system.mdp.discount) / system.mdp.n_states
+        self._weight = system.model.discount / (1 - system.model.discount) / system.model.n_states
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         np.add(x.array_r, self._weight * x.sum(), out=y.array_w)

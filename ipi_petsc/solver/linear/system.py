@@ -5,8 +5,9 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.kernels.gather import count_entries, gather_system, make_room
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.runtime.layout import GhostedVector, Layout
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.policy_rows import PolicyRows
+from ipi_petsc.runtime.layout import GhostedVector, Layout, with_ghosts
 from ipi_petsc.runtime.petsc import log_event, petsc
 
 _MOST_CHANGED = 0.3  # a share of the rows, above which it is faster to gather all
@@ -21,16 +22,16 @@ class PolicySystem:
     Methods are collective.
     """
 
-    def __init__(self, mdp: MDP) -> None:
+    def __init__(self, model: Model) -> None:
         self.units: np.ndarray | None = None  # to be set before the first ``assemble``
-        self.mdp = mdp
+        self.model = model
         self.matrix: Any = None
         self.order: np.ndarray | None = None
         self.n_entries = 0  # on all ranks
-        self._n_own = len(mdp.owned_states)
+        self._n_own = len(model.owned)
         self._product: _GhostedProduct | None = None
         self._is_frozen = False
-        self._policy = np.empty(self._n_own, np.int64)  # the rows in ``matrix``
+        self._rows = np.empty(self._n_own, np.int64)  # the numbers of the model's rows that the blocks hold
         self._index = petsc().IntType
         self._own, self._ghost = self._new_block(0), self._new_block(0)
         self._columns = self._matrix_columns()
@@ -49,19 +50,19 @@ class PolicySystem:
 
         PETSc finds an AIJ matrix's ghosts anew each time, which on a random model takes as long as the solve.
         """
-        if self.mdp.comm.size > 1 and wanted != (self._product is not None):
+        if self.model.comm.size > 1 and wanted != (self._product is not None):
             self._drop_matrix()
             if self._product:
                 self._product.close()
-            self._product = _GhostedProduct(self.mdp.layout) if wanted else None
+            self._product = _GhostedProduct(self.model.layout) if wanted else None
 
     def freeze(self) -> None:
         """Never write to the present matrix's arrays again. The Mat owns them, and lives while a KSP refers to it."""
         self._is_frozen = True
 
     def new_vector(self) -> Any:
-        vector = petsc().Vec().create(self.mdp.comm.petsc)
-        vector.setSizes((self._n_own, self.mdp.n_states))
+        vector = petsc().Vec().create(self.model.comm.petsc)
+        vector.setSizes((self._n_own, self.model.n_states))
         vector.setType("standard")
         return vector
 
@@ -73,42 +74,55 @@ class PolicySystem:
             self._drop_matrix()
 
     def assemble(self, policy: np.ndarray) -> None:
-        comm, rows, layout, policy = self.mdp.comm, self.mdp.rows, self.mdp.layout, self.mdp.rows.of(policy)
-        if self.matrix is not None and not comm.max(not np.array_equal(policy, self._policy))[0]:
+        """Make ``matrix`` that of this policy."""
+        comm, chosen = self.model.comm, self.model.transitions.rows_of(policy)
+        if self.matrix is not None and not comm.any(not np.array_equal(chosen.rows, self._rows)):
             return
-        # PETSc renumbers the ghost block's columns in place, so with ghosts no row can stay.
-        is_intact = self.matrix is not None and (self._product is not None or not len(layout.ghosts))
-        is_intact &= self.units is None
+        # PETSc renumbers the ghost block's columns in place, and rescaling changes the entries, so then no row stays.
+        has_ghost_block = self._product is None and len(self.model.layout.ghosts) > 0
+        may_keep_rows = self.matrix is not None and not has_ghost_block and self.units is None
         self._drop_matrix()
         with log_event("MDPGather"):
-            needed = count_entries(rows.row_start, policy) + self._n_own
-            if self._is_frozen or needed > len(self._own[1]):
-                # Pages that are never written cost nothing.
-                capacity = 2 * needed if rows.are_shared else min(2 * needed, len(rows.columns) + self._n_own)
-                self._own, self._ghost = (
-                    self._new_block(capacity),
-                    self._new_block(capacity if len(layout.ghosts) else 0),
-                )
-                is_intact = self._is_frozen = False
-            if is_intact and np.count_nonzero(policy != self._policy) < _MOST_CHANGED * self._n_own:
-                make_room(rows.row_start, rows.columns, layout.offset, policy, self._policy, self.order, self._own)
-            else:
-                self._policy[:] = -1
-            span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
-            placement = (span.start, span.stop, self._columns, self.order, self._own, self._ghost)
-            gather_system(*rows.csr, self.mdp.discount, layout.offset, policy, self._policy, *placement)
-        self._policy[:] = policy
-        size = (self._n_own, self.mdp.n_states)
-        if self._product:
-            self._product.use(self.own_block)
-            self.matrix = petsc().Mat().createPython((size, size), self._product, comm=comm.petsc)
-            self.matrix.setUp()
-        else:
-            blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
-            self.matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
+            is_new_space = self._reserve(chosen)
+            self._gather(chosen, may_keep_rows and not is_new_space)
+        self.matrix = self._wrapped_in_mat()
         if self.units is not None:
             self._rescale(self.units if self.order is None else self.units[self.order])
         self.n_entries = int(comm.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
+
+    def _reserve(self, chosen: PolicyRows) -> bool:
+        """Make sure that the blocks can take these rows and a diagonal. Return whether they had to be replaced."""
+        needed = count_entries(chosen.csr.row_start, chosen.rows) + self._n_own
+        if not self._is_frozen and needed <= len(self._own[1]):
+            return False
+        # Later policies may have longer rows, and pages that are never written cost nothing.
+        capacity = min(2 * needed, self._n_own * (self.model.transitions.longest_row + 1))
+        self._own = self._new_block(capacity)
+        self._ghost = self._new_block(capacity if len(self.model.layout.ghosts) else 0)
+        self._is_frozen = False
+        return True
+
+    def _gather(self, chosen: PolicyRows, may_keep_rows: bool) -> None:
+        """Write the rows of I - γPπ into the blocks. If few have changed, the others are only moved."""
+        layout, csr = self.model.layout, chosen.csr
+        if may_keep_rows and np.count_nonzero(chosen.rows != self._rows) < _MOST_CHANGED * self._n_own:
+            make_room(csr.row_start, csr.columns, layout.offset, chosen.rows, self._rows, self.order, self._own)
+        else:
+            self._rows[:] = -1
+        own_span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
+        placement = own_span.start, own_span.stop, self._columns, self.order, self._own, self._ghost
+        gather_system(*csr, self.model.discount, layout.offset, chosen.rows, self._rows, *placement)
+        self._rows[:] = chosen.rows
+
+    def _wrapped_in_mat(self) -> Any:
+        comm, size = self.model.comm, (self._n_own, self.model.n_states)
+        if self._product is None:
+            blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
+            return petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
+        self._product.use(self.own_block)
+        matrix = petsc().Mat().createPython((size, size), self._product, comm=comm.petsc)
+        matrix.setUp()
+        return matrix
 
     def _rescale(self, units: np.ndarray) -> None:
         left, right = self.new_vector(), self.new_vector()
@@ -128,23 +142,19 @@ class PolicySystem:
         return vector if self.order is None else vector[self.order]
 
     def to_state_order(self, vector: np.ndarray) -> np.ndarray:
-        vector = vector if self.order is None else vector[self._columns[self.mdp.layout.own_columns]]
+        vector = vector if self.order is None else vector[self._columns[self.model.layout.own_columns]]
         return vector if self.units is None else vector * self.units
 
     def _new_block(self, capacity: int) -> Block:
         return np.zeros(self._n_own + 1, self._index), np.empty(capacity, self._index), np.empty(capacity)
 
     def _matrix_columns(self) -> np.ndarray:
-        layout = self.mdp.layout
+        layout = self.model.layout
         places = np.arange(self._n_own, dtype=np.int32)
         columns = layout.states_of_columns()
         if self.order is not None:
             places[self.order] = places.copy()
-            moved = GhostedVector(layout)
-            moved.own[:] = layout.owned.start + places
-            moved.update()
-            moved.close()
-            columns = moved.columns.astype(np.int32)
+            columns = with_ghosts(layout, layout.owned.start + places).astype(np.int32)
         columns[layout.own_columns] = places
         return columns
 
@@ -154,12 +164,12 @@ class _GhostedProduct:
 
     def __init__(self, layout: Layout) -> None:
         self._ghosted, self._n_own, self._rows = GhostedVector(layout), len(layout.owned), petsc().Mat()
-        self._x = petsc().Vec().createWithArray(self._ghosted.columns, comm=petsc().COMM_SELF)
+        self._x = petsc().Vec().createWithArray(self._ghosted.local, comm=petsc().COMM_SELF)
         self._y = petsc().Vec().createSeq(self._n_own, comm=petsc().COMM_SELF)
 
     def use(self, block: Block) -> None:
         self._rows.destroy()
-        self._rows.createAIJWithArrays((self._n_own, len(self._ghosted.columns)), block, comm=petsc().COMM_SELF)
+        self._rows.createAIJWithArrays((self._n_own, len(self._ghosted.local)), block, comm=petsc().COMM_SELF)
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         self._ghosted.own[:] = x.array_r

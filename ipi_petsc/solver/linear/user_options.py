@@ -5,12 +5,13 @@ from contextlib import contextmanager
 from dataclasses import fields
 
 from ipi_petsc.errors import OptionError, warn_of_input
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.petsc import option_was_used
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.values import is_switched_on
-from ipi_petsc.solver.linear.inner import Workspace
+from ipi_petsc.solver.linear.inner import InnerSolver
+from ipi_petsc.solver.linear.workspace import Findings, Workspace
 from ipi_petsc.solver.settings import Settings
 
 _NEED_SYMMETRY = (
@@ -26,15 +27,27 @@ def asks_for_ksp(options: Options) -> bool:
     return any(name.startswith(("ksp_", "pc_")) for name in options)
 
 
+def users_solver(workspace: Workspace, settings: Settings) -> InnerSolver:
+    """The KSP that the settings name: by default GMRES, or for exact policy iteration LU."""
+    ksp_type, pc_type = ("preonly", "lu") if settings.method == "pi" else ("gmres", "none")
+    return InnerSolver(
+        workspace,
+        settings.ksp_type or ksp_type,
+        settings.pc_type or pc_type,
+        batch_size=settings.batch_size,
+        may_keep_pc=bool(settings.reuse_pc),
+    )
+
+
 @contextmanager
-def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRequest) -> Iterator[Workspace]:
+def workspace_for(model: Model, settings: Settings, inherited: Options, stop: StopRequest) -> Iterator[Workspace]:
     """Warn of doubtful options before the solve, and of those that nothing read after it."""
     given = settings.inner_options()
     own_keywords = ("ksp_type", "pc_type", "ksp_max_it")
     options = {name: value for name, value in inherited.items() if name not in own_keywords} | given
 
     def warn(message: str) -> None:
-        if mdp.comm.rank == 0:
+        if model.comm.rank == 0:
             warn_of_input(message)
 
     if settings.ksp_type == "pipelcg":
@@ -52,13 +65,13 @@ def workspace_for(mdp: MDP, settings: Settings, inherited: Options, stop: StopRe
         if name in options:
             warn(f"-{name} has no effect: the forcing rule ends each inner solve (see alpha), and atol the outer loop")
 
-    workspace = Workspace(mdp, stop, options, set(_OVERRULED))
+    workspace = Workspace(model, stop, options, Findings(set(_OVERRULED)))
     try:
         yield workspace
     finally:
         workspace.close()
     for name in given:
-        if name not in workspace.used and not option_was_used(name):
+        if name not in workspace.findings.used_options and not option_was_used(name):
             nearest = nearest_name(name, [*COMMON_PETSC_OPTIONS, *(item.name for item in fields(Settings))])
             hint = (
                 "it does not apply to the solver that ran"

@@ -1,1 +1,1 @@
-"""The outer loop: the iterate, its accuracy, the rule that ends a run, and checkpoints."""
+"""The outer loop: its iterate, the sweeps that act on it, its tolerance, the rule that ends it, and checkpoints."""

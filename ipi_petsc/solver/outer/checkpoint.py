@@ -5,7 +5,7 @@ import time
 import numpy as np
 
 from ipi_petsc.errors import FormatError, OutputError
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.archive import archive_facts, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath, check_writable
 
@@ -15,18 +15,18 @@ DEFAULT_INTERVAL = 60.0
 class Checkpoints:
     """``question`` names the criterion and the target, and is empty for the plain total. All methods are collective."""
 
-    def __init__(self, mdp: MDP, question: str, path: FilePath, interval: float | None) -> None:
-        self._path, self._comm = path, mdp.comm
+    def __init__(self, model: Model, question: str, path: FilePath, interval: float | None) -> None:
+        self._path, self._comm = path, model.comm
         self._interval = DEFAULT_INTERVAL if interval is None else interval
         with self._comm.failing_together():
             if self._comm.rank == 0:
                 check_writable(path)
-        self._facts = {"model": mdp.fingerprint(), "n_states": mdp.n_states, "question": question}
+        self._facts = {"model": model.fingerprint(), "n_states": model.n_states, "question": question}
         self._written = time.monotonic()
         self.failure: str | None = None  # on rank 0, if the last write failed
 
     def is_due(self) -> bool:
-        return bool(self._comm.max(time.monotonic() - self._written >= self._interval)[0])
+        return self._comm.any(time.monotonic() - self._written >= self._interval)
 
     def write(self, own_value: np.ndarray) -> None:
         """The value is in the user's sign."""
@@ -40,10 +40,10 @@ class Checkpoints:
         self._written = time.monotonic()
 
 
-def read_checkpoint(mdp: MDP, question: str, path: FilePath) -> np.ndarray:
+def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
     """Its value, if it is of the same model and question. Collective."""
-    fingerprint = mdp.fingerprint()
-    with mdp.comm.failing_together():
+    fingerprint = model.fingerprint()
+    with model.comm.failing_together():
         arrays = read_npz(path, path)
         facts = archive_facts(arrays, "checkpoint", path)
         if "value" not in arrays:
@@ -54,6 +54,6 @@ def read_checkpoint(mdp: MDP, question: str, path: FilePath) -> np.ndarray:
         if facts.get("model") != fingerprint:
             raise FormatError(
                 f"{path} is a checkpoint of a different model (of {facts.get('n_states')} states; this one has "
-                f"{mdp.n_states}): the transitions, the costs, the mode or the discount factor differ"
+                f"{model.n_states}): the transitions, the costs, the mode or the discount factor differ"
             )
     return arrays["value"]

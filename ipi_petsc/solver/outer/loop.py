@@ -1,46 +1,51 @@
 """The one outer loop: the paper's Algorithm 3, with the policy evaluation left to a step."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import NamedTuple
+
+import numpy as np
 
 from ipi_petsc.runtime.clock import now
-from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.stopping_rule import NEEDS_DIGITS, Ending, StoppingRule
-from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance
-from ipi_petsc.solver.solution import StepRecord
+from ipi_petsc.solver.outer.endings import Ending
+from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.stopping_rule import NEEDS_DIGITS, StoppingRule
+from ipi_petsc.solver.outer.tolerance import Assessment
+from ipi_petsc.solver.records import StepRecord
+
+# It moves the stage's V, given the assessment of its greedy policy, and fills in its part of the record. Collective.
+Step = Callable[[Assessment, StepRecord], None]
 
 
-class Step(Protocol):
-    """Moves V, given its greedy policy, and fills in its part of the record. Collective."""
-
-    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None: ...
+class LoopResult(NamedTuple):
+    ending: Ending
+    assessment: Assessment  # of the last iterate
+    history: list[StepRecord]
+    best_value: np.ndarray
 
 
 def outer_loop(
-    iterate: Iterate,
-    step: Step,
-    tolerance: Tolerance,
-    stopping_rule: StoppingRule,
-    after_step: Callable[[StepRecord], None],
-    started: float,
-) -> tuple[Ending, Assessment, list[StepRecord]]:
+    stage: Stage, step: Step, after_step: Callable[[StepRecord], bool], started: float, steps_before: int = 0
+) -> LoopResult:
+    """``after_step`` returns whether to stop. ``steps_before``, those of earlier stages, count towards the limit."""
+    iterate, rule = stage.iterate, StoppingRule(stage, steps_before)
     history: list[StepRecord] = []
+    wants_to_stop = False
     while True:
         began = now()
-        iterate.improve_policy()
-        state = tolerance.assess(iterate, len(history))
-        if state.to_clear is not None and not state.converged:
-            iterate.clear(state.to_clear)
+        stage.bellman.improve_policy()
+        assessment = stage.tolerance.assess(iterate, len(history))
+        if assessment.to_clear is not None and not assessment.converged:
+            iterate.clear(assessment.to_clear)
             continue
-        ending = stopping_rule.judge(state, history)
+        ending = rule.check(assessment, history, wants_to_stop)
         if ending is NEEDS_DIGITS:
             iterate.rebase()
             continue
         if ending:
-            return ending, state, history
+            return LoopResult(ending, assessment, history, rule.best_value)
         record = StepRecord(len(history), iterate.residual, iterate.changes)
-        step(iterate, state, record)
+        step(assessment, record)
         ended = now()
         record.seconds, record.elapsed = ended - began, ended - started
         history.append(record)
-        after_step(record)
+        wants_to_stop = after_step(record)

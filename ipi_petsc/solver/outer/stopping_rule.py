@@ -2,34 +2,25 @@
 
 import math
 import zlib
-from typing import NamedTuple
 
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.runtime.stopping import StopRequest
-from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.tolerance import Assessment, Tolerance, leak_of, noise_of
-from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import StepRecord
+from ipi_petsc.solver.outer.endings import INNER_TROUBLE, Ending, early_ending, inner_remark
+from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.tolerance import Assessment, killing_rate_of
+from ipi_petsc.solver.records import StepRecord
 
-_PATIENCE = 20
+NEEDS_DIGITS = Ending("precision", "")  # not an end: the loop goes on after ``Iterate.rebase``
+
+_PATIENCE = 20  # steps without progress
 _AUTO_PATIENCE = 100  # its own safeguard acts first
-_NEAR_NOISE = 100
+_NEAR_NOISE = 100  # times the rounding
 _TRIES_AT_NOISE = 4
 _MOST_REBASES = 8
-_SLIGHT_LEAK, _FAILURES_AT_SLIGHT_LEAK = 1e-9, 3
-_SETBACK, _ROUGH_STEPS_WITHOUT_GAIN = 1e5, 10
-_INNER_TROUBLE = ("max_iter", "breakdown", "diverged", "nan", "missed")
+_SLIGHT_KILLING_RATE, _FAILURES_AT_SLIGHT_RATE = 1e-9, 3
+_SETBACK = 1e5  # times the best residual
+_ROUGH_STEPS_WITHOUT_GAIN = 10
 _REMEDY = "try method auto, or another ksp_type or pc_type, or a smaller alpha"
 _REMEDY_FOR_AUTO = "try method pi, whose factors may take more memory, or raise max_inner_iter, or a larger rtol"
-
-
-class Ending(NamedTuple):
-    status: str
-    reason: str
-
-
-CUT_SHORT = ("interrupted", "time_limit", "max_iter", "callback")  # the statuses of a run that the user ended
-NEEDS_DIGITS = Ending("precision", "")  # not an end: the loop goes on after ``Iterate.rebase``
 
 
 class StoppingRule:
@@ -39,85 +30,95 @@ class StoppingRule:
     iteration's residual can stay level for hundreds of useful steps.
     """
 
-    def __init__(
-        self, iterate: Iterate, stop: StopRequest, settings: Settings, tolerance: Tolerance, steps_before: int = 0
-    ) -> None:
-        self._iterate, self._stop, self._max_iter = iterate, stop, settings.max_iter
-        self._tolerance, self._is_auto = tolerance, settings.method == "auto"
+    def __init__(self, stage: Stage, steps_before: int = 0) -> None:
+        settings = stage.settings
+        self._iterate, self._stop, self._tolerance = stage.iterate, stage.stop, stage.tolerance
+        self._max_iter, self._steps_before = settings.max_iter, steps_before
+        self._is_auto, self._killing_rate = settings.method == "auto", killing_rate_of(stage.model)
+        self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
+
         self._patience: float = _AUTO_PATIENCE if self._is_auto else _PATIENCE
         self._tries_left: float = _TRIES_AT_NOISE
         if settings.method in ("vi", "opi"):
             # Near the end their gain in a step is less than one rounding.
-            self._patience += 2 * max(settings.vi_alpha or 1, 1) / leak_of(iterate.mdp)
+            self._patience += 2 * max(settings.vi_alpha or 1, 1) / self._killing_rate
             self._tries_left = self._patience
-        self._callback_stopped, self._steps_before = False, steps_before
         # An exact step can raise the residual by 1/(1 - γ)², so only more than that is divergence. auto bounds V.
-        self._growth_allowed = math.inf if self._is_auto else 1e6 / leak_of(iterate.mdp) ** 2
-        # With next to no discount, trouble is the sign of a policy that all but never ends. The criterion has a remedy.
-        self._failures_left = math.inf
-        if settings.method in ("auto", "pi") and iterate.mdp.discount == 1:
-            self._failures_left = 1
-        elif settings.method in ("auto", "pi") and tolerance.has_margins and leak_of(iterate.mdp) < _SLIGHT_LEAK:
-            self._failures_left = _FAILURES_AT_SLIGHT_LEAK
-        self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
-        self._policies: set[int] = set()
+        self._growth_allowed = math.inf if self._is_auto else 1e6 / self._killing_rate**2
+        self._failures_left = self._failures_allowed(settings.method)
+
+        self._policies: set[int] = set()  # the hashes of those seen
         self._revisited: set[int] = set()  # since the last progress
-        self.best_value = iterate.value.copy()
+        self.best_value = stage.iterate.value.copy()
         self._start_afresh()
 
+    def _failures_allowed(self, method: str | None) -> float:
+        """With next to no discount, a failed inner solve is the sign of a policy that all but never ends.
+
+        The criterion has a remedy for that, so the loop gives up early. A KSP of the user's choice is left to try.
+        """
+        if method not in ("auto", "pi"):
+            return math.inf
+        if self._iterate.model.discount == 1:
+            return 1
+        is_slight = self._tolerance.has_margins and self._killing_rate < _SLIGHT_KILLING_RATE
+        return _FAILURES_AT_SLIGHT_RATE if is_slight else math.inf
+
     def _start_afresh(self) -> None:
-        self._first_residual = self._last_excess = self._mark = self._fewest_unsettled = math.inf
-        self._best_rank = (math.inf, math.inf)
-        self._idle = self._best_step = 0
+        self._first_residual = self._last_excess = self._excess_to_beat = self._fewest_unsettled = math.inf
+        self._best_excess = self._best_residual = math.inf
+        self._idle_steps = self._best_step = 0
 
-    def stop_for_callback(self) -> None:
-        self._callback_stopped = True
-
-    def judge(self, state: Assessment, history: list[StepRecord]) -> Ending | None:
-        """Collective."""
+    def check(self, found: Assessment, history: list[StepRecord], callback_stopped: bool = False) -> Ending | None:
+        """None if the loop is to take another step. Collective."""
         residual = self._iterate.residual
-        if state.converged:
+        if found.converged:
             remark = "" if self._is_auto else inner_remark(history)
             return Ending("converged", f"converged: the Bellman residual {residual:.2e} meets the tolerance{remark}")
-        if self._first_residual == math.inf:
-            self._first_residual = residual
-        at_noise = state.over_noise <= 1
-        if (rank := (0.0 if at_noise else state.excess, residual)) < self._best_rank:
-            self._best_rank, self._best_step = rank, len(history)
-            self.best_value[:] = self._iterate.whole_value()
-
-        if ending := early_ending(self._stop, self._callback_stopped):
+        self._keep_if_best(found, len(history))
+        if ending := early_ending(self._stop, callback_stopped):
             return ending
-        if state.needs_digits:
+        if found.needs_digits:
             return self._more_digits()
         if not residual < self._growth_allowed * self._first_residual or self._has_overflowed(history):
             return Ending("diverged", f"the iteration diverged{inner_remark(history)}; {self._remedy}")
         if self._steps_before + len(history) >= self._max_iter:
-            return Ending(
-                "max_iter",
-                f"the limit of {self._max_iter:,} outer steps was reached{inner_remark(history)}; "
-                "raise max_iter (-max_iter_pi)",
-            )
-        self._failures_left -= self._has_failed(state, history)
+            reached = f"the limit of {self._max_iter:,} outer steps was reached{inner_remark(history)}"
+            return Ending("max_iter", f"{reached}; raise max_iter (-max_iter_pi)")
+        self._failures_left -= self._has_failed(found, history)
         if self._failures_left <= 0:
             return Ending("stalled", f"stalled{inner_remark(history)}; {self._remedy}")
-        self._tries_left -= at_noise
-        self._idle += 1
-        if self._made_progress(state, history):
-            self._idle = 0
+        return None if self._is_worth_going_on(found, history) else self._why_stuck(found, history)
+
+    def _keep_if_best(self, found: Assessment, step: int) -> None:
+        residual = self._iterate.residual
+        if self._first_residual == math.inf:
+            self._first_residual = residual
+        excess = 0.0 if found.over_noise <= 1 else found.excess
+        if (excess, residual) < (self._best_excess, self._best_residual):
+            self._best_excess, self._best_residual, self._best_step = excess, residual, step
+            self.best_value[:] = self._iterate.whole_value()
+
+    def _is_worth_going_on(self, found: Assessment, history: list[StepRecord]) -> bool:
+        if found.over_noise <= 1:
+            self._tries_left -= 1
+        self._idle_steps += 1
+        if self._made_progress(found, history):
+            self._idle_steps = 0
             self._revisited.clear()
-        if self._tries_left >= 0 and self._idle <= self._patience:
-            return None
-        # Round a cycle of states, or of policies, roundings add up.
-        if state.over_noise * leak_of(self._iterate.mdp) <= _NEAR_NOISE and self._tolerance.rtol is not None:
+        return self._tries_left >= 0 and self._idle_steps <= self._patience
+
+    def _why_stuck(self, found: Assessment, history: list[StepRecord]) -> Ending:
+        iterate = self._iterate
+        # Round a cycle of states, or of policies, the roundings of up to 1/(1 - γ) steps add up.
+        if found.over_noise * self._killing_rate <= _NEAR_NOISE and self._tolerance.rtol is not None:
             return self._more_digits()
-        if state.over_noise <= _NEAR_NOISE:
-            magnitude = self._iterate.magnitude
-            reachable = max(4 * noise_of(self._iterate) * magnitude, residual)
+        if found.over_noise <= _NEAR_NOISE:
+            reachable = max(4 * iterate.transitions.rounding.typical * iterate.magnitude, iterate.residual)
             return Ending(
                 "precision",
-                f"the tolerance {state.loosest:.1e} is below what double precision can reach for values of size "
-                f"{magnitude:.1e}; use an atol of {reachable:.0e} or more, or none",
+                f"the tolerance {found.loosest:.1e} is below what double precision can reach for values of size "
+                f"{iterate.magnitude:.1e}; use an atol of {reachable:.0e} or more, or none",
             )
         if len(self._revisited) > 1 and history[-1].alpha and not self._is_auto:
             return Ending(
@@ -125,7 +126,8 @@ class StoppingRule:
                 f"stalled: it cycles among {len(self._revisited)} policies, because alpha {history[-1].alpha:g} leaves "
                 "their values too rough to tell them apart; a smaller alpha ends that, and so does method auto",
             )
-        return Ending("stalled", f"stalled: no progress in {self._idle} steps{inner_remark(history)}; {self._remedy}")
+        remark = inner_remark(history)
+        return Ending("stalled", f"stalled: no progress in {self._idle_steps} steps{remark}; {self._remedy}")
 
     def _more_digits(self) -> Ending:
         rtol = self._tolerance.rtol or 0.0
@@ -138,54 +140,41 @@ class StoppingRule:
         return NEEDS_DIGITS
 
     def _has_overflowed(self, history: list[StepRecord]) -> bool:
-        """The step was dropped, so the next would be the same. auto takes another instead."""
+        """A step that overflowed was dropped, so the next would do the same. auto takes another kind instead."""
         if not history or self._is_auto or history[-1].inner_status != "diverged":
             return False
         return not math.isfinite(history[-1].inner_residual or 0.0)
 
-    def _has_failed(self, state: Assessment, history: list[StepRecord]) -> bool:
+    def _has_failed(self, found: Assessment, history: list[StepRecord]) -> bool:
         """Whether the last inner solve gained no digit or, undiscounted, the steps have thrown many away."""
-        before, self._last_excess = self._last_excess, state.excess
-        if history and history[-1].inner_status in _INNER_TROUBLE:
+        before, self._last_excess = self._last_excess, found.excess
+        if history and history[-1].inner_status in INNER_TROUBLE:
             return not (history[-1].inner_residual or math.inf) < before / 10
-        if self._iterate.mdp.discount < 1 or not history:
+        if self._iterate.model.discount < 1 or not history:
             return False
         if history[-1].alpha and len(history) - self._best_step > _ROUGH_STEPS_WITHOUT_GAIN:
             return True
-        return _SETBACK * self._best_rank[1] < min(self._iterate.residual, self._first_residual)
+        return _SETBACK * self._best_residual < min(self._iterate.residual, self._first_residual)
 
-    def _made_progress(self, state: Assessment, history: list[StepRecord]) -> bool:
-        iterate = self._iterate
-        troubled = bool(history) and history[-1].inner_status in _INNER_TROUBLE
-        # A failed inner solve must gain 2%, or half of what as many steps of value iteration would.
-        iterations = max(history[-1].inner_iterations, 1) if troubled else 1
-        if state.excess < self._mark * max((1 - leak_of(iterate.mdp) / 2) ** iterations, 0.98 * troubled):
-            self._mark = state.excess
+    def _made_progress(self, found: Assessment, history: list[StepRecord]) -> bool:
+        is_troubled = bool(history) and history[-1].inner_status in INNER_TROUBLE
+        # Any step must gain half of what a step of value iteration would.
+        needed = 1 - self._killing_rate / 2
+        if is_troubled:  # and a failed inner solve 2%, or that much for each of its iterations
+            needed = max(needed ** max(history[-1].inner_iterations, 1), 0.98)
+        if found.excess < self._excess_to_beat * needed:
+            self._excess_to_beat = found.excess
             return True
-        if state.unsettled < self._fewest_unsettled:
-            self._fewest_unsettled = state.unsettled
+        if found.unsettled < self._fewest_unsettled:
+            self._fewest_unsettled = found.unsettled
             return True
-        if (troubled and not self._is_auto) or not iterate.changes or state.over_noise <= _NEAR_NOISE:
+        if (is_troubled and not self._is_auto) or not self._iterate.changes or found.over_noise <= _NEAR_NOISE:
             return False
+        return self._is_policy_new()
+
+    def _is_policy_new(self) -> bool:
+        iterate = self._iterate
         policy = hash(tuple(iterate.comm.allgather(zlib.crc32(iterate.policy.data))))
         is_new = policy not in self._policies
         (self._policies if is_new else self._revisited).add(policy)
         return is_new
-
-
-def early_ending(stop: StopRequest, callback_stopped: bool) -> Ending | None:
-    """Collective."""
-    if callback_stopped:
-        return Ending("callback", "the callback asked to stop")
-    return stopped_ending(stop) if stop.poll() else None
-
-
-def stopped_ending(stop: StopRequest) -> Ending:
-    if name := stop.signal_name:
-        return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
-    return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
-
-
-def inner_remark(history: list[StepRecord]) -> str:
-    troubled = [record.inner_status for record in history if record.inner_status in _INNER_TROUBLE]
-    return f" ({len(troubled)} inner solves missed the forcing rule, the last by {troubled[-1]})" if troubled else ""

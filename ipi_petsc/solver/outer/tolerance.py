@@ -7,16 +7,23 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.kernels.scales import judge_gaps
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import Sizes, base_sizes, scales_of_all, working_sizes
 
 DEFAULT_RTOL = 1e-10
 PROMISE = 1000  # a value is right to this many times rtol of its state's scale
-# The graph of a policy that keeps changing is searched only every so many steps.
-_SEARCH_EVERY = 8
-UNDISCOUNTED_LEAK = 2e-5
-_ROUNDINGS = 4
+UNDISCOUNTED_KILLING_RATE = 2e-5
+_SEARCH_EVERY = 8  # steps, between two searches of the graph of a policy that keeps changing
+
+
+def killing_rate_of(model: Model) -> float:
+    """1 - γ: discounting is the same as ending the process with this chance at each step.
+
+    Without a discount it is a stand-in that asks for all the digits, and a proof then checks the answer.
+    """
+    return 1 - model.discount or UNDISCOUNTED_KILLING_RATE
 
 
 @dataclass(slots=True)
@@ -37,17 +44,17 @@ class Assessment:
 class Tolerance:
     """``atol`` bounds ‖TV - V‖∞, and ``rtol`` each state's gap by its own terms. Either will do."""
 
-    has_margins = False
+    has_margins = False  # whether the costs hold a margin that a rough solve would overshoot
 
     def __init__(self, atol: float | None, rtol: float | None) -> None:
         self.atol = atol
-        self.units: np.ndarray | None = None  # of the own states, if an assessment's numbers are counted in such
         self.rtol = DEFAULT_RTOL if atol is None and rtol is None else rtol
+        self.units: np.ndarray | None = None  # of the own states, if an assessment's numbers are counted in such
 
     def settle_if_all_is_free(self, iterate: Iterate) -> None:
         """V* is 0 exactly when every state's least cost is, and no other start would reach that in relative terms."""
-        if self.rtol is not None and not iterate.comm.max(iterate.cheapest_costs().any())[0]:
-            iterate.value[:] = 0.0
+        if self.rtol is not None and not iterate.comm.any(iterate.cheapest_costs().any()):
+            iterate.set_value(0.0)
 
     def of_part(self, members: np.ndarray) -> "Tolerance":
         """For the model of these states and an end."""
@@ -56,67 +63,93 @@ class Tolerance:
     def assess(self, iterate: Iterate, step: int = 0) -> Assessment:
         """Judge the iterate after a greedy step. Collective."""
         if not math.isfinite(iterate.residual):
-            return Assessment(False, iterate.gap, math.inf, iterate.mdp.n_states, math.inf, 0.0, 0.0)
+            return Assessment(False, iterate.gap, math.inf, iterate.model.n_states, math.inf, 0.0, 0.0)
         return self._assess(iterate, step)
 
     def _assess(self, iterate: Iterate, step: int) -> Assessment:
         if self.rtol is None:
-            return self._by_atol(iterate, self.atol or 0.0)
-        state = self._by_rtol(iterate, self.rtol, step)
+            return _by_atol(iterate, self.atol or 0.0)
+        found = _RelativeTest(iterate, self.rtol).assess(step)
         if self.atol is None:
-            return state
+            return found
         meets_atol = iterate.base is None and iterate.residual <= self.atol
-        strictest, loosest = max(state.strictest, self.atol), max(state.loosest, self.atol)
-        return replace(state, converged=state.converged or meets_atol, strictest=strictest, loosest=loosest)
+        strictest, loosest = max(found.strictest, self.atol), max(found.loosest, self.atol)
+        return replace(found, converged=found.converged or meets_atol, strictest=strictest, loosest=loosest)
 
-    def _by_atol(self, iterate: Iterate, atol: float) -> Assessment:
-        residual, noise = iterate.residual, noise_of(iterate) * (2 * iterate.magnitude + iterate.residual)
-        state = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
-        if state.converged or atol >= noise:
-            return state
-        sizes = working_sizes(iterate, noise_of(iterate))
-        beyond_noise = _judged(iterate, sizes, 0.0, atol, sizes)
-        # Where only noise is left and the user wants less, the steps may try.
-        return replace(
-            beyond_noise if beyond_noise.unsettled else state,
-            over_noise=beyond_noise.over_noise,
-            strictest=atol,
-            loosest=atol,
-        )
 
-    def _by_rtol(self, iterate: Iterate, rtol: float, step: int) -> Assessment:
-        leak, noise = leak_of(iterate.mdp), noise_of(iterate)
-        working = working_sizes(iterate, max(rtol * leak, noise))
-        sizes = working if iterate.base is None else base_sizes(iterate, iterate.base)
-        # Gaps within this share of their sizes keep the promise, however far a small value is from a large cost.
+def _by_atol(iterate: Iterate, atol: float) -> Assessment:
+    residual, typical = iterate.residual, iterate.transitions.rounding.typical
+    noise = typical * (2 * iterate.magnitude + residual)
+    plain = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
+    if plain.converged or atol >= noise:
+        return plain
+    # The user wants less than the largest states can give. The steps work on the states that are beyond their own
+    # rounding; once none is, they may try their luck on all.
+    sizes = working_sizes(iterate, typical)
+    beyond_noise = _judged(iterate, sizes, 0.0, atol, sizes)
+    chosen = beyond_noise if beyond_noise.unsettled else plain
+    return replace(chosen, over_noise=beyond_noise.over_noise, strictest=atol, loosest=atol)
+
+
+class _RelativeTest:
+    """Holds each state's gap to a share of the size of its own equation."""
+
+    def __init__(self, iterate: Iterate, rtol: float) -> None:
+        self._iterate, self._rtol = iterate, rtol
+        self._killing_rate, self._noise = killing_rate_of(iterate.model), iterate.transitions.rounding.typical
+        # Rounding goes by the numbers that were added up. After a rebase those are far smaller than the equation's.
+        self._working = working_sizes(iterate, max(rtol * self._killing_rate, self._noise))
+        self._sizes = self._working if iterate.base is None else base_sizes(iterate, iterate.base)
+        self._promised_share = self._share_that_keeps_the_promise()
+        wanted_share = rtol * self._killing_rate / 2 if iterate.base is None else rtol
+        self._share = min(wanted_share, self._promised_share)
+
+    def _share_that_keeps_the_promise(self) -> float:
+        """It allows for the longest way that there can be from a small value to a large cost."""
+        sizes, rate = self._sizes, self._killing_rate
         spread = math.log(sizes.greatest) - math.log(sizes.least) if sizes.greatest else 0.0
-        enough = PROMISE * rtol * leak / (2 * (1 + spread - math.log(leak)))
-        share = min(rtol * leak / 2 if iterate.base is None else rtol, enough)
-        state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
+        return PROMISE * self._rtol * rate / (2 * (1 + spread - math.log(rate)))
 
-        if state.unsettled and step and (not iterate.changes or step % _SEARCH_EVERY == _SEARCH_EVERY - 1):
-            is_open = np.abs(iterate.gap) > np.maximum(share * sizes.of_states, noise * working.of_states)
-            # A state that pays nothing can have terms that shrink along with its gap, for ever.
-            if not iterate.comm.max(iterate.mdp.rows.costs[iterate.policy[is_open]].any())[0]:
-                sizes, is_free = scales_of_all(iterate, sizes)
-                # So little must be left in a free state that clearing it does not unsettle the others.
-                sizes.of_states[is_free] *= leak / 8
-                state = _judged(iterate, sizes, share, SMALLEST_NORMAL, working)
-                to_clear = is_free & (iterate.whole_value() != 0)
-                if not state.unsettled and iterate.comm.max(to_clear.any())[0]:
-                    return replace(state, to_clear=to_clear)
-        if state.unsettled:
-            return state
-        if iterate.mdp.discount == 1:
-            is_coarse = False
-        elif iterate.base is None:
-            is_coarse = noise > enough and sizes.greatest > 0
-        else:
-            level = np.maximum(enough * sizes.of_states, SMALLEST_NORMAL)
-            is_coarse = bool(iterate.comm.max((noise * working.of_states > level).any())[0])
-        needs_digits = is_coarse or (rtol < EPS and sizes.greatest > 0)
-        state.converged, state.needs_digits = not needs_digits, needs_digits
-        return state
+    def assess(self, step: int) -> Assessment:
+        iterate, found = self._iterate, self._judge()
+        is_time_to_search = step and (not iterate.changes or step % _SEARCH_EVERY == _SEARCH_EVERY - 1)
+        if found.unsettled and is_time_to_search and self._only_unpaid_states_are_open():
+            is_free = self._raise_sizes_by_the_graph()
+            found = self._judge()
+            to_clear = is_free & (iterate.whole_value() != 0)
+            if not found.unsettled and iterate.comm.any(to_clear.any()):
+                return replace(found, to_clear=to_clear)
+        if not found.unsettled:
+            found.needs_digits = self._is_rounding_too_coarse() or (self._rtol < EPS and self._sizes.greatest > 0)
+            found.converged = not found.needs_digits
+        return found
+
+    def _judge(self) -> Assessment:
+        return _judged(self._iterate, self._sizes, self._share, SMALLEST_NORMAL, self._working)
+
+    def _only_unpaid_states_are_open(self) -> bool:
+        """A state that pays nothing can have terms that shrink along with its gap, so that it would never settle."""
+        iterate = self._iterate
+        allowed = np.maximum(self._share * self._sizes.of_states, self._noise * self._working.of_states)
+        costs = iterate.model.transitions.costs_of(iterate.policy)
+        return not iterate.comm.any(costs[np.abs(iterate.gap) > allowed].any())
+
+    def _raise_sizes_by_the_graph(self) -> np.ndarray:
+        """Return the free states, which the policy never leads to any cost."""
+        self._sizes, is_free = scales_of_all(self._iterate, self._sizes)
+        # So little must be left in a free state that clearing it does not unsettle the others.
+        self._sizes.of_states[is_free] *= self._killing_rate / 8
+        return is_free
+
+    def _is_rounding_too_coarse(self) -> bool:
+        """Whether a state may have been settled only by its rounding, and that is more than the promise allows."""
+        iterate = self._iterate
+        if iterate.model.discount == 1:  # a proof follows
+            return False
+        if iterate.base is None:
+            return self._noise > self._promised_share and self._sizes.greatest > 0
+        promised = np.maximum(self._promised_share * self._sizes.of_states, SMALLEST_NORMAL)
+        return iterate.comm.any((self._noise * self._working.of_states > promised).any())
 
 
 class Allowances(Tolerance):
@@ -135,31 +168,22 @@ class Allowances(Tolerance):
         return Allowances(np.append(self._allowed[members], self._allowed[members].min()), self.units is not None)
 
     def _assess(self, iterate: Iterate, step: int) -> Assessment:
-        noise, units = noise_of(iterate), 1.0 if self.units is None else self.units
+        noise, units = iterate.transitions.rounding.typical, 1.0 if self.units is None else self.units
         with np.errstate(over="ignore"):
-            gaps, working = iterate.gap / units, working_sizes(iterate, _ROUNDINGS * noise).of_states / units
-        allowed = np.maximum(self._allowed / units, _ROUNDINGS * noise * working)
+            gaps = iterate.gap / units
+            working = working_sizes(iterate, SETTLED_ROUNDINGS * noise).of_states / units
+        allowed = np.maximum(self._allowed / units, SETTLED_ROUNDINGS * noise * working)
         *extremes, count = judge_gaps(gaps, allowed, 1.0, SMALLEST_NORMAL, working, noise)
         (excess, over_noise, negated_strictest), (unsettled,) = iterate.comm.max_and_sum(extremes, (count,))
         rhs, strictest = np.where(np.abs(gaps) > excess, 0.0, iterate.gap), -negated_strictest
         return Assessment(not unsettled, rhs, excess, int(unsettled), over_noise, strictest, strictest)
 
 
-def leak_of(mdp: MDP) -> float:
-    """1 - γ. Undiscounted, a stand-in that asks for all the digits; a proof then checks the answer."""
-    return 1 - mdp.discount or UNDISCOUNTED_LEAK
-
-
-def noise_of(iterate: Iterate) -> float:
-    """What rounding is expected to leave of a gap, as a share of its terms."""
-    return (2 + math.sqrt(iterate.rows.longest_row) / 2) * EPS
-
-
 def _judged(iterate: Iterate, sizes: Sizes, share: float, least: float, working: Sizes) -> Assessment:
-    noise, gap = noise_of(iterate), iterate.gap
+    """A state may keep a gap of ``share`` of its size, or ``least``, or the rounding of its ``working`` size."""
+    noise, gap = iterate.transitions.rounding.typical, iterate.gap
     *extremes, count = judge_gaps(gap, sizes.of_states, share, least, working.of_states, noise)
-    (excess, over_noise, negated_strictest), counts = iterate.comm.max_and_sum(extremes, (count,))
-    unsettled = int(counts[0])
+    (excess, over_noise, negated_strictest), (unsettled,) = iterate.comm.max_and_sum(extremes, (count,))
     rhs = np.where(np.abs(gap) > excess, 0.0, gap) if excess < iterate.residual and unsettled else gap
     loosest = max(share * sizes.greatest, noise * working.greatest, least)
-    return Assessment(False, rhs, excess, unsettled, over_noise, min(-negated_strictest, loosest), loosest)
+    return Assessment(False, rhs, excess, int(unsettled), over_noise, min(-negated_strictest, loosest), loosest)

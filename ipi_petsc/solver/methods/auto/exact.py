@@ -2,10 +2,9 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, search_space, solve_exactly
+from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, SearchSpace, search_space
 from ipi_petsc.runtime.petsc import log_event
-from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.outer.scales import make_proper
+from ipi_petsc.solver.outer.stage import Stage
 
 _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
 
@@ -13,37 +12,37 @@ _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
 class Exact:
     """For one rank."""
 
-    def __init__(self, iterate: Iterate) -> None:
-        self._iterate, self._event = iterate, log_event("MDPEliminate")
-        self._arrays: tuple | None = None
+    def __init__(self, stage: Stage) -> None:
+        self._iterate, self._proper, self._event = stage.iterate, stage.proper, log_event("MDPEliminate")
+        self._work: tuple[np.ndarray, SearchSpace] | None = None
         self._next_try = 0
-        self._has_solved = -1  # the iterate's number of rebases at the last success
+        self._rebases_when_solved = -1  # the iterate's count at the last success
 
-    def evaluate(self, rhs: np.ndarray, step: int) -> bool:
-        """Set V to the value of the policy, if the time has come to try and it is cheap. ``rhs`` is its gap."""
-        iterate, n = self._iterate, len(rhs)
+    def evaluate(self, gap: np.ndarray, step: int) -> bool:
+        """Set V to the value of the policy, if the time has come to try and it is cheap. Return whether it did."""
+        iterate = self._iterate
         if step < self._next_try:
             return False
-        states, x, *space = self._arrays = self._arrays or (
-            np.arange(n, dtype=np.int32),
-            np.empty(n),
-            *(search_space(n),),
-        )
-        # Afresh, so that no rounding of a large V stays in a small state. For the same policy that would gain nothing.
-        refines = not iterate.changes and self._has_solved == iterate.rebases
-        while True:
-            b = rhs if refines else iterate.rows.costs[iterate.policy]
-            with self._event:
-                rows = iterate.rows.of(iterate.policy)
-                outcome = solve_exactly(*iterate.rows.csr, iterate.mdp.discount, rows, states, b, x, *space)
-            if outcome != SINGULAR or not make_proper(iterate):
-                break
+        # A new policy is solved afresh, so that no rounding of a large V stays in a small state. For the same policy
+        # that would give the same V again, so its gap is solved for a correction.
+        refines = not iterate.changes and self._rebases_when_solved == iterate.rebases
+        outcome, x = self._eliminate(gap if refines else iterate.costs())
+        while outcome == SINGULAR and self._proper.repair():
             refines = False
+            outcome, x = self._eliminate(iterate.costs())
         if outcome != SOLVED:
-            self._arrays, self._has_solved, self._next_try = None, -1, _RETRY_FACTOR * (step + 1)
+            self._work, self._rebases_when_solved, self._next_try = None, -1, _RETRY_FACTOR * (step + 1)
             return False
-        iterate.value[:] = iterate.value + x if refines else x
-        if iterate.proper_policy is not None:
-            iterate.proper_policy[:] = iterate.policy
-        self._has_solved = iterate.rebases
+        if refines:
+            iterate.add(x)
+        else:
+            iterate.set_value(x)
+        self._proper.confirm()
+        self._rebases_when_solved = iterate.rebases
         return True
+
+    def _eliminate(self, rhs: np.ndarray) -> tuple[int, np.ndarray]:
+        iterate = self._iterate
+        x, space = self._work = self._work or (np.empty(len(rhs)), search_space(len(rhs)))
+        with self._event:
+            return iterate.transitions.rows_of(iterate.policy).eliminate(iterate.model.discount, rhs, x, space), x

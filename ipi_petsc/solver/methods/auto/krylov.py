@@ -5,88 +5,80 @@ from functools import partial
 
 import numpy as np
 
-from ipi_petsc.kernels.graph import sample_fill
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerSolver, Workspace, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
-from ipi_petsc.solver.linear.system import PolicySystem
+from ipi_petsc.model.csr import BYTES_PER_ENTRY
+from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
+from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, estimated_fill, reaches_far, survey_flow
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
-from ipi_petsc.solver.outer.iterate import Iterate
-from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import StepRecord
+from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.records import StepRecord
 
-_FILL_SAMPLE = 48  # rows
-_CACHED_STATES = 10_000
 _RESTART = 12
 _MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular in all but name
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 # A solve may add half the model's size and 60 vectors, of which its other parts take 24.
-_SPARE_VECTORS, _BYTES_PER_ENTRY, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 12, 20, 4e6
+_SPARE_VECTORS, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 20, 4e6
 
 
 class Krylov:
     """All methods are collective. Remarks on its choices go to ``notes``."""
 
-    def __init__(
-        self, settings: Settings, workspace: Workspace, iterate: Iterate, units: np.ndarray | None, notes: list[str]
-    ) -> None:
-        self._settings, self._system, self._workspace = settings, workspace.system, workspace
-        self._iterate, self._notes = iterate, notes
+    def __init__(self, stage: Stage, notes: list[str]) -> None:
+        self._settings, self._workspace, self._system = stage.settings, stage.workspace, stage.workspace.system
+        self._iterate, self._notes = stage.iterate, notes
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
+        units = self._system.units = stage.tolerance.units
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
-        self._may_share_scatter = units is None and not workspace.options.keys() - {"skip_petscrc"}
-        self._system.units = units
+        self._may_share_scatter = units is None and not stage.workspace.options.keys() - {"skip_petscrc"}
         self._system.share_scatter(self._may_share_scatter)
-        self._system.assemble(iterate.policy)
-        n, entries = iterate.mdp.n_states, self._system.n_entries
-        model = iterate.n_entries + iterate.has_shared_rows * iterate.n_pairs
-        spare = max(_BYTES_PER_ENTRY * (model / 2 - entries) + 8 * _SPARE_VECTORS * n, _ALWAYS_SPARE)
-        keeps_constants = iterate.mdp.discount < 1 and not iterate.has_end and units is None
-        first_pc = "shift" if settings.shift is not False and keeps_constants else "none"
-        self._ladder = Ladder(
-            Shape(n, entries, self._is_scattered()),
-            spare / _BYTES_PER_FACTOR_ENTRY,
-            partial(_fill, self._system),
-            first_pc,
-        )
-        for _ in range(workspace.heights[-1] if iterate.is_warm and workspace.heights else 0):
-            if self._ladder.rung.setup and self._ordering == "natural":
-                self._system.share_scatter(False)
-                self._reorder()
-                self._system.assemble(iterate.policy)
-            self._ladder.skip()
+        self._system.assemble(stage.iterate.policy)
+        self._ladder = self._new_ladder(stage)
+        if stage.iterate.is_warm:
+            self._climb(stage.workspace.findings.ladder_height)
         why = "as in the last round" if self._ladder.height else "it needs no set-up"
         notes.append(f"{self._ladder.rung.name}: {why}")
 
+    def _new_ladder(self, stage: Stage) -> Ladder:
+        n, entries = stage.model.n_states, self._system.n_entries
+        spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
+        most_factor_entries = max(spare_bytes, _ALWAYS_SPARE) / _BYTES_PER_FACTOR_ENTRY
+        # The shift is exact on constant vectors, provided that Pπ maps them to themselves.
+        keeps_constants = stage.model.discount < 1 and not stage.iterate.has_empty_row and self._system.units is None
+        first_pc = "shift" if stage.settings.shift is not False and keeps_constants else "none"
+        shape = Shape(n, entries, reaches_far(self._system))
+        return Ladder(shape, most_factor_entries, partial(estimated_fill, self._system), first_pc)
+
+    def _climb(self, height: int) -> None:
+        """Go straight to where an earlier solve of much the same chain ended."""
+        for _ in range(height):
+            if (
+                self._ladder.rung.setup and self._ordering == "natural"
+            ):  # the fill of the next rung depends on the order
+                self._system.share_scatter(False)
+                self._reorder()
+                self._system.assemble(self._iterate.policy)
+            self._ladder.skip()
+
     def close(self) -> None:
-        self._workspace.heights[:] = [self._ladder.height]
+        self._workspace.findings.ladder_height = self._ladder.height
         if self._inner:
             self._inner.close()
             self._inner = None
 
     def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, careful: bool) -> np.ndarray | None:
         """Meet the record's α, climbing as far as that takes. Return the correction, unless it gained nothing."""
-        ladder, target, correction = self._ladder, (record.alpha or 0) * norm, None
-        usual = _MOST_UNDISCOUNTED if self._iterate.mdp.discount == 1 else DEFAULT_MAX_INNER_ITER
+        model, ladder, target, correction = self._iterate.model, self._ladder, (record.alpha or 0) * norm, None
+        usual = _MOST_UNDISCOUNTED if model.discount == 1 else DEFAULT_MAX_INNER_ITER
         most = record.inner_iterations + (self._settings.max_inner_iter or usual)
-        keep = self._settings.reuse_pc is not False and keeps_preconditioner(self.stale / self._iterate.mdp.n_states)
+        may_keep_pc = self._settings.reuse_pc is not False and keeps_preconditioner(self.stale / model.n_states)
         while record.inner_iterations < most:
-            rung = ladder.rung
-            is_costly = rung.pc == "ilu" and (rung.levels > 0 or self._ordering != "natural")
-            is_stale = keep and is_costly and self.stale > 0 and self._inner is not None
-            is_built = self._inner is None or (self.stale > 0 and not is_stale)
-            inner = self._prepared(is_stale)
-            cap = min(ladder.allowance(_digits(norm, target), is_stale), most - record.inner_iterations)
-            result = inner.solve(rhs, norm, target, int(cap), is_stale, gives_up=not ladder.is_at_top and not is_stale)
-            self.work += (
-                rung.iteration * result.iterations + is_built * rung.setup + _GATHERING * self._system.n_entries
-            )
-            ladder.observe(result.iterations, _digits(norm, result.norm), is_built)
+            rung, keeps_pc = ladder.rung, may_keep_pc and self._has_costly_stale_pc()
+            result = self._try_rung(rhs, norm, target, most - record.inner_iterations, keeps_pc)
             is_over = result.status in ("converged", "stopped")
-            if result.norm < norm:
+            if result.norm < norm:  # the next try goes on from here
                 correction = result.correction.copy() if correction is None else correction + result.correction
                 rhs, norm = rhs if is_over else result.residual.copy(), result.norm
             record.inner_iterations += result.iterations
@@ -96,14 +88,30 @@ class Krylov:
                     self._moved(f"{rung.name} took more work for a digit")
                 break
             trouble = f"{result.status} after {result.iterations} iterations of {rung.name}"
-            if is_stale:
-                keep = False
+            if keeps_pc:  # a fresh one may do
+                may_keep_pc = False
             elif ladder.failed(careful):
                 self._moved(trouble)
             else:
                 self._moved(f"{trouble}, and no stronger preconditioner fits")
                 break
         return correction
+
+    def _has_costly_stale_pc(self) -> bool:
+        rung = self._ladder.rung
+        is_costly = rung.pc == "ilu" and (rung.levels > 0 or self._ordering != "natural")
+        return is_costly and self.stale > 0 and self._inner is not None
+
+    def _try_rung(self, rhs: np.ndarray, norm: float, target: float, most: int, keeps_pc: bool) -> InnerResult:
+        """Run the present rung for as long as the ladder allows, and tell the ladder what that gained."""
+        ladder, rung = self._ladder, self._ladder.rung
+        builds_pc = self._inner is None or (self.stale > 0 and not keeps_pc)
+        inner = self._prepared(keeps_pc)
+        cap = min(ladder.allowance(_digits(norm, target), keeps_pc), most)
+        result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=not ladder.is_at_top and not keeps_pc)
+        self.work += rung.iteration * result.iterations + builds_pc * rung.setup + _GATHERING * self._system.n_entries
+        ladder.observe(result.iterations, _digits(norm, result.norm), builds_pc)
+        return result
 
     @property
     def needs_no_setup(self) -> bool:
@@ -113,14 +121,14 @@ class Krylov:
         self.close()
         self._notes.append(f"{self._ladder.rung.name}: {why}")
 
-    def _prepared(self, is_stale: bool) -> InnerSolver:
+    def _prepared(self, keeps_pc: bool) -> InnerSolver:
         """Assemble the system, and make the rung's solver if it is new."""
         rung = self._ladder.rung
         if not rung.setup and self._ordering != "natural" and self._iterate.comm.size > 1:
             self._ordering = "natural"
             self._system.set_order(None)
         self._system.share_scatter(self._may_share_scatter and not rung.setup)
-        if not is_stale:
+        if not keeps_pc:
             # Only the flow order depends much on the policy.
             if rung.setup and (self._inner is None or (self.stale and self._ordering == "flow")):
                 self._reorder()
@@ -144,21 +152,6 @@ class Krylov:
             self._ordering = kind
             self.work += 0 if kind == "natural" else _REORDERING * self._system.n_entries
             apply_ordering(self._system, self._iterate.policy, flow, kind)
-
-    def _is_scattered(self) -> bool:
-        starts, columns, _ = self._system.own_block
-        n = len(starts) - 1
-        rows = np.linspace(0, n - 1, min(n, _FILL_SAMPLE)).astype(np.int64)
-        spans = columns[starts[rows + 1] - 1] - columns[starts[rows]]
-        far, sampled = self._system.mdp.comm.sum(np.count_nonzero(spans > _CACHED_STATES), len(rows))
-        return 2 * far > sampled
-
-
-def _fill(system: PolicySystem, levels: int) -> float:
-    starts, columns, _ = system.own_block
-    n = len(starts) - 1
-    rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _FILL_SAMPLE))
-    return system.mdp.comm.sum(n * sample_fill(starts, columns, rows, levels, 4 * len(columns) + 100_000))[0]
 
 
 def _digits(before: float, after: float) -> float:

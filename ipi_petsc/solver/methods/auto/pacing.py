@@ -18,8 +18,8 @@ SWEEP_PER_ENTRY, SWEEP_PER_PAIR = 1.2, 3  # work, as the ladder counts it
 
 
 class Pacing:
-    def __init__(self, leak: float) -> None:
-        self.finest = min(max(_FINEST, _NOISE_PER_STEP / leak), _ROUGH)
+    def __init__(self, killing_rate: float) -> None:
+        self.finest = min(max(_FINEST, _NOISE_PER_STEP / killing_rate), _ROUGH)
         self._previous = self._best = math.inf
         self.slow_steps = 0  # in a row
 

@@ -21,31 +21,31 @@ class Safeguard:
 
     def __init__(self, iterate: Iterate) -> None:
         self._iterate = iterate
-        self._mark = math.inf
-        self._idle = 0
+        self._last_halved = math.inf
+        self._idle_steps = 0
         self.reason: str | None = None  # why steps must be careful, while they must
 
     def review(self, residual: float) -> None:
-        self._idle += 1
-        if residual < self._mark / 2:
-            self._mark, self._idle, self.reason = residual, 0, None
-        elif self._idle >= PATIENCE:
+        self._idle_steps += 1
+        if residual < self._last_halved / 2:
+            self._last_halved, self._idle_steps, self.reason = residual, 0, None
+        elif self._idle_steps >= PATIENCE:
             self.reason = self.reason or f"the residual has not halved in {PATIENCE} steps"
 
     def confine(self) -> None:
-        """After a step that was not careful."""
-        if self._iterate.mdp.discount == 1:
+        """Put V back within the bounds, after a step that was not careful."""
+        if self._iterate.model.discount == 1:
             return
         value, (low, high) = self._iterate.value, self._bounds
         if self._iterate.comm.max(-value.min(initial=np.inf))[0] > (high - low) - low:
             self.reason = "a step fell far below the value of any policy"
-        np.clip(value, low, high, out=value)
+        self._iterate.clip(low, high)
 
     @functools.cached_property
     def _bounds(self) -> tuple[float, float]:
-        cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.mdp.discount)
+        cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.model.discount)
         low, high = self._iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
-        if self._iterate.has_end:  # after it every step is free
+        if self._iterate.has_empty_row:  # once the process has ended, every step is free
             low, high = max(low, 0.0), max(high, 0.0)
         # Widened, so that rounding cannot put V* outside.
         return -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)

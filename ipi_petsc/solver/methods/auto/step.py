@@ -1,169 +1,178 @@
 """auto's step: components in turn if there are many, an exact evaluation if it is cheap, and else an inexact one."""
 
 import functools
-from contextlib import closing
 
 import numpy as np
 
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.graph.components import Components
+from ipi_petsc.graph.decomposition import Part
+from ipi_petsc.model.model import shared_out
 from ipi_petsc.runtime.clock import now
-from ipi_petsc.solver.linear.inner import Workspace
 from ipi_petsc.solver.linear.user_options import asks_for_ksp
 from ipi_petsc.solver.methods.auto.components import components_worth_solving, solve_in_turn
 from ipi_petsc.solver.methods.auto.exact import Exact
 from ipi_petsc.solver.methods.auto.krylov import Krylov
 from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR, Pacing
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
-from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.loop import outer_loop
-from ipi_petsc.solver.outer.scales import make_proper
-from ipi_petsc.solver.outer.stopping_rule import StoppingRule
-from ipi_petsc.solver.outer.tolerance import UNDISCOUNTED_LEAK, Assessment, Tolerance, leak_of
-from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import StepRecord
+from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.tolerance import UNDISCOUNTED_KILLING_RATE, Assessment, killing_rate_of
+from ipi_petsc.solver.records import StepRecord
 
 _MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
-_ROUNDS_TO_HALVE = 4  # the residual, or it gets its turn sooner
+_ROUNDS_TO_HALVE = 4  # a careful step that does not halve the residual in so many rounds ends too
 _SHORT_ROWS = 6  # entries, up to which two sweeps at the start cost less than a step
 _EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 
 
 class AutoStep:
-    """All methods are collective."""
+    """All methods are collective. With ``starts_proper``, the first step evaluates the stage's proper policy."""
 
-    def __init__(self, settings: Settings, workspace: Workspace, iterate: Iterate, tolerance: Tolerance) -> None:
-        self._settings, self._workspace, self._iterate, self._tolerance = settings, workspace, iterate, tolerance
-        wants_ksp = asks_for_ksp(workspace.options)
-        wants_ksp |= bool(settings.shift or settings.reorder or settings.reuse_pc) or iterate.comm.size > 1
-        self._exact = None if wants_ksp else Exact(iterate)
-        self._components = None if wants_ksp else components_worth_solving(iterate, workspace.findings)
+    def __init__(self, stage: Stage, starts_proper: bool = False) -> None:
+        self._stage, self._iterate, self._tolerance, settings = stage, stage.iterate, stage.tolerance, stage.settings
+        wants_ksp = asks_for_ksp(stage.workspace.options) or settings.shift or settings.reorder or settings.reuse_pc
+        may_use_kernels = not wants_ksp and stage.model.comm.size == 1
+        self._exact = Exact(stage) if may_use_kernels else None
+        self._components = components_worth_solving(stage) if may_use_kernels else None
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
-        self._has_swept = self._starts_proper = False
+        self._starts_proper, self._has_swept = starts_proper, False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
-        leak = leak_of(self._iterate.mdp)
-        if leak < UNDISCOUNTED_LEAK and self._iterate.has_end:
-            leak = UNDISCOUNTED_LEAK
-        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(leak)
+        killing_rate = killing_rate_of(self._stage.model)
+        if killing_rate < UNDISCOUNTED_KILLING_RATE and self._iterate.has_empty_row:
+            killing_rate = UNDISCOUNTED_KILLING_RATE  # the model ends the process long before the discount does
+        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(killing_rate)
         self._rebases = self._iterate.rebases
-
-    def close(self) -> None:
-        if self._krylov:
-            self._krylov.close()
 
     def start_from_above(self) -> None:
         """Start at a constant above V*: from there a sweep carries good news across the model.
 
         Undiscounted, the first step evaluates the policy that heads for the end, since the cheapest may all but never.
         """
-        iterate = self._iterate
-        if iterate.mdp.discount == 1:
-            self._starts_proper = iterate.proper_policy is not None
+        stage, iterate = self._stage, self._iterate
+        if stage.model.discount == 1:
+            self._starts_proper = stage.proper.is_needed
             return
         highest = iterate.comm.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
-        iterate.value[:] = highest / (1 - iterate.mdp.discount)
-        has_short_rows = iterate.n_entries <= _SHORT_ROWS * iterate.n_pairs and not iterate.has_shared_rows
-        if has_short_rows and self._settings.sweeps != 0 and not self._components:
-            iterate.sweep(2)
+        iterate.set_value(highest / (1 - stage.model.discount))
+        are_sweeps_cheap = iterate.transitions.sweeps_in_place and stage.size.entries <= _SHORT_ROWS * stage.size.pairs
+        if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._components:
+            stage.bellman.sweep(2)
 
-    def __call__(self, iterate: Iterate, state: Assessment, record: StepRecord) -> None:
+    def __call__(self, assessment: Assessment, record: StepRecord) -> None:
+        iterate = self._iterate
         if self._components:
-            self._solve_components(record)
-            self._starts_proper = False
+            self._solve_components(self._components, record)
+            self._components, self._starts_proper = None, False
             return
-        if self._starts_proper and iterate.proper_policy is not None:
-            iterate.policy[:], self._starts_proper = iterate.proper_policy, False
-            iterate.apply_policy()
-            if self._tolerance.assess(iterate).converged:  # V is its value already
-                iterate.improve_policy()
-            state = self._tolerance.assess(iterate)
+        if self._starts_proper:
+            assessment, self._starts_proper = self._switch_to_proper_policy(), False
         if self._rebases != iterate.rebases:
             self._start_afresh()
-        self._safeguard.review(state.excess)
-        self._pacing.review(state.excess)
-        share = iterate.changes / iterate.mdp.n_states
-        work = _STEP_OVERHEAD + SWEEP_PER_ENTRY * iterate.entries_read + SWEEP_PER_PAIR * iterate.n_pairs
-        if self._krylov:
-            self._krylov.stale += iterate.changes
-        is_easy = self._krylov and self._krylov.needs_no_setup and not self._pacing.slow_steps
-        if self._exact and not is_easy and self._exact.evaluate(state.rhs, record.iteration):
-            record.solver, record.alpha, record.inner_status = "exact", 0.0, "converged"
-            work += _EXACT_PER_STATE * iterate.mdp.n_states
-        else:
-            work += self._evaluate_inexactly(state, record, share if record.iteration or iterate.is_warm else 1.0)
+        self._safeguard.review(assessment.excess)
+        self._pacing.review(assessment.excess)
 
-        sweep_work = SWEEP_PER_ENTRY * iterate.n_entries + SWEEP_PER_PAIR * iterate.n_pairs
-        if self._settings.sweeps is not None:
-            record.sweeps = self._settings.sweeps
-        elif record.solver == "exact" and self._has_swept:
-            # Sweeps can make exact steps crawl where plain ones would leap, as on replacement models.
-            record.sweeps = 0
-        elif iterate.mdp.discount < 1 or record.solver == "exact" or record.iteration:
-            record.sweeps = self._pacing.sweeps(share, work, sweep_work)
-        iterate.sweep(record.sweeps)
+        changed_share = iterate.changes / iterate.model.n_states
+        work = _STEP_OVERHEAD + SWEEP_PER_ENTRY * iterate.entries_read + SWEEP_PER_PAIR * self._stage.size.pairs
+        work += self._evaluate(assessment, record, changed_share)
+        record.sweeps = self._count_sweeps(record, changed_share, work)
+        self._stage.bellman.sweep(record.sweeps)
         self._has_swept = record.sweeps > 0
         record.note = "; ".join(dict.fromkeys(self._notes))
         self._notes.clear()
 
-    def _evaluate_inexactly(self, state: Assessment, record: StepRecord, changed_share: float) -> float:
+    def _switch_to_proper_policy(self) -> Assessment:
+        self._stage.proper.adopt()
+        self._stage.bellman.apply_policy()
+        if self._tolerance.assess(self._iterate).converged:  # V is that policy's value already, so improve on it
+            self._stage.bellman.improve_policy()
+        return self._tolerance.assess(self._iterate)
+
+    def _evaluate(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:
         """Return the work."""
-        iterate, reason = self._iterate, self._safeguard.reason
-        if make_proper(iterate) or iterate.mdp.discount == 1:
-            state = self._tolerance.assess(iterate)
-        self._krylov = self._krylov or Krylov(
-            self._settings, self._workspace, iterate, self._tolerance.units, self._notes
-        )
-        krylov = self._krylov
-        krylov.work = 0.0
-        mark = state.excess
-        if self._tolerance.has_margins and iterate.has_end:
+        iterate = self._iterate
+        if self._krylov:
+            self._krylov.stale += iterate.changes
+        is_ksp_doing_well = self._krylov and self._krylov.needs_no_setup and not self._pacing.slow_steps
+        if self._exact and not is_ksp_doing_well and self._exact.evaluate(assessment.rhs, record.iteration):
+            record.solver, record.alpha, record.inner_status = "exact", 0.0, "converged"
+            return _EXACT_PER_STATE * iterate.model.n_states
+        return self._evaluate_inexactly(assessment, record, changed_share if record.iteration or iterate.is_warm else 1)
+
+    def _count_sweeps(self, record: StepRecord, changed_share: float, step_work: float) -> int:
+        stage, is_exact = self._stage, record.solver == "exact"
+        if stage.settings.sweeps is not None:
+            return stage.settings.sweeps
+        if is_exact and self._has_swept:
+            return 0  # sweeps can make exact steps crawl where plain ones would leap, as on replacement models
+        if stage.model.discount == 1 and not is_exact and record.iteration == 0:
+            return 0  # a rough first value need not be above V*, and sweeps from below favour policies that circle
+        sweep_work = SWEEP_PER_ENTRY * stage.size.entries + SWEEP_PER_PAIR * stage.size.pairs
+        return self._pacing.sweeps(changed_share, step_work, sweep_work)
+
+    def _evaluate_inexactly(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:
+        """Return the work."""
+        stage, iterate = self._stage, self._iterate
+        if stage.proper.repair() or stage.model.discount == 1:
+            assessment = self._tolerance.assess(iterate)
+        if self._krylov is None:
+            self._krylov = Krylov(stage, self._notes)
+            stage.callback(self._krylov.close)
+        self._krylov.work = 0.0
+        if self._tolerance.has_margins and iterate.has_empty_row:
             # A rough solve would overshoot the margins, and the next policy would linger where it did.
             changed_share = 0.0
+        if self._safeguard.reason:
+            self._evaluate_carefully(assessment, record)
+        elif assessment.excess:
+            record.alpha = self._pacing.alpha(changed_share, assessment.strictest)
+            self._correct(assessment, record, careful=False)
+            self._safeguard.confine()
+        return self._krylov.work
+
+    def _evaluate_carefully(self, assessment: Assessment, record: StepRecord) -> None:
+        """Correct V again and again, until every state is settled under the policy."""
+        stage, earlier_excess = self._stage, assessment.excess
         for rounds in range(1, _MOST_ROUNDS + 1):
-            if not state.excess:
-                break
-            record.alpha = self._pacing.finest if reason else self._pacing.alpha(changed_share, state.strictest)
-            if (correction := krylov.solve(state.rhs, state.excess, record, careful=bool(reason))) is None:
-                self._notes.append("value iteration step instead: the inner solve gained nothing")
-            iterate.value += state.rhs if correction is None else correction
-            if not reason:
-                self._safeguard.confine()
-                break
-            self._notes.append(f"careful step: {reason}")
-            iterate.apply_policy()
-            state = self._tolerance.assess(iterate, 1)
-            if state.converged or state.over_noise <= 1 or self._workspace.stop.poll():
-                break
+            if not assessment.excess:
+                return
+            record.alpha = self._pacing.finest
+            self._correct(assessment, record, careful=True)
+            self._notes.append(f"careful step: {self._safeguard.reason}")
+            stage.bellman.apply_policy()
+            assessment = self._tolerance.assess(self._iterate, 1)
+            if assessment.converged or assessment.over_noise <= 1 or stage.stop.poll():
+                return
             if rounds % _ROUNDS_TO_HALVE == 0:
-                if state.excess > mark / 2:
-                    break
-                mark = state.excess
-        return krylov.work
+                if assessment.excess > earlier_excess / 2:
+                    return
+                earlier_excess = assessment.excess
 
-    def _solve_components(self, record: StepRecord) -> None:
-        assert self._components is not None
-        sizes = self._components.sizes
-        solve_part = functools.partial(self._solve_part, record=record)
-        large = solve_in_turn(self._iterate, self._components, self._workspace.stop, solve_part)
-        self._components, record.solver = None, "components"
-        record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {large:,} of them on PETSc"
+    def _correct(self, assessment: Assessment, record: StepRecord, careful: bool) -> None:
+        assert self._krylov is not None
+        correction = self._krylov.solve(assessment.rhs, assessment.excess, record, careful)
+        if correction is None:
+            self._notes.append("value iteration step instead: the inner solve gained nothing")
+        self._iterate.add(assessment.rhs if correction is None else correction)
 
-    def _solve_part(
-        self, part: MDP, members: np.ndarray, proper: np.ndarray | None, record: StepRecord
-    ) -> tuple[np.ndarray, np.ndarray]:
-        settings, tolerance = self._settings, self._tolerance.of_part(members)
-        with (
-            closing(self._workspace.for_model(part)) as workspace,
-            closing(Iterate(part, settings.skipping)) as iterate,
-        ):
-            iterate.value[:-1], iterate.proper_policy = self._iterate.value[members], proper
-            with closing(AutoStep(settings, workspace, iterate, tolerance)) as step:
-                step._starts_proper = self._starts_proper
-                stopping_rule = StoppingRule(iterate, workspace.stop, settings, tolerance)
-                ending, _, history = outer_loop(iterate, step, tolerance, stopping_rule, lambda _: None, now())
-            if ending.status in ("stalled", "diverged"):
-                record.inner_status = "missed"
-            record.inner_iterations += sum(each.inner_iterations for each in history)
-            return iterate.whole_value(), iterate.policy
+    def _solve_components(self, found: Components, record: StepRecord) -> None:
+        n_large = solve_in_turn(self._stage, found, functools.partial(self._solve_part, record=record))
+        sizes, record.solver = found.sizes, "components"
+        record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {n_large:,} of them on PETSc"
+
+    def _solve_part(self, part: Part, record: StepRecord) -> tuple[np.ndarray, np.ndarray]:
+        """By an outer loop of its own, whose inner iterations count for this step."""
+        whole = self._stage
+        model = shared_out(part.rows, whole.model.comm, whole.model.discount)
+        proper = None if whole.proper.known is None else part.lowered(whole.proper.known)
+        with Stage(
+            model, whole.settings, whole.tolerance.of_part(part.members), whole.workspace, None, proper
+        ) as stage:
+            stage.iterate.set_value(np.append(self._iterate.value[part.members], 0.0))
+            result = outer_loop(stage, AutoStep(stage, self._starts_proper), lambda _: False, now())
+        if result.ending.status in ("stalled", "diverged"):
+            record.inner_status = "missed"
+        record.inner_iterations += sum(each.inner_iterations for each in result.history)
+        return stage.iterate.whole_value(), stage.iterate.policy

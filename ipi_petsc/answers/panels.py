@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipi_petsc.answers.fields import SolutionFields
 from ipi_petsc.errors import ModelError, OptionError
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.solver.solution import Solution
 
 _MOST_TICKS, _MOST_NAMES = 20, 12
 _MOST_POINTS = 20_000
@@ -23,7 +23,7 @@ class Slice(NamedTuple):
     states: np.ndarray  # at each of their points, or -1
 
 
-def slices_of(solution: Solution, at: Mapping[str, Any]) -> list[Slice]:
+def slices_of(solution: SolutionFields, at: Mapping[str, Any]) -> list[Slice]:
     """The two longest free axes are drawn. The next is cut at a few points, and any others in their middle."""
     space = solution.state_space or StateSpace({"state": len(solution.value)})
     fixed = {}
@@ -56,7 +56,7 @@ def slices_of(solution: Solution, at: Mapping[str, Any]) -> list[Slice]:
     return slices
 
 
-def draw(figure: Any, panels: np.ndarray, solution: Solution, slices: Sequence[Slice]) -> None:
+def draw(figure: Any, panels: np.ndarray, solution: SolutionFields, slices: Sequence[Slice]) -> None:
     """``panels`` has a row for each slice."""
     look = solution.state_space.look if solution.state_space else {}
     names = look.get("actions") or solution.action_labels
@@ -79,7 +79,7 @@ def draw(figure: Any, panels: np.ndarray, solution: Solution, slices: Sequence[S
             panel.set_title(_text(f"{title} at {part.title}" if part.title else title), fontsize="medium")
 
 
-def _curves(panel: Any, part: Slice, numbers: np.ndarray, solution: Solution, is_policy: bool) -> None:
+def _curves(panel: Any, part: Slice, numbers: np.ndarray, solution: SolutionFields, is_policy: bool) -> None:
     (name, points), *others = sorted(part.axes.items(), key=lambda axis: -len(axis[1]))
     curves = numbers.reshape(len(numbers), -1) if name == next(iter(part.axes)) else numbers.T
     style: dict[str, Any] = {"marker": "." if len(points) < 60 else None}

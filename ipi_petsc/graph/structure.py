@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.graph.components import components
+from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.graph import find_avoidable_state
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.rows import starts_of
+from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.explicit import ExplicitRows
 
 _EDGE_LIMIT = 500_000_000
 _ENUMERATE_POLICIES = 1024
@@ -36,7 +37,7 @@ def _class_periods(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     """The period of each communicating class (0 without a cycle), and whether it is closed."""
     from scipy.sparse.csgraph import dijkstra
 
-    found = components(graph.indptr, graph.indices)
+    found = components_of_matrix(graph)
     count, labels = len(found.sizes), found.labels()
     edges = graph.tocoo()
     inside = labels[edges.row] == labels[edges.col]
@@ -56,46 +57,49 @@ def chain_structure(chain: Any) -> ChainStructure:
     return ChainStructure(len(periods), periods[is_closed].tolist())
 
 
-def classify(mdp: MDP, studied: ChainStructure) -> tuple[str, str]:
+def classify(model: Model, studied: ChainStructure) -> tuple[str, str]:
     """The class, and the reason for it.
 
     An MDP is "ergodic" if every policy's chain is irreducible, "regular" if also aperiodic, and else "general".
     """
     if not studied.irreducible:
         return "general", "the policy studied has a reducible chain"
-    rows, n = mdp.rows, mdp.n_states
-    pattern = np.ones(len(rows.columns), np.float32), rows.columns.view(np.int32), rows.row_start
-    matrix = sp.csr_matrix(pattern, shape=(len(rows.row_start) - 1, n))
-    inbound, states = matrix.tocsc(), rows.states_of_pairs()
-    users = np.arange(len(states) + 1), states
-    if rows.are_shared:
-        users = starts_of(np.bincount(rows.row_of)), states[np.argsort(rows.row_of, kind="stable")]
-    avoidable = find_avoidable_state(rows.pair_start, inbound.indptr, inbound.indices, *users, _EDGE_LIMIT)
+    rows, n = model.whole(), model.n_states
+    matrix = rows.csr._replace(probabilities=np.ones(rows.n_entries, np.float32)).matrix(n)
+    avoidable = _avoidable_state(rows, matrix)
     if avoidable >= 0:
-        return "general", f"under some policy {mdp.spec.state_name(avoidable)} cannot be reached from every state"
+        return "general", f"under some policy {model.spec.state_name(avoidable)} cannot be reached from every state"
     if avoidable < -1:
         return "undecided", f"the search for a policy with a reducible chain ended after {_EDGE_LIMIT:,} edges"
     ergodic = "every policy's chain is irreducible"
     if studied.closed_periods != [1]:
         return "ergodic", f"{ergodic}, and that of the policy studied is periodic"
     # A periodic chain has a cyclic class of at most half the states, and some row lies within it.
-    if 2 * np.diff(matrix.indptr).min() > n or np.gcd.reduce(_class_periods(_common_edges(mdp, matrix))[0]) == 1:
+    if 2 * np.diff(matrix.indptr).min() > n or np.gcd.reduce(_class_periods(_common_edges(rows, matrix))[0]) == 1:
         return "regular", f"{ergodic}, and transitions that no choice of actions avoids rule out a period"
-    is_exhaustive, policies = _policies_to_try(mdp.rows.pair_start)
-    if any(chain_structure(matrix[rows.of(policy)]).closed_periods != [1] for policy in policies):
+    is_exhaustive, policies = _policies_to_try(rows.pair_start)
+    if any(chain_structure(matrix[rows.row_numbers(policy)]).closed_periods != [1] for policy in policies):
         return "ergodic", f"{ergodic}, and one is periodic"
     if is_exhaustive:
         return "regular", f"{ergodic}, and all were found aperiodic"
     return "undecided", f"ergodic at least: {ergodic}, but there are too many to rule out a periodic one"
 
 
-def _common_edges(mdp: MDP, pattern: Any) -> Any:
+def _avoidable_state(rows: ExplicitRows, pattern: Any) -> int:
+    """As ``find_avoidable_state`` returns it."""
+    inbound, row_of = pattern.tocsc(), rows.row_numbers(np.arange(rows.n_pairs))
+    user_start = starts_of(np.bincount(row_of, minlength=rows.csr.n_rows))
+    user_states = rows.states_of_pairs()[np.argsort(row_of, kind="stable")]
+    return find_avoidable_state(rows.pair_start, inbound.indptr, inbound.indices, user_start, user_states, _EDGE_LIMIT)
+
+
+def _common_edges(rows: ExplicitRows, pattern: Any) -> Any:
     """The edges that a state has under all its actions."""
-    first, counts = mdp.rows.pair_start[:-1], np.diff(mdp.rows.pair_start)
-    common = pattern[mdp.rows.of(first)]
+    first, counts = rows.first_pairs(), rows.pair_counts()
+    common = pattern[rows.row_numbers(first)]
     for choice in range(1, counts.max()):
         if common.nnz:
-            common = common.multiply(pattern[mdp.rows.of(first + np.minimum(choice, counts - 1))])
+            common = common.multiply(pattern[rows.row_numbers(first + np.minimum(choice, counts - 1))])
     return common
 
 

@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, warn_of_input
+from ipi_petsc.answers.solution import load_solution
+from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import TABLE_KINDS, Source, open_source
 from ipi_petsc.formats.tables.grids import lines_of, number_column
@@ -14,13 +15,12 @@ from ipi_petsc.formats.tables.reader import as_name, read_table
 from ipi_petsc.formats.tables.sheets import text_of
 from ipi_petsc.model.labels import UNKNOWN
 from ipi_petsc.model.meaning import Names
-from ipi_petsc.model.points import coordinate_of, states_at_columns
+from ipi_petsc.model.points import coordinate_of, states_of_rows
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import first_not_once
 from ipi_petsc.runtime.archive import damage_reported, read_npy
 from ipi_petsc.runtime.files import FilePath
-from ipi_petsc.solver.solution import load_solution
 
 
 def read_vector(path: FilePath, part: str, spec: Spec) -> Any:
@@ -73,9 +73,9 @@ def _by_points(layout: TableLayout, space: StateSpace, numbers: np.ndarray) -> n
         axis: [_coordinate(layout, space, axis, row[column]) for row in rows if all(row)]
         for column, axis in enumerate(space)
     }
-    found = states_at_columns(space, columns, int(has_point.sum()))
-    if len(rows) != len(numbers) or (found == UNKNOWN).any():
-        warn_of_input(f"the columns {', '.join(space)} of {layout.name} are not the model's points, and were not used")
+    n_points = len(numbers) - int((~has_point).sum())
+    found = states_of_rows(space, columns, n_points, layout.name)
+    if found is None:
         return numbers
     states = numbers.copy()
     states[has_point] = found

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ipi_petsc.errors import warn_of_input
-from ipi_petsc.model.mdp import MDP
+from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.progress import notebook_progress
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
@@ -16,13 +16,13 @@ from ipi_petsc.solver.criteria.reach import solve_reach
 from ipi_petsc.solver.criteria.targets import Ends, question_of
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
-from ipi_petsc.solver.outer.stopping_rule import stopped_ending
+from ipi_petsc.solver.outer.endings import stopped_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 
 
 def answer(
-    mdp: MDP,
+    model: Model,
     settings: Settings,
     inherited: Options,
     stop: StopRequest,
@@ -31,36 +31,36 @@ def answer(
     stages: list[np.ndarray] | None = None,
 ) -> tuple[Answer, Run]:
     """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
-    with mdp.comm.failing_together():
-        ends = Ends.of(mdp.spec, settings)
-    mdp = _as_asked(mdp, settings)
-    if mdp.comm.rank == 0 and ends is not None and not ends.target.any():
+    with model.comm.failing_together():
+        ends = Ends.of(model.spec, settings)
+    model = _as_asked(model, settings)
+    if model.comm.rank == 0 and ends is not None and not ends.target.any():
         warn_of_input("the target has no states")
-    with workspace_for(mdp, settings, inherited, stop) as workspace, notebook_progress() as report:
-        run = Run(mdp, settings, workspace, started, question_of(settings.criterion, ends))
-        run.report = report if mdp.comm.rank == 0 and not settings.verbose else None
+    with workspace_for(model, settings, inherited, stop) as workspace, notebook_progress() as report:
+        run = Run(settings, workspace, started, question_of(settings.criterion, ends))
+        run.report = report if model.comm.rank == 0 and not settings.verbose else None
         try:
             found = _by_criterion(run, ends, is_evaluation, stages)
         except Stopped:
             found = _unanswered(run)
     if ends is not None:
-        own = slice(mdp.owned_states.start, mdp.owned_states.stop)
-        found.more = {**found.more, "target": ends.target[own]}
-        found.more |= {} if settings.avoid is None else {"avoid": ends.avoid[own]}
+        found.more["target"] = ends.target[model.own]
+        if settings.avoid is not None:
+            found.more["avoid"] = ends.avoid[model.own]
     return found, run
 
 
-def _as_asked(mdp: MDP, settings: Settings) -> MDP:
+def _as_asked(model: Model, settings: Settings) -> Model:
     """Refuse a model that lacks what the question uses. With a target or a horizon, no discount is a discount of 1."""
     if not settings.criterion.endswith("reach"):
-        mdp.spec.require_payoffs()
-        if mdp.comm.rank == 0 and not mdp.spec.has_payoffs:
+        model.spec.require_payoffs()
+        if model.comm.rank == 0 and not model.spec.has_payoffs:
             warn_of_input("the model's file has no rewards, so every value is 0")
     if settings.criterion != "total":
-        return mdp.with_discount(1)
+        return model.with_discount(1)
     if settings.target is None and settings.horizon is None:
-        mdp.spec.require_discount()
-    return mdp if mdp.spec.has_discount else mdp.with_discount(1)
+        model.spec.require_discount()
+    return model if model.spec.has_discount else model.with_discount(1)
 
 
 def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
@@ -74,7 +74,7 @@ def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list
 
 def _unanswered(run: Run) -> Answer:
     """What is known after a stop in the analysis of the graph: nothing."""
-    rows, start = run.mdp.rows, run.start()
-    actions, bounds = rows.actions[rows.pair_start[:-1]].astype(np.int64), np.full(len(rows.pair_start) - 1, np.inf)
-    value = np.zeros(len(bounds)) if start is None else start
+    transitions, start = run.model.transitions, run.users_start()
+    actions = np.concatenate([block.actions_of(block.first_pairs()) for block in transitions.blocks()])
+    value, bounds = np.zeros(len(actions)) if start is None else start, np.full(len(actions), np.inf)
     return Answer(value, actions, stopped_ending(run.stop), math.inf, math.inf, run.settings.atol or 0.0, bounds)

@@ -1,24 +1,23 @@
 """A solution in the terms of a model that may list its states and actions in another order."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TypeVar
 
 import numpy as np
 
+from ipi_petsc.answers.fields import SolutionFields, arrays_of
 from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import in_order
 
-if TYPE_CHECKING:
-    from ipi_petsc.solver.solution import Solution
-
+SomeSolution = TypeVar("SomeSolution", bound=SolutionFields)
 _WHAT = "the solution"
 
 
-def matched(solution: "Solution", spec: Spec) -> tuple["Solution", np.ndarray | None]:
+def matched(solution: SomeSolution, spec: Spec) -> tuple[SomeSolution, np.ndarray | None]:
     """With the model's names and numbering; and where each state was, unless it has stayed."""
     order = Names.of_states(spec).order_of(solution, _WHAT)
-    arrays = {name: in_order(array, order, _WHAT) for name, array in solution._arrays().items()}
+    arrays = {name: in_order(array, order, _WHAT) for name, array in arrays_of(solution).items()}
     actions = Names.of_actions(spec)
     if spec.action_labels != solution.action_labels:
         policies = np.vstack([arrays["policy"], *arrays.get("stage_policies", ())])

@@ -2,37 +2,30 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from ipi_petsc.answers.matching import matched
+from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import OptionError
+from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.frames import in_order_of_pairs, is_frame
 from ipi_petsc.model.labels import UNKNOWN, listed
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.mdp import MDP
 from ipi_petsc.model.meaning import Names
-from ipi_petsc.model.mixing import mixed_rows
-from ipi_petsc.model.rows import starts_of
+from ipi_petsc.model.mixing import mixed_chain
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
-from ipi_petsc.solver.matching import matched
-from ipi_petsc.solver.solution import Solution
+from ipi_petsc.model.walks import Policy
 
 
-class Policy(NamedTuple):
-    """The pairs that this rank's states may choose, in order."""
-
-    pairs: np.ndarray
-    starts: np.ndarray | None = None  # of each state's pairs, unless each has one
-    chances: np.ndarray | None = None
-
-
-def policy_of(mdp: MDP, given: Any) -> Policy:
+def policy_of(model: Model, given: Any) -> Policy:
     """From numbers, names, a dict as ``labelled_policy`` gives it, probabilities, or a solution. Collective."""
-    with mdp.comm.failing_together():
-        spec = mdp.spec
+    with model.comm.failing_together():
+        spec = model.spec
         if isinstance(given, Solution):
             given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
         elif isinstance(given, Mapping) and not sp.issparse(given):
@@ -40,42 +33,39 @@ def policy_of(mdp: MDP, given: Any) -> Policy:
         elif not sp.issparse(given):
             given = _from_sequence(spec, given)
         if given.ndim == 2:
-            return _mixed(mdp, given)
-        actions = own_part(mdp, given, "policy")
-        if spec.can_end and len(actions) and mdp.owned_states.stop == spec.n_states:  # it has no choice
-            actions = np.append(actions[:-1], mdp.rows.actions[mdp.rows.pair_start[-2]])
-        return Policy(_pairs_at(mdp, np.arange(len(actions)), actions))
+            return _mixed(model, given)
+        actions = own_part(model, given, "policy")
+        if spec.can_end and len(actions) and model.owned.stop == spec.n_states:  # it has no choice
+            actions = np.append(actions[:-1], model.transitions.action_of_last_state())
+        return Policy(_pairs_at(model, np.arange(len(actions)), actions))
 
 
-def pairs_of(mdp: MDP, given: Any) -> np.ndarray:
-    policy = policy_of(mdp, given)
-    if mdp.comm.max(len(policy.pairs) > len(mdp.owned_states))[0]:
+def pairs_of(model: Model, given: Any) -> np.ndarray:
+    policy = policy_of(model, given)
+    if model.comm.any(len(policy.pairs) > len(model.owned)):
         raise OptionError("this needs a policy with one action for each state, not probabilities")
     return policy.pairs
 
 
-def stages_of(mdp: MDP, given: Any, steps: int) -> list[Any]:
+def stages_of(model: Model, given: Any, steps: int) -> list[Any]:
     """A solution with a horizon as a policy for each of its first stages; anything else as one for all. Collective."""
     if not isinstance(given, Solution) or given.horizon is None:
         return [given]
-    with mdp.comm.failing_together():
-        given = matched(given, mdp.spec)[0]
+    with model.comm.failing_together():
+        given = matched(given, model.spec)[0]
     stages = given.policy[None] if given.stage_policies is None else given.stage_policies
     if steps > len(stages):
         raise OptionError(f"the solution has the policies of {len(stages):,} stages, too few for {steps:,} steps")
     return [dataclasses.replace(given, policy=stage) for stage in stages[:steps]] or [given]
 
 
-def chain_of(mdp: MDP, given: Any) -> MDP:
+def chain_of(model: Model, given: Any) -> Model:
     """The model whose one action in each state does what the policy does. Collective."""
-    (pairs, starts, chances), rows = policy_of(mdp, given), mdp.rows
-    if not mdp.comm.max(len(pairs) > len(mdp.owned_states))[0]:
-        return mdp.with_rows(rows.take_one_each(pairs))
+    pairs, starts, chances = policy_of(model, given)
+    if not model.comm.any(len(pairs) > len(model.owned)):
+        return model.restricted_to(pairs)
     assert starts is not None and chances is not None
-    with mdp.comm.failing_together():
-        mixed = mixed_rows(rows, pairs, starts, chances, mdp.layout.n_columns)
-    longest = int(mdp.comm.max(mixed.longest_row)[0])
-    return mdp.with_rows(dataclasses.replace(mixed, longest_row=longest))
+    return mixed_chain(model, pairs, starts, chances)
 
 
 def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
@@ -129,47 +119,43 @@ def _from_dict(spec: Spec, given: Mapping[Any, Any]) -> Any:
         (state, action, chance)
         for state, choice in zip(states_of_keys(given, spec, "the policy").tolist(), given.values(), strict=True)
         for action, chance in (choice.items() if isinstance(choice, Mapping) else [(choice, 1.0)])
-        if state < spec.n_states - spec.can_end
+        if state < spec.n_live_states
     ]
     states, names, chances = zip(*entries, strict=True) if entries else ((), (), ())
     places = np.array(states, np.int64), _named_actions(spec, names, states)
-    shape = spec.n_states - spec.can_end, spec.n_actions
+    shape = spec.n_live_states, spec.n_actions
     return sp.csr_matrix((as_numbers(chances, "the policy's probabilities"), places), shape=shape)
 
 
-def _mixed(mdp: MDP, given: Any) -> Policy:
-    spec, owned, table = mdp.spec, mdp.owned_states, as_csr(given, "policy")
+def _mixed(model: Model, given: Any) -> Policy:
+    spec, owned, table = model.spec, model.owned, as_csr(given, "policy")
     if spec.can_end and table.shape in ((spec.n_states - 1, spec.n_actions), (spec.n_states, spec.n_actions)):
-        at_end = mdp.rows.actions[mdp.rows.pair_start[-2]] if len(owned) else 0  # only the last rank uses it
+        at_end = model.transitions.action_of_last_state() if len(owned) and owned.stop == spec.n_states else 0
         table = sp.vstack([table[: spec.n_states - 1], sp.eye(1, spec.n_actions, at_end)], "csr")
     if table.shape != (spec.n_states, spec.n_actions):
         raise OptionError(
             f"policy has shape {table.shape}: expected {(spec.n_states,)} for an action in each state, "
             f"or {(spec.n_states, spec.n_actions)} for probabilities"
         )
-    table = table[owned.start : owned.stop].astype(np.float64)
+    table = table[model.own].astype(np.float64)
     table.sum_duplicates()
     table.eliminate_zeros()
-    states = np.repeat(np.arange(len(owned)), np.diff(table.indptr))
-    for entry in np.flatnonzero(~(table.data > 0))[:1]:
-        complaint = f"the policy's probability is {table.data[entry]:g}"
-        raise spec.row_error(owned.start + states[entry], table.indices[entry], complaint)
-    sums = np.bincount(states, table.data, len(owned))
+    entries = table.tocoo()
+    states, actions, chances = entries.row, entries.col, entries.data
+    for entry in np.flatnonzero(~(chances > 0))[:1]:
+        complaint = f"the policy's probability is {chances[entry]:g}"
+        raise spec.row_error(owned.start + states[entry], actions[entry], complaint)
+    sums = np.bincount(states, chances, len(owned))
     for state in np.flatnonzero(np.abs(sums - 1) > ROUNDED_SUM)[:1].tolist():
         name = spec.state_name(owned.start + state)
         raise OptionError(f"the policy's probabilities for {name} sum to {sums[state]:.9g}, not 1")
-    return Policy(_pairs_at(mdp, states, table.indices), starts_of(np.diff(table.indptr)), table.data / sums[states])
+    return Policy(_pairs_at(model, states, actions), starts_of(table.getnnz(axis=1)), chances / sums[states])
 
 
-def _pairs_at(mdp: MDP, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """Of own states, by bisection within each one's pairs."""
-    rows = mdp.rows
-    low, high = rows.pair_start[states], rows.pair_start[states + 1] - 1
-    while (is_open := low < high).any():
-        middle = (low + high) // 2
-        is_below = is_open & (rows.actions[middle] < actions)
-        low, high = np.where(is_below, middle + 1, low), np.where(is_below, high, middle)
-    for miss in np.flatnonzero(rows.actions[low] != actions)[:1]:
-        state = mdp.owned_states.start + states[miss]
-        raise mdp.spec.row_error(state, actions[miss], "the policy's action is not available")
-    return low
+def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Of own states."""
+    pairs, is_available = model.transitions.find_pairs(states, actions)
+    for miss in np.flatnonzero(~is_available)[:1]:
+        state = model.owned.start + states[miss]
+        raise model.spec.row_error(state, actions[miss], "the policy's action is not available")
+    return pairs

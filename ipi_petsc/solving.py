@@ -1,17 +1,16 @@
-"""The entry point."""
+"""``solve``, the entry point, and the bounds on an answer's error."""
 
-import dataclasses
-import weakref
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.errors import ModelError, warn_of_convergence, warn_of_input
+from ipi_petsc.answers.solution import Solution, solution_of
+from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.vectors import own_values
+from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.vectors import own_costs_to_go, own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow
@@ -20,11 +19,9 @@ from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.bounds import discounted_bounds
-from ipi_petsc.solver.criteria.answer import Answer
-from ipi_petsc.solver.criteria.choice import answer
-from ipi_petsc.solver.run import Run
+from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
-from ipi_petsc.solver.solution import Progress, Solution
 
 _interrupted: list[Solution] = []
 
@@ -108,24 +105,22 @@ def solve(
     its last. A bad option raises ``OptionError``. After Ctrl-C, ``last_interrupted()`` has the best iterate.
     """
     keywords = {name: value for name, value in locals().items() if name != "mdp"}
-    started = now()
-    if not isinstance(mdp, MDP):
-        raise ModelError(f"solve takes an MDP, as made by MDP(P, costs=g, discount=...), not {type(mdp).__name__}")
-    with mdp.comm.failing_together():
+    started, model = now(), model_of(mdp, "solve")
+    with model.comm.failing_together():
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
-    stop = StopRequest(mdp.comm, settings.time_limit)
+    stop = StopRequest(model.comm, settings.time_limit)
     solution = None
     try:
         with stop.deferring_signals(), out_of_memory_explained():
-            solution = _solution_of(*answer(mdp, settings, inherited, stop, started), mdp)
+            solution = solution_of(*answer(model, settings, inherited, stop, started), model)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
             _interrupted[:] = [solution]
             interrupt.args = interrupt.args or ("ipi_petsc.last_interrupted() has the best iterate so far",)
         raise
-    if not solution.converged and mdp.comm.rank == 0:
+    if not solution.converged and model.comm.rank == 0:
         warn_of_convergence(f"not converged: {solution.reason}")
     if solution.checkpoint_error:
         warn_of_input(f"the checkpoint is out of date: {solution.checkpoint_error}")
@@ -137,48 +132,15 @@ def last_interrupted() -> Solution | None:
     return _interrupted[0] if _interrupted else None
 
 
-def _solution_of(found: Answer, run: Run, given: MDP) -> Solution:
-    mdp, settings = run.mdp, run.settings
-    solution = Solution(
-        found.value,
-        found.policy,
-        converged=found.ending.status == "converged",
-        status=found.ending.status,
-        reason=found.ending.reason,
-        residual=found.residual,
-        error_bound=found.error_bound,
-        atol=found.atol,
-        history=run.history,
-        method=str(settings.method),
-        seconds=0.0,
-        discount=mdp.discount,
-        maximize=settings.criterion == "max_reach" if settings.criterion.endswith("reach") else mdp.maximize,
-        states=mdp.owned_states,
-        state_labels=mdp.state_labels,
-        action_labels=mdp.action_labels,
-        checkpoint_error=run.checkpoints.failure if run.checkpoints else None,
-        _comm=mdp.comm,
-        _is_whole=mdp.comm.size == 1,
-        criterion=settings.criterion,
-        horizon=settings.horizon,
-        state_space=mdp.state_space,
-        _model=weakref.ref(given),
-        **found.more,  # type: ignore[arg-type]
-    )
-    if settings.gather and mdp.comm.size > 1:
-        solution = dataclasses.replace(solution.gathered(), _comm=mdp.comm)
-    solution.seconds = now() - run.started
-    return solution
-
-
 @allowing_underflow
 def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
-    mdp.spec.require_discount()
-    if mdp.discount < 1:
-        return mdp.comm.concatenate(discounted_bounds(mdp, value))
-    given, stop = own_values(mdp, value, "value", allows_infinity=True), StopRequest(mdp.comm)
-    found = answer(mdp, Settings(method="auto"), {}, stop, now())[0]
+    model = model_of(mdp, "error_bounds")
+    model.spec.require_discount()
+    if model.discount < 1:
+        return model.comm.concatenate(discounted_bounds(model, own_costs_to_go(model, value)))
+    given = own_values(model, value, "value", allows_infinity=True)
+    found = answer(model, Settings(method="auto"), {}, StopRequest(model.comm), now())[0]
     with np.errstate(invalid="ignore"):
         distance = np.where(given == found.value, 0.0, np.abs(given - found.value))
-    return mdp.comm.concatenate((distance + found.bounds) * (1 + 2 * EPS))
+    return model.comm.concatenate((distance + found.bounds) * (1 + 2 * EPS))

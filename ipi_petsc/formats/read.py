@@ -11,58 +11,17 @@ from ipi_petsc.formats.native import read_native
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import TABLE_KINDS, Source, is_input, open_source
 from ipi_petsc.formats.tables.models import read_tables
-from ipi_petsc.model.mdp import MDP
-from ipi_petsc.model.validation import Parts
+from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.archive import HEADER
 from ipi_petsc.runtime.communicator import Communicator, communicator_of
 
 Input = Any  # a path, an open file, a DataFrame or a list of rows
 
 
-def load(
-    path: Input,
-    costs: Input | None = None,
-    discount: float | None = None,
-    *,
-    rewards: Input | None = None,
-    mode: str | None = None,
-    action_axis: int | None = None,
-    normalize: bool = False,
-    substochastic: bool = False,
-    terminal: bool = False,
-    reward_model: str | int | None = None,
-    labels: Input | None = None,
-    outcome: str | int | None = None,
-    sheet: str | None = None,
-    ids_are_names: bool = False,
-    encoding: str | None = None,
-    decimal: str | None = None,
-    progress: bool | None = None,
-    comm: Any = None,
-) -> MDP:
-    """Read a model from a file, compressed or not, an open file, a DataFrame or a list of rows. Collective.
-
-    It may be a table (CSV, Parquet, .xlsx), a model checker's file (UMB, DRN, .tra, .pexp), PETSc binary, Matrix
-    Market, .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
-
-    costs, rewards: a second input, where the first has only transitions; for a .tra, a list of them.
-    discount: overrides the file's. It may be left out where it is not used.
-    mode: "MINCOST" or "MAXREWARD", whatever the files call their numbers.
-    substochastic: what a row lacks of 1 is the chance that the episode ends.
-    terminal: make the states that have no rows absorbing at cost 0, rather than refuse them.
-    reward_model: which of a model checker's reward structures to use, if there are several. A probability needs none.
-    labels: a .lab file, for ``state_sets``; by default the one beside a .tra.
-    outcome, sheet: which of a table's models to read, by its idoutcome column or the sheet of its workbook.
-    ids_are_names: take a table's ids for names, so that they may have gaps or be negative.
-    encoding, decimal: for a table that leaves them in doubt.
-    """
-    return load_with(**locals())
-
-
-def load_with(
+def read_model(
     path: Input, costs: Any = None, rewards: Any = None, labels: Any = None, comm: Any = None, **rest: Any
-) -> MDP:
-    """``load``, with any field of ``Request`` as a keyword."""
+) -> Model:
+    """Any field of ``Request`` is a keyword. Collective."""
     comm = communicator_of(comm)
     with ExitStack() as cleanup:
         with comm.failing_together():
@@ -80,7 +39,7 @@ def load_with(
             others = [source for source in others if source.kind != "labels"]
             _check_what_applies(sources, others, label_files, request)
         try:
-            return MDP._of(_read(sources, others, label_files, request, comm))
+            return _read(sources, others, label_files, request, comm)
         except ModelError as error:
             if not str(error).startswith(sources[0].name):
                 error.args = (f"{' with '.join(source.name for source in sources + others)}: {error}",)
@@ -114,7 +73,7 @@ def _check_what_applies(sources: list[Source], others: list[Source], labels: lis
 
 def _read(
     sources: list[Source], others: list[Source], labels: list[Source], request: Request, comm: Communicator
-) -> Parts:
+) -> Model:
     source, payoff_source = sources[0], others[0] if others else None
     if source.kind in TABLE_KINDS:
         return read_tables(sources, payoff_source, request, comm)

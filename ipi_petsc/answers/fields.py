@@ -1,0 +1,60 @@
+"""The data of a solution. ``Solution`` documents it, and adds the methods, which the files between the two serve."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from ipi_petsc.model.labels import Labels
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.names import named_columns
+from ipi_petsc.model.space import StateSpace
+from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.solver.records import StepRecord
+
+# Each has the states along its last axis.
+ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target", "avoid")
+_ALONE = Communicator()
+
+
+@dataclass(repr=False, eq=False)
+class SolutionFields:
+    value: np.ndarray
+    policy: np.ndarray
+    converged: bool
+    status: str
+    reason: str
+    residual: float
+    error_bound: float
+    atol: float
+    history: list[StepRecord]
+    method: str
+    seconds: float
+    discount: float
+    maximize: bool
+    states: range
+    state_labels: Labels | None = None
+    action_labels: Labels | None = None
+    checkpoint_error: str | None = None
+    _comm: Communicator = _ALONE
+    _is_whole: bool = True
+    criterion: str = "total"
+    horizon: int | None = None
+    gain: np.ndarray | None = None
+    gain_bounds: np.ndarray | None = None
+    stage_values: np.ndarray | None = None
+    stage_policies: np.ndarray | None = None
+    target: np.ndarray | None = None
+    state_space: StateSpace | None = None
+    _model: Callable[[], Model | None] | None = None  # weak, so that a list of solutions does not hold their models
+    avoid: np.ndarray | None = None
+
+
+def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:
+    return {name: array for name in ARRAYS if (array := getattr(solution, name)) is not None}
+
+
+def result_table(solution: SolutionFields, with_axes: bool = True) -> dict[str, np.ndarray]:
+    """State, a column for each axis, action, value and, for the average, gain."""
+    table = named_columns(solution, np.arange(solution.states.start, solution.states.stop), solution.policy, with_axes)
+    return table | {"value": solution.value} | ({} if solution.gain is None else {"gain": solution.gain})

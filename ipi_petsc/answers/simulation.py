@@ -1,0 +1,85 @@
+"""Sample paths under a policy."""
+
+import numbers
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from ipi_petsc.answers.policies import policy_of, stages_of
+from ipi_petsc.errors import OptionError
+from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.names import named_columns
+from ipi_petsc.model.selections import start_of
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.walks import Walker
+from ipi_petsc.runtime.memory import out_of_memory_explained, require_memory
+
+_STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation:
+    """States and actions are numbers. A payoff is that of its state and action, in the user's sign, not discounted."""
+
+    states: np.ndarray
+    actions: np.ndarray
+    payoffs: np.ndarray
+    _spec: Spec = field(compare=False)
+
+    if not TYPE_CHECKING:  # which would then accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            """For a method of earlier releases that the manual never listed."""
+            return (lambda: table_of_steps(self)) if name == "columns" else super().__getattribute__(name)
+
+    def to_frame(self) -> Any:
+        """A pandas table with a row for each step of each run, by label and by axis."""
+        import pandas as pd
+
+        with out_of_memory_explained():
+            return pd.DataFrame(table_of_steps(self))
+
+    def __repr__(self) -> str:
+        return "<Simulation: {:,} runs of {:,} steps>".format(*self.actions.shape)
+
+
+def table_of_steps(simulation: Simulation) -> dict[str, Any]:
+    spec, actions = simulation._spec, simulation.actions
+    # Each column takes 8 bytes a step, and those that are made on the way take as much again.
+    n_columns = 5 + len(spec.state_space or ())
+    require_memory(16 * n_columns * actions.size, f"a table of {actions.size:,} steps", OptionError)
+    with out_of_memory_explained():
+        runs, steps = np.indices(actions.shape).reshape(2, -1)
+        named = named_columns(spec, simulation.states[:, :-1].ravel(), actions.ravel())
+    named = {name + "_axis" * (name in ("run", "step", "payoff")): cells for name, cells in named.items()}
+    return {"run": runs, "step": steps} | named | {"payoff": simulation.payoffs.ravel()}
+
+
+def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None) -> Simulation:
+    """Follow a policy, given as for ``policy_chain``; a solution with stages is followed stage by stage.
+
+    ``start`` is a state (its number, its label or its coordinates) or a distribution over the states. ``seed`` is
+    what ``numpy.random.default_rng`` takes. Collective: every rank gets the policy's rows, and the same runs.
+    """
+    model = model_of(mdp, "simulate")
+    comm = model.comm
+    with comm.failing_together():
+        for name, count, least in (("steps", steps, 0), ("runs", runs, 1)):
+            if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
+                raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}")
+        require_memory(24 * runs * (steps + 1), f"a simulation of {runs:,} runs of {steps:,} steps", OptionError)
+        first = start_of(model.spec, start)
+        try:
+            generator = np.random.default_rng(seed)
+        except (TypeError, ValueError) as error:
+            raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
+    generator = comm.allgather(generator)[0]
+    walker = Walker(model, [policy_of(model, stage) for stage in stages_of(model, policy, steps)])
+    with comm.failing_together():
+        states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
+        states[:, 0], payoffs = generator.choice(model.n_states, runs, p=first), generator.random((runs, steps))
+    together = max(_STEPS_PER_CALL // (steps + 1), 1)
+    for part in (slice(run, run + together) for run in range(0, runs, together)):
+        walker.walk(states[part], actions[part], payoffs[part])
+    return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec)

@@ -1,0 +1,181 @@
+"""What a solve returns."""
+
+import dataclasses
+import weakref
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+from ipi_petsc.answers.fields import ARRAYS, SolutionFields, arrays_of, result_table
+from ipi_petsc.answers.plots import solution_figure
+from ipi_petsc.answers.runner_up import runner_up_table
+from ipi_petsc.errors import FormatError, OptionError, OutputError
+from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.labels import label_of
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.names import restored_names, stored_names
+from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
+from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.files import FilePath
+from ipi_petsc.runtime.notebook import html_table
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.records import StepRecord
+from ipi_petsc.solver.run import Run
+
+_SHOWN_STATES = 10
+_SCALARS = (
+    "converged", "status", "reason", "residual", "error_bound", "atol", "method", "seconds", "discount", "maximize",
+    "criterion", "horizon",
+)  # fmt: skip
+
+
+@dataclass(repr=False, eq=False)
+class Solution(SolutionFields):
+    """x"""
+
+    if not TYPE_CHECKING:  # which would then accept any name
+
+        def __getattr__(self, name: str) -> Any:
+            """For two methods of earlier releases that the manual never listed."""
+            if name == "columns":
+                return lambda with_axes=True: result_table(self, with_axes)
+            return self._runner_up if name == "runner_up_columns" else super().__getattribute__(name)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None}
+
+    @property
+    def iterations(self) -> int:
+        return len(self.history)
+
+    @property
+    def inner_iterations(self) -> int:
+        return sum(record.inner_iterations for record in self.history)
+
+    def labelled_policy(self) -> dict[Any, Any]:
+        """State to action, by label where the model has labels."""
+        pairs = zip(self.states, self.policy.tolist(), strict=True)
+        return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
+
+    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None) -> Any:
+        """A pandas table with a row for each state: its axes, action and value. The index has the states' labels.
+
+        ``runner_up`` adds the second best action, and the ``loss`` from taking it once. That is collective and needs
+        the model: give ``mdp`` if the solution was loaded, or if nothing else holds its model any more.
+        """
+        import pandas as pd
+
+        table = result_table(self) | (self._runner_up(mdp) if runner_up else {})
+        index = pd.Index(table.pop("state"), name="state", tupleize_cols=False)
+        return pd.DataFrame(table, index=index).infer_objects()
+
+    def _runner_up(self, mdp: MDP | None = None) -> dict[str, Any]:
+        model = model_of(mdp) if mdp is not None else self._model() if self._model else None
+        if model is None:
+            raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
+        return runner_up_table(model, self)
+
+    def plot(self, path: FilePath | None = None, **at: Any) -> Any:
+        """A matplotlib figure of the value and the policy, also written to ``path`` if there is one.
+
+        One axis gives curves, two give heat maps, and more give slices. ``at`` fixes axes, as in ``plot(income=1.0)``.
+        """
+        return solution_figure(self if self._is_whole else self.gathered(), path, at)
+
+    def stats(self) -> dict[str, Any]:
+        """Everything but the arrays and the labels, as plain data."""
+        scalars = {name: getattr(self, name) for name in (*_SCALARS, "iterations", "inner_iterations")}
+        return scalars | {"history": [dataclasses.asdict(record) for record in self.history]}
+
+    def gathered(self) -> "Solution":
+        """A solution over all states that belongs to this rank alone. Collective."""
+        arrays: dict[str, Any] = arrays_of(self)
+        if not self._is_whole:
+            n = int(self._comm.sum(len(self.value))[0])
+            arrays = {
+                name: self._comm.concatenate(part.T.ravel()).reshape(n, *part.shape[:-1]).T
+                for name, part in arrays.items()
+            }
+        return dataclasses.replace(
+            self, **arrays, states=range(len(arrays["value"])), _comm=Communicator(), _is_whole=True
+        )
+
+    def save(self, path: FilePath) -> None:
+        """Write a versioned .npz, with all states, for ``load_solution``. Collective."""
+        whole = self.gathered()
+        with self._comm.failing_together():
+            if not str(path).lower().endswith(".npz"):
+                raise OutputError(f"cannot write {path}: a solution is saved as .npz; for a table use write_policy")
+            if self._comm.rank == 0:
+                names, axes = stored_names(self)
+                write_archive(path, "solution", self.stats() | names, arrays_of(whole) | axes)
+
+    def __repr__(self) -> str:
+        return (
+            f"<Solution: {self.status} after {self.iterations} steps of {self.method}, "
+            f"error at most {self.error_bound:.1e}>"
+        )
+
+    def _repr_html_(self) -> str:
+        facts = [
+            ("outcome", self.reason),
+            ("error", f"at most {self.error_bound:.1e}"),
+            ("work", f"{self.iterations:,} steps of {self.method} in {self.seconds:.3g} s"),
+        ]
+        table = {name: cells[:_SHOWN_STATES].tolist() for name, cells in result_table(self).items()}
+        rows = [*zip(*table.values(), strict=True)]
+        if len(self.states) > _SHOWN_STATES:
+            rows.append((f"{len(self.states) - _SHOWN_STATES:,} more",))
+        return html_table(facts, ("Solution", "")) + html_table(rows, list(table))
+
+
+def solution_of(found: Answer, run: Run, given: Model) -> Solution:
+    """``given`` is the user's own model, which the run's may differ from in its discount. Collective."""
+    model, settings = run.model, run.settings
+    solution = Solution(
+        found.value,
+        found.policy,
+        converged=found.ending.converged,
+        status=found.ending.status,
+        reason=found.ending.reason,
+        residual=found.residual,
+        error_bound=found.error_bound,
+        atol=found.atol,
+        history=run.history,
+        method=str(settings.method),
+        seconds=0.0,
+        discount=model.discount,
+        maximize=settings.criterion == "max_reach" if settings.criterion.endswith("reach") else model.spec.maximize,
+        states=model.owned,
+        state_labels=model.spec.state_labels,
+        action_labels=model.spec.action_labels,
+        checkpoint_error=run.checkpoints.failure if run.checkpoints else None,
+        _comm=model.comm,
+        _is_whole=model.comm.size == 1,
+        criterion=settings.criterion,
+        horizon=settings.horizon,
+        state_space=model.spec.state_space,
+        _model=weakref.ref(given),
+        **found.more,  # type: ignore[arg-type]
+    )
+    if settings.gather and model.comm.size > 1:
+        solution = dataclasses.replace(solution.gathered(), _comm=model.comm)
+    solution.seconds = now() - run.started
+    return solution
+
+
+def load_solution(path: FilePath) -> Solution:
+    """Read what ``Solution.save`` or ``-file_solution`` wrote."""
+    arrays = read_npz(path, path)
+    facts = archive_facts(arrays, "solution", path)
+    with damage_reported(path, "an ipi_petsc solution"):
+        if arrays["value"].shape != arrays["policy"].shape:
+            raise FormatError(f"{path} is damaged: its value and policy differ in length")
+        others: dict[str, Any] = {name: arrays[name] for name in ARRAYS[2:] if name in arrays}
+        return Solution(
+            arrays["value"],
+            arrays["policy"],
+            history=[StepRecord(**record) for record in facts["history"]],
+            states=range(len(arrays["value"])),
+            **{name: facts[name] for name in _SCALARS if name in facts} | others | restored_names(facts, arrays),
+        )

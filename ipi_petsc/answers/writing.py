@@ -1,0 +1,30 @@
+"""Writing a solution's policy."""
+
+from collections.abc import Mapping
+
+import numpy as np
+
+from ipi_petsc.answers.fields import result_table
+from ipi_petsc.answers.solution import Solution
+from ipi_petsc.formats.results import is_table, warn_if_misnamed, write_columns, write_lines
+from ipi_petsc.formats.tables.writer import items_of
+from ipi_petsc.model.labels import label_of
+from ipi_petsc.runtime.files import FilePath
+
+
+def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
+    warn_if_misnamed(path, "write_policy")
+    write_actions(path, solution, more or {})
+
+
+def write_actions(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray]) -> None:
+    if is_table(path):
+        write_columns(path, table_for_files(solution) | dict(more))
+    else:
+        labels = (str(label_of(solution.action_labels, action)) for action in items_of(solution.policy))
+        write_lines(path, (" ".join(label.splitlines()) for label in labels))
+
+
+def table_for_files(solution: Solution) -> dict[str, np.ndarray]:
+    """Some of the gallery's models keep their axes out of it."""
+    return result_table(solution, not (solution.state_space and solution.state_space.look.get("plain_files")))

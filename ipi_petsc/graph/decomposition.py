@@ -1,0 +1,88 @@
+"""A model of many components, to be solved from the last to the first. For one rank."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_petsc.graph.components import Components, small_components
+from ipi_petsc.kernels.components import DONE
+from ipi_petsc.kernels.downstream import solve_components
+from ipi_petsc.kernels.elimination import search_space
+from ipi_petsc.model.quotient import END, quotient
+from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.transitions.interface import Transitions
+from ipi_petsc.model.transitions.stored import StoredRows
+
+_QUANTUM = 20_000_000  # entries between two looks at the clock and the signals
+
+
+class Decomposer:
+    """It remembers the last graph's components, since a proof solves the same graph again with other costs."""
+
+    def __init__(self) -> None:
+        self._columns: np.ndarray | None = None
+        self._found: Components | None = None
+
+    def components(self, transitions: Transitions, most_states: int) -> Components | None:
+        """None if one has over ``most_states``, or if the model is of a kind that cannot be solved state by state."""
+        if not isinstance(transitions, StoredRows):
+            return None
+        if self._columns is not transitions.csr.columns:
+            self._columns, self._found = (
+                transitions.csr.columns,
+                small_components(*transitions.edges(None), most_states),
+            )
+        return self._found
+
+
+class Part(NamedTuple):
+    """One component as a model of its own, whose last state stands for all that lies beyond it."""
+
+    members: np.ndarray
+    rows: ExplicitRows
+    whole_pairs: np.ndarray  # for each of its pairs, the number in the whole model
+    pair_shifts: np.ndarray  # for each of its states, that number less its own
+
+    def lowered(self, policy: np.ndarray) -> np.ndarray:
+        """From a policy of the whole model."""
+        return np.append(policy[self.members], END) - self.pair_shifts
+
+
+class Descent:
+    """A pass through the components, which writes their optimal values and pairs into ``value`` and ``policy``."""
+
+    def __init__(
+        self, transitions: Transitions, discount: float, found: Components, value: np.ndarray, policy: np.ndarray
+    ) -> None:
+        assert isinstance(transitions, StoredRows)
+        self._rows, self._discount, self._found = transitions, discount, found
+        self._value, self._policy = value, policy
+        self._rhs, self._space = np.empty(len(value)), search_space(len(value))
+        self._space.marks[:] = DONE
+        self._next = 0
+
+    @property
+    def is_done(self) -> bool:
+        return self._next == len(self._found.starts) - 1
+
+    def advance(self) -> Part | None:
+        """Go on for a while. Return the component that was too hard, if one was: the caller must solve it now."""
+        rows, found = self._rows, self._found
+        model = rows.pair_start, rows.costs, *rows.csr, self._discount
+        self._next, is_hard = solve_components(
+            *model, *found, self._next, _QUANTUM, self._value, self._policy, self._rhs, self._space
+        )
+        if not is_hard:
+            return None
+        self._next += 1
+        return self._part(np.sort(found.order[found.starts[self._next - 1] : found.starts[self._next]]))
+
+    def _part(self, members: np.ndarray) -> Part:
+        pair_start, size = self._rows.pair_start, len(members)
+        counts = np.append(pair_start[members + 1] - pair_start[members], 1)
+        shifts = np.append(pair_start[members], END) - (np.cumsum(counts) - counts)
+        pairs = np.repeat(shifts, counts) + np.arange(counts.sum())
+        owners = np.repeat(np.arange(size + 1), counts)
+        new_of = np.full(len(self._value), size, np.int32)
+        new_of[members] = np.arange(size)
+        return Part(members, quotient(self._rows, self._discount, new_of, pairs, owners, self._value), pairs, shifts)

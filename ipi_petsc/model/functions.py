@@ -1,0 +1,39 @@
+"""Models from a user's functions of (state, action)."""
+
+from collections.abc import Callable
+from typing import Any
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
+from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
+from ipi_petsc.runtime.communicator import Communicator
+
+_SCALAR_BLOCK_ENTRIES, _VECTORISED_BLOCK_ENTRIES = 1 << 15, 1 << 19
+
+
+def from_functions(
+    sizes: tuple[int | None, int],
+    transitions: Callable[..., Any],
+    payoff: Callable[..., Any],
+    facts: dict[str, Any],
+    comm: Communicator,
+    rules: Rules,
+    *,
+    vectorized: bool,
+    coordinates: bool,
+    progress: bool | None,
+) -> Model:
+    """``sizes`` are the numbers of states, which the axes may give instead, and of actions."""
+    n_states: Any = facts["state_space"].size if facts["state_space"] and sizes[0] is None else sizes[0]
+    spec = Spec(n_states, sizes[1], **facts, marks_unavailable=True)
+    if not callable(transitions) or not callable(payoff):
+        raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
+    if coordinates:
+        translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
+        transitions, payoff = translated(spec, transitions, payoff)
+    make_block = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
+    entries = _VECTORISED_BLOCK_ENTRIES if vectorized else _SCALAR_BLOCK_ENTRIES
+    return generate(spec, comm, make_block, rules=rules, progress=progress, block_entries=entries)

@@ -1,0 +1,38 @@
+"""What the parts of one run of the outer loop share."""
+
+from contextlib import ExitStack, closing
+
+import numpy as np
+
+from ipi_petsc.model.model import Model
+from ipi_petsc.solver.linear.workspace import Workspace
+from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
+from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.proper import ProperPolicy
+from ipi_petsc.solver.outer.tolerance import Tolerance
+from ipi_petsc.solver.settings import Settings
+
+
+class Stage(ExitStack):
+    """A discounted solve has one stage, and other criteria several. Leaving it frees what was registered with it.
+
+    ``policy`` is as for ``Iterate``. ``proper`` is a policy that ends, and is needed only if some others do not.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        settings: Settings,
+        tolerance: Tolerance,
+        parent: Workspace,
+        policy: np.ndarray | None = None,
+        proper: np.ndarray | None = None,
+    ) -> None:
+        super().__init__()
+        self.model, self.settings, self.tolerance, self.stop = model, settings, tolerance, parent.stop
+        self.size = model.size()
+        self.workspace = self.enter_context(closing(parent.for_model(model)))
+        self.iterate = self.enter_context(Iterate(model, policy))
+        skipping = skipping_pays(self.size, model.n_states) if settings.skipping is None else settings.skipping
+        self.bellman = Bellman(self.iterate, skipping)
+        self.proper = ProperPolicy(self.bellman, proper)
