@@ -29,18 +29,54 @@ def load(
 ) -> MDP:
     """Read a model from a file, compressed or not, an open file, a DataFrame or a list of rows. Collective.
 
-    It may be a table (CSV, Parquet, .xlsx), a model checker's file (UMB, DRN, .tra, .pexp), PETSc binary, Matrix
-    Market, .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
+    Parameters
+    ----------
+    path : str, path, file, DataFrame or list
+        A table (CSV, Parquet, .xlsx), a model checker's file (UMB, DRN, .tra, .pexp), PETSc binary, Matrix Market,
+        .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
+    costs, rewards : as ``path``, optional
+        A second input, where the first has only transitions; for a .tra, a list of them.
+    discount : float, optional
+        Overrides the file's. It may be left out where it is not used.
+    mode : {"MINCOST", "MAXREWARD"}, optional
+        The sense, whatever the files call their numbers.
+    action_axis, normalize, substochastic, comm
+        As for `MDP`.
+    terminal : bool
+        Make the states that have no rows absorbing at cost 0, rather than refuse them.
+    reward_model : str or int, optional
+        Which of a model checker's reward structures to use, if there are several. A probability needs none.
+    labels : str or path, optional
+        A .lab file, for ``state_sets``; by default the one beside a .tra.
+    outcome, sheet : str or int, optional
+        Which of a table's models to read, by its idoutcome column or by the sheet of its workbook.
+    ids_are_names : bool
+        Take a table's ids for names, so that they may have gaps or be negative.
+    encoding, decimal : str, optional
+        For a table that leaves them in doubt.
+    progress : bool, optional
+        Whether to show how far a long read is; by default only on a terminal or in a notebook.
 
-    costs, rewards: a second input, where the first has only transitions; for a .tra, a list of them.
-    discount: overrides the file's. It may be left out where it is not used.
-    mode: "MINCOST" or "MAXREWARD", whatever the files call their numbers.
-    substochastic: what a row lacks of 1 is the chance that the episode ends.
-    terminal: make the states that have no rows absorbing at cost 0, rather than refuse them.
-    reward_model: which of a model checker's reward structures to use, if there are several. A probability needs none.
-    labels: a .lab file, for ``state_sets``; by default the one beside a .tra.
-    outcome, sheet: which of a table's models to read, by its idoutcome column or the sheet of its workbook.
-    ids_are_names: take a table's ids for names, so that they may have gaps or be negative.
-    encoding, decimal: for a table that leaves them in doubt.
+    Returns
+    -------
+    MDP
+
+    Raises
+    ------
+    FormatError
+        If a file cannot be read as what it should be. The message names the place.
+
+    Examples
+    --------
+    >>> import io
+    >>> table = io.StringIO(
+    ...     "state,action,next_state,probability,cost\\n"
+    ...     "good,run,good,0.8,0\\n"
+    ...     "good,run,worn,0.2,0\\n"
+    ...     "worn,run,worn,1,2\\n"
+    ...     "worn,repair,good,1,5\\n"
+    ... )
+    >>> ipi.solve(ipi.load(table, discount=0.9)).labelled_policy()
+    {'good': 'run', 'worn': 'repair'}
     """
     return mdp_of(read_model(**locals()))

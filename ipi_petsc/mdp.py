@@ -35,19 +35,52 @@ _LOOKS_LIKE_DATA = frozenset([
 
 
 class MDP:
-    """A validated, unchanging model. It holds copies, unless ``copy=False`` lends it a CSR matrix to use as it is.
+    """A Markov decision process, checked once and never changed.
 
-    ``P`` is a dense or sparse (n*m, n) matrix with row ``s*m + a``, a list of m matrices (n, n), or a 3-D array
-    whose ``action_axis`` is inferred where the shape leaves one reading. ``costs`` are minimised and ``rewards``
-    maximised; they come per pair (n, m), per state (n,), or per transition (shaped like ``P``). A cost of +inf,
-    or a reward of -inf, marks an unavailable action. ``normalize`` divides each row by its sum, however far from 1.
-    With ``substochastic``, what a row lacks of 1 is the chance that the episode ends; one more state, the last, then
-    stands for "ended". pandas objects are aligned by their labels, and a dict of matrices names the actions.
-    ``discount`` may be left out where it is not used, as for a target, a horizon or the average.
-    ``state_space`` maps the name of each axis to its points; the states are their product, the last axis fastest.
+    Under MPI every constructor and method is collective. Each rank passes the whole model, and keeps its share.
 
-    Under MPI every constructor and method is collective over ``comm``, by default all ranks. Each rank passes the
-    whole model and keeps its share; with ``local=True``, each passes only its own run of states, in rank order.
+    Parameters
+    ----------
+    P : array_like, sparse matrix, list or dict of matrices
+        The transition probabilities: a matrix (n*m, n) with row ``s*m + a``, a list of m matrices (n, n), or a 3-D
+        array. pandas objects are aligned by their labels, and the keys of a dict name the actions.
+    costs, rewards : array_like
+        One of the two; costs are minimised and rewards maximised. They come per pair (n, m), per state (n,), or per
+        transition (shaped like ``P``). A cost of +inf, or a reward of -inf, marks an action as unavailable.
+    discount : float, optional
+        γ, from 0 to 1. It may be left out where it is not used, as for a target, a horizon or the average.
+    action_axis : {0, 1, 2}, optional
+        The axis of the actions in a 3-D ``P``. It is needed only if the shape has several readings.
+    state_labels, action_labels : sequence, optional
+        A name for each.
+    state_space : dict, optional
+        From the name of each axis to its points. The states are their product, with the last axis running fastest.
+    normalize : bool
+        Divide each row by its sum, however far that is from 1.
+    substochastic : bool
+        What a row lacks of 1 is the chance that the episode ends. One more state, the last, then stands for "ended".
+    comm : communicator, optional
+        The ranks that hold the model; by default all.
+    local : bool
+        Each rank passes only its own run of states, in the order of the ranks.
+    copy : bool
+        False lends the model a CSR matrix to use as it is. It must not be changed afterwards.
+
+    Raises
+    ------
+    ModelError
+        If the arrays do not describe an MDP. The message names the state and the action.
+
+    Examples
+    --------
+    A machine is good or worn. Action 0 runs it, and action 1 repairs it.
+
+    >>> run, repair = [[0.8, 0.2], [0.0, 1.0]], [[1.0, 0.0], [1.0, 0.0]]
+    >>> mdp = ipi.MDP([np.array(run), np.array(repair)], costs=[[0, 5], [2, 5]], discount=0.9)
+    >>> mdp
+    <MDP: 2 states, 2 actions, discount 0.9, minimising costs>
+    >>> ipi.solve(mdp).policy
+    array([0, 1])
     """
 
     def __init__(
@@ -106,9 +139,28 @@ class MDP:
         comm: Any = None,
         copy: bool = True,
     ) -> "MDP":
-        """QuantEcon's state-action form: row i of ``P`` and of the costs belongs to (states[i], actions[i]).
+        """A model from a list of its available pairs, which is QuantEcon's state-action form.
 
-        The pairs may come in any order. Those that are not listed are unavailable.
+        Parameters
+        ----------
+        states, actions : array_like of int
+            Pair i is (states[i], actions[i]). They may come in any order, and those not listed are unavailable.
+        P : array_like or sparse matrix
+            A row for each pair.
+        costs, rewards : array_like
+            One of the two: for each pair, for each state, or for each transition.
+        discount, state_labels, action_labels, state_space, normalize, substochastic, comm, copy
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> mdp = ipi.MDP.from_pairs([0, 0, 1], [0, 1, 0], [[0.5, 0.5], [0, 1], [0, 1]], rewards=[5, 10, -1], discount=0.95)
+        >>> ipi.solve(mdp).value.round(3).tolist()
+        [-8.571, -20.0]
         """
         payoffs, facts = payoffs_and_facts(
             costs, rewards, discount, state_space, substochastic, state_labels, action_labels
@@ -136,15 +188,45 @@ class MDP:
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
-        """``transitions(s, a)`` returns (probabilities, next_states) or {next_state: probability}.
+        """A model from functions of (state, action).
 
-        ``costs(s, a)`` returns a number; where that marks the action unavailable, ``transitions`` is not called.
-        With ``vectorized=True`` both take arrays with one entry for each of a block of pairs, and ``transitions``
-        returns two arrays of shape (pairs, k), padded with probability 0, or a matrix of shape (pairs, n_states).
         Under MPI a rank calls them for its own states, and for a small sample that balances the ranks.
 
-        With ``coordinates=True``, states are points of ``state_space`` in place of numbers: named tuples, or for one
-        axis the bare point. ``n_states`` may be None if there is a ``state_space``.
+        Parameters
+        ----------
+        n_states : int or None
+            None takes the number from ``state_space``.
+        n_actions : int
+            The actions are numbered from 0.
+        transitions : callable
+            ``transitions(s, a)`` returns (probabilities, next_states) or {next_state: probability}.
+        costs, rewards : callable
+            One of the two, which returns a number. Where that marks the action as unavailable, ``transitions`` is not
+            called.
+        vectorized : bool
+            The functions take arrays, with an entry for each of a block of pairs. ``transitions`` then returns two
+            arrays (pairs, k), padded with probability 0, or a matrix (pairs, n_states).
+        coordinates : bool
+            States are points of ``state_space`` in place of numbers: named tuples, or for one axis the bare point.
+        progress : bool, optional
+            Whether to show how far the work is; by default only on a terminal or in a notebook.
+        discount, state_labels, action_labels, state_space, normalize, substochastic, comm
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        A walk on a line, on which action 1 pays to move left more often.
+
+        >>> def moves(s, a):
+        ...     left = 0.8 if a else 0.5
+        ...     return [left, 1 - left], [max(s - 1, 0), min(s + 1, 4)]
+        >>> mdp = ipi.MDP.from_function(5, 2, moves, costs=lambda s, a: s + 1.5 * a, discount=0.9)
+        >>> ipi.solve(mdp).policy
+        array([0, 1, 1, 1, 0])
         """
         payoff, facts = payoffs_and_facts(
             costs, rewards, discount, state_space, substochastic, state_labels, action_labels
@@ -175,10 +257,40 @@ class MDP:
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
-        """Pair (s, a) moves by row ``after[s, a]`` of ``P``, which is (r, n). Each row is stored once.
+        """A model in which an action leads to a post-decision state, and chance then takes over.
 
-        ``after`` and the costs are arrays (n, m), or vectorised functions as for ``from_function``; if both are
-        functions, give ``n_actions``. Where a cost marks the action unavailable, ``after`` is not looked at.
+        Each row of ``P`` is stored and read once, however many pairs lead to it.
+
+        Parameters
+        ----------
+        after : array_like of int or callable
+            Pair (s, a) moves by row ``after[s, a]`` of ``P``. It is an array (n, m), or a vectorised function as for
+            `from_function`, and is not looked at where the action is unavailable.
+        P : array_like or sparse matrix
+            A row for each post-decision state, and a column for each state.
+        costs, rewards : array_like or callable
+            One of the two: an array (n, m), or a vectorised function.
+        n_actions : int, optional
+            Needed if ``after`` and the payoffs are both functions.
+        coordinates, progress
+            As for `from_function`.
+        discount, state_labels, action_labels, state_space, normalize, substochastic, comm
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        A shop orders up to a level, for a fixed charge of 3, and then sells a unit half of the time.
+
+        >>> sales = [[1, 0, 0], [0.5, 0.5, 0], [0, 0.5, 0.5]]
+        >>> def cost(stock, level):
+        ...     return np.where(level >= stock, 3 * (level > stock) + 5 * (level == 0) + 0.1 * level, np.inf)
+        >>> mdp = ipi.MDP.from_post_decision(lambda stock, level: level, sales, cost, 0.9, n_actions=3)
+        >>> ipi.solve(mdp).policy
+        array([2, 1, 2])
         """
         payoffs, facts = payoffs_and_facts(
             costs, rewards, discount, state_space, substochastic, state_labels, action_labels
@@ -204,10 +316,42 @@ class MDP:
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
-        """The states that can be reached from the list ``starts``. States and actions are any hashable objects.
+        """A model of the states that can be reached from some. States and actions are any hashable objects.
 
-        ``actions(s)`` lists those of a state, and ``transitions(s, a)`` is {next_state: probability}. The objects
-        become the labels, and the starts ``state_sets["init"]``. With ``state_space``, states are tuples of its points.
+        The objects become the labels, and the starts become ``state_sets["init"]``.
+
+        Parameters
+        ----------
+        starts : list
+            The states to explore from.
+        actions : callable
+            ``actions(s)`` lists those of a state.
+        transitions : callable
+            ``transitions(s, a)`` returns {next_state: probability}.
+        costs, rewards : callable
+            One of the two, a function of (state, action).
+        max_states : int
+            The search gives up beyond so many.
+        state_space : dict, optional
+            Axes, if the states are tuples of their points.
+        progress
+            As for `from_function`.
+        discount, normalize, substochastic, comm
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> def bets(coins):
+        ...     return range(1, min(coins, 4 - coins) + 1) or [0]
+        >>> def outcome(coins, bet):
+        ...     return {coins + bet: 0.4, coins - bet: 0.6} if bet else {coins: 1}
+        >>> mdp = ipi.MDP.from_reachable([1], bets, outcome, costs=lambda coins, bet: 0)
+        >>> ipi.solve(mdp, criterion="max_reach", target=[4]).value.round(2).tolist()
+        [0.0, 0.16, 0.4, 0.64, 1.0]
         """
         payoff, facts = payoffs_and_facts(costs, rewards, discount, state_space, substochastic)
         callbacks = Callbacks(actions, transitions, payoff)
@@ -224,29 +368,141 @@ class MDP:
         substochastic: bool = False,
         comm: Any = None,
     ) -> "MDP":
-        """A toy-text environment, or its table ``P``. Its states keep their numbers, and its rewards are maximised.
+        """A model from one of Gymnasium's toy-text environments. Its rewards are maximised.
 
-        If episodes can end, one more state, the last, stands for "ended". The outermost ``P`` is used, and a wrapper
-        outside it that may change the process draws a warning.
+        The states keep their numbers. If episodes can end, one more state, the last, stands for "ended".
+
+        Parameters
+        ----------
+        env : gymnasium.Env or dict
+            The environment, or its table ``P``. The outermost ``P`` is used, and a wrapper outside it that may change
+            the process draws a warning.
+        discount, state_space, substochastic, comm
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> import gymnasium
+        >>> ipi.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.99)
+        <MDP: 17 states, 4 actions, discount 0.99, maximising rewards>
         """
         return mdp_of(from_episodes(env, discount, state_space, substochastic, communicator_of(comm)), cls)
 
     def with_discount(self, discount: float) -> "MDP":
+        """The same model with another discount factor. The two share their storage.
+
+        Parameters
+        ----------
+        discount : float
+            From 0 to 1.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> ipi.gallery.forest().with_discount(0.5).discount
+        0.5
+        """
         return mdp_of(self._model.with_discount(discount), type(self))
 
     def with_costs(self, costs: Any) -> "MDP":
+        """The same transitions, shared and not checked again, with other costs to minimise.
+
+        Parameters
+        ----------
+        costs : array_like or callable
+            For each pair (n, m), for each state (n,), in the order of `to_pairs`, or a vectorised function of (state,
+            action). They cannot make an action available: an array that would is refused, and a function draws a
+            warning.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> mdp = ipi.gallery.forest().with_costs(lambda age, cut: age + cut)
+        >>> ipi.solve(mdp).policy
+        array([0, 1, 1])
+        """
         return mdp_of(with_payoffs(self._model, costs, maximize=False), type(self))
 
     def with_rewards(self, rewards: Any) -> "MDP":
+        """The same transitions, with other rewards to maximise.
+
+        Parameters
+        ----------
+        rewards : array_like or callable
+            In any form that `with_costs` takes.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.forest().with_rewards([[0, 1], [0, 1], [0, 1]])).value.round(6).tolist()
+        [10.0, 10.0, 10.0]
+        """
         return mdp_of(with_payoffs(self._model, rewards, maximize=True), type(self))
 
     def to_pairs(self) -> PairArrays:
+        """Copies of the model's arrays, with a row for each available pair.
+
+        Returns
+        -------
+        tuple
+            (states, actions, P, costs or rewards). Unpacked with ``**`` into `from_pairs`, it also passes on the
+            discount factor, the sense and the labels.
+
+        Examples
+        --------
+        >>> states, actions, P, rewards = ipi.gallery.forest().to_pairs()
+        >>> P.shape, rewards.tolist()
+        ((6, 3), [0.0, 0.0, 0.0, 1.0, 4.0, 2.0])
+        >>> ipi.MDP.from_pairs(**ipi.gallery.forest().to_pairs()).maximize
+        True
+        """
         return PairArrays.of(self._model.spec, self._model.all_pairs().expanded())
 
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
+        """Write the model to a file, which `load` reads.
+
+        Parameters
+        ----------
+        path : str or path
+            Its extension gives the format: .npz, which keeps everything; .umb; a table (.csv, .tsv); or PETSc binary
+            (.bin).
+        costs : str or path, optional
+            The second file that PETSc binary needs.
+
+        Examples
+        --------
+        >>> ipi.gallery.forest().save("forest.npz")
+        >>> ipi.load("forest.npz")
+        <MDP: 3 states, 2 actions, discount 0.9, maximising rewards>
+        """
         write_model(self._model, path, costs)
 
     def count(self) -> tuple[int, int]:
+        """The size of the model, over all ranks.
+
+        Returns
+        -------
+        pairs, transitions : int
+            The available pairs, and the transition probabilities that are stored.
+
+        Examples
+        --------
+        >>> ipi.gallery.forest().count()
+        (6, 9)
+        """
         size = self._model.size()
         return size.pairs, size.entries
 

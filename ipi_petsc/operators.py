@@ -17,18 +17,77 @@ from ipi_petsc.solver.outer.bellman import after_greedy_step
 
 
 def bellman(mdp: MDP, value: Any) -> np.ndarray:
+    """Apply the Bellman operator: the best of g + γPV in each state.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    value : float, array_like, dict or Solution
+        V, in the model's own sign.
+
+    Returns
+    -------
+    ndarray
+        TV.
+
+    Examples
+    --------
+    >>> ipi.bellman(ipi.gallery.forest(), 0).tolist()
+    [0.0, 1.0, 4.0]
+    """
     model = model_of(mdp, "bellman")
     with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
         return model.comm.concatenate(model.signed(iterate.best_q))
 
 
 def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
+    """How far V is from solving the Bellman equation.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    value : float, array_like, dict or Solution
+        V, in the model's own sign.
+
+    Returns
+    -------
+    ndarray
+        V - TV.
+
+    Examples
+    --------
+    >>> ipi.bellman_residual(ipi.gallery.forest(), [0, 0, 0]).tolist()
+    [0.0, -1.0, -4.0]
+    """
     model = model_of(mdp, "bellman_residual")
     with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
         return model.comm.concatenate(model.signed(-iterate.gap))
 
 
 def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
+    """An action that attains TV in each state.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    value : float, array_like, dict or Solution
+        V, in the model's own sign.
+    current : array_like, dict or Solution, optional
+        A policy whose actions are kept on a tie.
+
+    Returns
+    -------
+    ndarray of int
+        An action for each state.
+
+    Examples
+    --------
+    >>> ipi.greedy_policy(ipi.gallery.forest(), 0)
+    array([0, 1, 0])
+    """
     model = model_of(mdp, "greedy_policy")
     own_value = own_costs_to_go(model, value)
     with after_greedy_step(model, own_value, None if current is None else pairs_of(model, current)) as iterate:
@@ -36,6 +95,25 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
 
 
 def q_values(mdp: MDP, value: Any) -> np.ndarray:
+    """The payoff of each action, followed by V.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    value : float, array_like, dict or Solution
+        V, in the model's own sign.
+
+    Returns
+    -------
+    ndarray
+        g + γPV, of shape (n, m), with an infinite cost or reward where an action is unavailable.
+
+    Examples
+    --------
+    >>> ipi.q_values(ipi.gallery.forest(), 10).round(6).tolist()
+    [[9.0, 9.0], [9.0, 10.0], [13.0, 11.0]]
+    """
     model = model_of(mdp, "q_values")
     require_memory(8 * mdp.n_states * mdp.n_actions, "the table of Q-values")
     local = with_ghosts(model.layout, own_costs_to_go(model, value))
@@ -48,6 +126,28 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
 
 
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
+    """The Markov chain that a policy makes of the model.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    policy : array_like, dict or Solution
+        An action for each state, by number or by name; or probabilities (n, m).
+
+    Returns
+    -------
+    P : scipy.sparse.csr_matrix
+        Pπ.
+    payoffs : ndarray
+        gπ.
+
+    Examples
+    --------
+    >>> P, rewards = ipi.policy_chain(ipi.gallery.forest(), [0, 0, 1])
+    >>> P.toarray().tolist(), rewards.tolist()
+    ([[0.1, 0.9, 0.0], [0.1, 0.0, 0.9], [1.0, 0.0, 0.0]], [0.0, 0.0, 2.0])
+    """
     model = model_of(mdp, "policy_chain")
     chain = chain_of(model, policy).all_pairs().expanded()
     return chain.matrix(model.n_states), model.spec.shown_payoffs(chain.payoffs)

@@ -69,40 +69,97 @@ def solve(
 ) -> Solution:
     """Find the optimal value of each state, and a policy that attains it. Collective.
 
-    method: "auto", "ipi", "pi", "vi" or "opi". With none named, a keyword of one method selects it, else "auto".
+    A solve that does not converge issues a ``ConvergenceWarning`` and returns its best iterate, or at ``max_iter`` its
+    last. After Ctrl-C, `last_interrupted` has the best iterate.
 
-    What is optimised
-        criterion: "total", the expected sum of the discounted payoffs; "average", the payoff a step in the long run;
-            or "max_reach" or "min_reach", the probability of getting to the target.
-        target: states at which the process ends: their numbers, labels or points, a mask, a name in
-            ``mdp.state_sets``, or an expression over names, such as "done & !error".
-        avoid: states, given in the same way, which it is a failure to get to before the target.
-        horizon, terminal_value: a number of stages, and what each state is worth after them.
-        keep_stages: False keeps only the value and the policy of stage 0.
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    method : {"auto", "ipi", "pi", "vi", "opi"}, optional
+        With none named, a keyword of one method selects it, and else it is "auto".
+    criterion : {"total", "average", "max_reach", "min_reach"}, optional
+        What is optimised: the expected sum of the discounted payoffs, which is the default; the payoff a step in the
+        long run; or the probability of getting to the target.
+    target : array_like or str, optional
+        States at which the process ends: their numbers, labels or points, a mask, a name in ``mdp.state_sets``, or an
+        expression over names, such as "done & !error".
+    avoid : array_like or str, optional
+        States, given in the same way, which it is a failure to get to before the target.
+    horizon : int, optional
+        A number of stages.
+    terminal_value : float, array_like, dict or Solution, optional
+        What each state is worth after them.
+    keep_stages : bool, optional
+        False keeps only the value and the policy of stage 0.
+    rtol : float, optional
+        Holds each state to the size of its own terms. It is 1e-10 unless ``atol`` is given.
+    atol : float, optional
+        A bound on ‖V - TV‖∞. With both, either will do.
+    preset : str, optional
+        The name of a set of these keywords, to which any that are given are preferred.
+    max_iter, max_inner_iter : int, optional
+        Limits on the outer steps (100,000), and on the inner iterations of each (500).
+    time_limit : float, optional
+        In seconds.
+    initial_value : float, array_like, dict or Solution, optional
+        The default is 0, and for "auto" an upper bound.
+    callback : callable, optional
+        Called with a `Progress` after each step, on every rank. Returning True ends the solve.
+    verbose : bool
+        Print each step to standard error.
+    gather : bool
+        False leaves each rank with only its own part of the value and the policy.
+    ksp_type : str, optional
+        The inner solver of "ipi": any PETSc KSP type, "mr" or "sd". The default is "gmres".
+    pc_type : str, optional
+        Its preconditioner: any PETSc PC type, "gs", "minibatch" or "shift". The default is "none".
+    alpha : float, str or callable, optional
+        "ipi" solves (I - γPπ)θ = gπ until ‖gπ - (I - γPπ)θ‖∞ ≤ α ‖gπ - (I - γPπ)V‖∞. This α is a number (0.1),
+        "decreasing", "adaptive", "guaranteed", or a function of (step, residual).
+    nu, omega : float, optional
+        Richardson's ν, and SOR's ω.
+    batch_size, restart : int, optional
+        The size of a mini-batch, and GMRES's restart.
+    petsc_options : dict, optional
+        Further options for the inner solver, which "auto" takes too.
+    opi_steps : int, optional
+        The applications of Tπ in each step of "opi" (20).
+    vi_alpha : float, optional
+        "vi" steps by (TV - V) over this (1).
+    skipping, shift, reorder, reuse_pc : bool, optional
+        Switch an acceleration on or off.
+    sweeps : int, optional
+        Bellman sweeps after each step.
+    checkpoint, resume : str or path, optional
+        A file to keep V in, and one to start from.
+    checkpoint_every : float, optional
+        The seconds between two writes (60).
 
-    For every method
-        rtol: holds each state to the size of its own terms; 1e-10 unless atol is given.
-        atol: a bound on ‖V - TV‖∞. With both, either will do.
-        preset: the name of a set of these keywords, to which any that are given are preferred.
-        max_iter (100,000), time_limit: limits on the outer steps and on the seconds.
-        initial_value: a number, a vector or a solution. The default is 0, and for "auto" an upper bound.
-        callback: called with a ``Progress`` after each step, on every rank. Returning True ends the solve.
-        verbose: print each step to standard error.
-        checkpoint, checkpoint_every, resume: a file to keep V in, the seconds between writes, a file to start from.
-        gather: False leaves each rank with only its own part of ``value`` and ``policy``.
-        skipping, shift, sweeps, reorder, reuse_pc: switch accelerations on or off.
+    Returns
+    -------
+    Solution
 
-    For "ipi", which solves (I - γPπ)θ = gπ until ‖gπ - (I - γPπ)θ‖∞ ≤ α ‖gπ - (I - γPπ)V‖∞
-        ksp_type: any PETSc KSP type, "mr" or "sd" ("gmres").
-        pc_type: any PETSc PC type, "gs", "minibatch" or "shift" ("none").
-        alpha: a number (0.1), "decreasing", "adaptive", "guaranteed", or a function of (step, residual).
-        nu, omega, batch_size, restart: Richardson's ν, SOR's ω, the size of a mini-batch, GMRES's restart.
-        max_inner_iter (500) and petsc_options (a dict), which "auto" takes too.
+    Raises
+    ------
+    OptionError
+        If a keyword has a bad value, or contradicts another.
+    ModelError
+        If the criterion has no answer for this model.
 
-    For "opi", opi_steps (20); for "vi", vi_alpha (1).
+    Examples
+    --------
+    >>> forest = ipi.gallery.forest()
+    >>> solution = ipi.solve(forest)
+    >>> solution.value.round(3).tolist(), solution.policy.tolist()
+    ([26.244, 29.484, 33.484], [0, 0, 0])
 
-    A solve that does not converge issues a ``ConvergenceWarning`` and returns its best iterate, or at ``max_iter``
-    its last. A bad option raises ``OptionError``. After Ctrl-C, ``last_interrupted()`` has the best iterate.
+    With an inner solver of your choice, and under another criterion:
+
+    >>> ipi.solve(forest, ksp_type="bcgs", pc_type="ilu", alpha=0.01).converged
+    True
+    >>> ipi.solve(forest, criterion="average").gain.round(3).tolist()
+    [3.24, 3.24, 3.24]
     """
     keywords = {name: value for name, value in locals().items() if name != "mdp"}
     started, model = now(), model_of(mdp, "solve")
@@ -128,13 +185,46 @@ def solve(
 
 
 def last_interrupted() -> Solution | None:
-    """What the latest solve that ended in a ``KeyboardInterrupt`` had found by then."""
+    """What the latest solve that ended in a ``KeyboardInterrupt`` had found by then.
+
+    Returns
+    -------
+    Solution or None
+        None if no solve has been interrupted.
+
+    Examples
+    --------
+    >>> import signal
+    >>> try:
+    ...     ipi.solve(ipi.gallery.forest(), "vi", callback=lambda step: signal.raise_signal(signal.SIGINT))
+    ... except KeyboardInterrupt:
+    ...     print(ipi.last_interrupted().status)
+    interrupted
+    """
     return _interrupted[0] if _interrupted else None
 
 
 @allowing_underflow
 def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
-    """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective."""
+    """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    value : float, array_like, dict or Solution
+        V, in the model's own sign.
+
+    Returns
+    -------
+    ndarray
+        A bound for each state.
+
+    Examples
+    --------
+    >>> ipi.error_bounds(ipi.gallery.forest(), [26.0, 29.5, 33.5]).round(1).tolist()
+    [0.7, 0.5, 0.5]
+    """
     model = model_of(mdp, "error_bounds")
     model.spec.require_discount()
     if model.discount < 1:

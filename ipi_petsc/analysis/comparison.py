@@ -24,23 +24,53 @@ _HEADER, _FORMS = ("setting", "seconds", "outer", "inner", "residual", "outcome"
 
 @dataclass(frozen=True)
 class Trial:
-    """One setting's result. The numbers are None if it failed."""
+    """One setting's result in a `Comparison`. The numbers are None if it failed.
+
+    Attributes
+    ----------
+    name : str
+        Of the setting.
+    outcome : str
+        A status as in a ``Solution``, "error" or "crashed".
+    message : str
+        The reason for a failure, and any warnings.
+    seconds : float or None
+        The median of ``times``.
+    times : list of float
+        Of each repeat.
+    outer_iterations, inner_iterations, residual, error_bound
+        Of the last repeat.
+    residuals, elapsed : list of float
+        The residual and the time, at the start and after each step.
+
+    Examples
+    --------
+    >>> ipi.analysis.Trial("gmres", "crashed").seconds is None
+    True
+    """
 
     name: str
-    outcome: str  # a ``Solution.status``, "error" or "crashed"
+    outcome: str
     message: str = ""
-    seconds: float | None = None  # the median of ``times``
+    seconds: float | None = None
     times: list[float] = field(default_factory=list)
     outer_iterations: int | None = None
     inner_iterations: int | None = None
     residual: float | None = None
     error_bound: float | None = None
-    residuals: list[float] = field(default_factory=list, repr=False)  # at the start and after each step
+    residuals: list[float] = field(default_factory=list, repr=False)
     elapsed: list[float] = field(default_factory=list, repr=False)
 
 
 class Comparison(list[Trial]):
-    """A list of trials that shows as a table."""
+    """What `compare` returns: a list of trials that shows as a table.
+
+    Examples
+    --------
+    >>> print(ipi.analysis.Comparison([ipi.analysis.Trial("vi", "converged", seconds=0.25, outer_iterations=230)]))
+    setting  seconds  outer  inner  residual  outcome
+    vi       0.2500   230    -      -         converged
+    """
 
     def _rows(self) -> list[tuple[str, ...]]:
         def row(trial: Trial) -> tuple[str, ...]:
@@ -68,9 +98,33 @@ def compare(
     time_limit: float = 60.0,
     on_trial: Callable[[Trial], None] | None = None,
 ) -> Comparison:
-    """Try each named set of ``solve`` keywords. Return the trials that converged, fastest first, and then the rest.
+    """Time several settings of ``solve`` on one model.
 
-    Each runs on one thread, after a warm-up that compiles or loads the kernels. ``time_limit`` is for one repeat.
+    Each runs in a process of its own, on one thread, after a warm-up that compiles or loads the kernels.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model, held by one process.
+    settings : dict
+        From a name to a dict of keywords for ``solve``. They may be numbers, text and arrays, but no functions.
+    repeats : int
+        The runs of each, of which the median counts.
+    time_limit : float
+        The seconds for one run.
+    on_trial : callable, optional
+        Called with each `Trial` as soon as it is done.
+
+    Returns
+    -------
+    Comparison
+        The trials that converged, fastest first, and then the rest.
+
+    Examples
+    --------
+    >>> trials = ipi.analysis.compare(ipi.gallery.forest(), {"exact": {"method": "pi"}}, repeats=1)
+    >>> trials[0].name, trials[0].outcome, trials[0].outer_iterations
+    ('exact', 'converged', 2)
     """
     model_of(mdp, "compare").comm.require_one_process("compare")
     if not (isinstance(repeats, int) and repeats >= 1 and time_limit > 0):

@@ -30,7 +30,39 @@ _SOLVERS = {
 
 @dataclass(frozen=True)
 class Analysis:
-    """None stands for a quantity that does not exist, or that could not be computed at this size."""
+    """What `analyze` returns. It prints as a report.
+
+    None stands for a quantity that does not exist, or that could not be computed at this size.
+
+    Attributes
+    ----------
+    states, actions, pairs, transitions, density, longest_row, discount
+        The model's size and sparsity.
+    classification, classification_reason : str
+        "general", "ergodic", "regular" or "undecided", and why.
+    policy : str
+        "optimal" or "given". All that follows is for its chain.
+    irreducible, classes, closed_classes, period, primitive
+        What the chain's graph says. Only an irreducible chain has a period.
+    second_eigenvalue : float or None
+        |λ2|.
+    smallest_eigenvalue_of_h, mr_discount_limit : float or None
+        Of H, the symmetric part of I - γPπ; and the γ below which H is positive definite.
+    whole_spectrum, dense_limit
+        Whether all eigenvalues were found, and up to how many states that is done.
+    nu_interval, best_nu
+        The ν with which Richardson's method beats value iteration, and the best of them.
+    contraction, inner_iteration_bound : dict
+        By solver: its predicted rate, and the iterations after which the forcing rule must hold.
+    alpha, local_alpha_limit, global_alpha_limit : float
+        The forcing term of that bound, and those below which iPI contracts near the optimum and from anywhere.
+
+    Examples
+    --------
+    >>> report = ipi.analysis.analyze(ipi.gallery.forest())
+    >>> report.irreducible, report.period
+    (True, 1)
+    """
 
     states: int
     actions: int
@@ -39,28 +71,28 @@ class Analysis:
     density: float
     longest_row: int
     discount: float
-    classification: str  # general, ergodic, regular or undecided
+    classification: str
     classification_reason: str
 
-    policy: str  # optimal or given; all that follows is for its chain
+    policy: str
     irreducible: bool
     classes: int
     closed_classes: int
-    period: int | None  # of an irreducible chain
+    period: int | None
     primitive: bool
-    second_eigenvalue: float | None  # |λ2|
+    second_eigenvalue: float | None
     smallest_eigenvalue_of_h: float | None
-    mr_discount_limit: float | None  # H is positive definite exactly for γ below this
+    mr_discount_limit: float | None
     whole_spectrum: bool
     dense_limit: int
     nu_interval: tuple[float, float] | None
     best_nu: float | None
-    contraction: dict[str, float | None]  # by solver
+    contraction: dict[str, float | None]
 
     alpha: float
     local_alpha_limit: float
     global_alpha_limit: float
-    inner_iteration_bound: dict[str, int | None]  # by solver
+    inner_iteration_bound: dict[str, int | None]
 
     def _repr_pretty_(self, printer: Any, cycle: bool) -> None:
         printer.text(str(self))
@@ -72,6 +104,23 @@ class Analysis:
         return self.text_for(io.StringIO())
 
     def text_for(self, stream: IO[str]) -> str:
+        """The report as text.
+
+        Parameters
+        ----------
+        stream : file
+            Where it is to go. For a terminal, long lines are wrapped.
+
+        Returns
+        -------
+        str
+
+        Examples
+        --------
+        >>> import sys
+        >>> ipi.analysis.analyze(ipi.gallery.forest()).text_for(sys.stdout).split()[:3]
+        ['size', '3', 'states,']
+        """
         return aligned(self._lines(), stream)
 
     def _lines(self) -> list[tuple[str, str]]:
@@ -115,9 +164,28 @@ class Analysis:
 
 @allowing_underflow
 def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense_limit: int = DENSE_LIMIT) -> Analysis:
-    """Study the model and one policy, by default an optimal one.
+    """Apply the theory of inexact policy iteration to a model and one policy.
 
-    Up to ``dense_limit`` states the whole spectrum is computed, in O(n³) time; the interval of ν needs it.
+    Parameters
+    ----------
+    mdp : MDP
+        The model, with a discount factor below 1, held by one process.
+    policy : array_like, dict or Solution, optional
+        By default an optimal one.
+    alpha : float
+        The forcing term for the bounds on the inner iterations.
+    dense_limit : int
+        Up to so many states the whole spectrum is computed, in O(n³) time. The interval of ν needs it.
+
+    Returns
+    -------
+    Analysis
+
+    Examples
+    --------
+    >>> report = ipi.analysis.analyze(ipi.gallery.forest())
+    >>> report.classification, report.inner_iteration_bound["richardson"]
+    ('general', 50)
     """
     model = model_of(mdp, "analyze")
     model.comm.require_one_process("analyze")

@@ -6,7 +6,25 @@ import numpy as np
 
 
 def richardson_contraction(nu: float, discount: float) -> float:
-    """h(ν, γ): a step of Richardson's method shrinks the error's ∞-norm by this, which is below 1 for ν > (1 + γ)/2."""
+    """h(ν, γ): the factor by which a step of Richardson's method shrinks the error's ∞-norm.
+
+    Parameters
+    ----------
+    nu : float
+        The step is the residual over ν.
+    discount : float
+        γ.
+
+    Returns
+    -------
+    float
+        It is below 1 for ν > (1 + γ)/2.
+
+    Examples
+    --------
+    >>> ipi.analysis.richardson_contraction(1, 0.9)
+    0.9
+    """
     return (abs(nu - 1) + discount) / nu
 
 
@@ -41,9 +59,28 @@ def steepest_descent_contraction(sigma_min: float, sigma_max: float) -> float:
 
 
 def inner_iteration_bound(contraction: float, alpha: float, discount: float, norm_ratio: float = 1.0) -> int | None:
-    """Iterations after which the forcing rule must hold, for a solver that contracts in some norm.
+    """The iterations after which the forcing rule must hold, for a solver that contracts in some norm.
 
-    ``norm_ratio`` is that norm's equivalence constant: 1 for the ∞-norm and √n for the 2-norm.
+    Parameters
+    ----------
+    contraction : float
+        The solver's factor for one iteration.
+    alpha : float
+        The forcing term.
+    discount : float
+        γ.
+    norm_ratio : float
+        That norm's equivalence constant: 1 for the ∞-norm, and √n for the 2-norm.
+
+    Returns
+    -------
+    int or None
+        None if the solver does not contract.
+
+    Examples
+    --------
+    >>> ipi.analysis.inner_iteration_bound(0.9, alpha=0.1, discount=0.9)
+    50
     """
     if not 0 < contraction < 1:
         return None if contraction else 1

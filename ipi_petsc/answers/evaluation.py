@@ -32,6 +32,27 @@ _EVALUATION_ALPHA = 1e-6
 
 @dataclass(frozen=True)
 class Evaluation:
+    """What `evaluate_policy` returns.
+
+    Attributes
+    ----------
+    value : ndarray
+        The policy's value in each state; for the average, a bias.
+    gain : ndarray or None
+        For the average, that of each state.
+    converged, status, residual
+        As in a `Solution`.
+    iterations : int
+        Of the inner solver. A step that needs none counts as one.
+    history : list
+        From the start, records with ``iteration``, ``residual``, its 2-norm ``residual_2``, ``elapsed`` and ``value``.
+
+    Examples
+    --------
+    >>> ipi.evaluate_policy(ipi.gallery.forest(), [1, 1, 1]).status
+    'converged'
+    """
+
     value: np.ndarray = field(repr=False)
     converged: bool
     status: str
@@ -66,12 +87,35 @@ def evaluate_policy(
     restart: int | None = None,
     petsc_options: Mapping[str, object] | None = None,
 ) -> Evaluation:
-    """Solve (I - γPπ)θ = gπ as accurately as ``solve`` would. Collective.
+    """Solve (I - γPπ)θ = gπ, as accurately as `solve` would. Collective.
 
-    The policy is given as for ``policy_chain``; with a horizon, a solution that has stages is followed stage by stage.
-    The keywords are those of ``solve``. Without an option for the KSP, the solver is chosen as by method "auto", and
-    the history has an entry for each of its steps. With one, that KSP does all the work, and it has each of its
-    iterates. max_inner_iter (10,000) bounds all iterations together.
+    Without an option for the KSP, the solver is chosen as by method "auto", and the history has an entry for each of its
+    steps. With one, that KSP does all the work, and the history has each of its iterates.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    policy : array_like, dict or Solution
+        An action for each state, by number or by name; or probabilities (n, m). With a horizon, a solution that has
+        stages is followed stage by stage.
+    keep_iterates : bool
+        Keep each iterate in the history.
+    max_inner_iter : int, optional
+        A limit on all iterations together (10,000).
+    criterion, target, avoid, horizon, terminal_value, rtol, atol, time_limit, initial_value
+        As for `solve`.
+    ksp_type, pc_type, nu, omega, batch_size, restart, petsc_options
+        As for `solve`.
+
+    Returns
+    -------
+    Evaluation
+
+    Examples
+    --------
+    >>> ipi.evaluate_policy(ipi.gallery.forest(), [1, 1, 1]).value.round(6).tolist()
+    [0.0, 1.0, 2.0]
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
     started, model = now(), model_of(mdp, "evaluate_policy")

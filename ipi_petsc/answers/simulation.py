@@ -20,7 +20,22 @@ _STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted
 
 @dataclass(frozen=True, repr=False)
 class Simulation:
-    """States and actions are numbers. A payoff is that of its state and action, in the user's sign, not discounted."""
+    """What `simulate` returns.
+
+    Attributes
+    ----------
+    states : ndarray of int
+        Their numbers, of shape (runs, steps + 1).
+    actions : ndarray of int
+        Their numbers, of shape (runs, steps).
+    payoffs : ndarray
+        That of each step's state and action, in the model's own sign and not discounted.
+
+    Examples
+    --------
+    >>> ipi.simulate(ipi.gallery.forest(), [0, 0, 0], start=0, steps=100, runs=5, seed=0)
+    <Simulation: 5 runs of 100 steps>
+    """
 
     states: np.ndarray
     actions: np.ndarray
@@ -34,7 +49,21 @@ class Simulation:
             return (lambda: table_of_steps(self)) if name == "columns" else super().__getattribute__(name)
 
     def to_frame(self) -> Any:
-        """A pandas table with a row for each step of each run, by label and by axis."""
+        """A table with a row for each step of each run.
+
+        Returns
+        -------
+        pandas.DataFrame
+            States and actions are given by label, with a column for each axis.
+
+        Examples
+        --------
+        >>> ipi.simulate(ipi.gallery.forest(fire=0), [0, 1, 1], start=0, steps=3).to_frame()
+           run  step  state  age  action  payoff
+        0    0     0      0    0       0     0.0
+        1    0     1      1    1       1     1.0
+        2    0     2      0    0       0     0.0
+        """
         import pandas as pd
 
         with out_of_memory_explained():
@@ -57,10 +86,30 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
 
 
 def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None) -> Simulation:
-    """Follow a policy, given as for ``policy_chain``; a solution with stages is followed stage by stage.
+    """Follow a policy at random. Collective: every rank gets the same runs.
 
-    ``start`` is a state (its number, its label or its coordinates) or a distribution over the states. ``seed`` is
-    what ``numpy.random.default_rng`` takes. Collective: every rank gets the policy's rows, and the same runs.
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    policy : array_like, dict or Solution
+        An action for each state, by number or by name; or probabilities (n, m). A solution that has stages is followed
+        stage by stage.
+    start : state or array_like
+        One state, by its number, its label or its point; or a distribution over the states.
+    steps, runs : int
+        The length of each run, and their number.
+    seed : optional
+        Whatever ``numpy.random.default_rng`` takes.
+
+    Returns
+    -------
+    Simulation
+
+    Examples
+    --------
+    >>> ipi.simulate(ipi.gallery.forest(fire=0), [0, 0, 1], start=0, steps=5).states
+    array([[0, 1, 2, 0, 1, 2]])
     """
     model = model_of(mdp, "simulate")
     comm = model.comm

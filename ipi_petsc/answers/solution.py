@@ -31,7 +31,49 @@ _SCALARS = (
 
 @dataclass(repr=False, eq=False)
 class Solution(SolutionFields):
-    """x"""
+    """What `solve` returns. The arrays are in the model's own sign and numbering.
+
+    Attributes
+    ----------
+    value : ndarray
+        Of each state; for the average, a bias.
+    policy : ndarray of int
+        An action for each state, which is greedy for ``value``.
+    states : range
+        Those that the arrays cover: all, unless the solve had ``gather=False``.
+    converged : bool
+        Whether the tolerance was met.
+    status : str
+        "converged", "max_iter", "time_limit", "interrupted", "callback", "precision", "stalled" or "diverged".
+    reason : str
+        The same in words, with a remedy.
+    residual : float
+        ‖value - T value‖∞.
+    error_bound : float
+        At least ‖value - V*‖∞; for the average, at least the error of the gain.
+    atol : float
+        The loosest tolerance of any state.
+    gain, gain_bounds : ndarray or None
+        For the average: each state's gain, and bounds on it from below and above, of shape (2, states).
+    stage_values, stage_policies : ndarray or None
+        For a horizon, of shapes (horizon + 1, states) and (horizon, states).
+    history : list of StepRecord
+        The outer steps.
+    method, seconds
+        The method, and the time that it took without compiling.
+    criterion, target, avoid, horizon, discount, maximize
+        The question. Sets of states are masks.
+    state_labels, action_labels, state_space
+        The model's.
+    checkpoint_error : str or None
+        On rank 0, why the last checkpoint could not be written.
+
+    Examples
+    --------
+    >>> solution = ipi.solve(ipi.gallery.forest())
+    >>> solution.status, solution.policy.tolist(), solution.error_bound < 1e-9
+    ('converged', [0, 0, 0], True)
+    """
 
     if not TYPE_CHECKING:  # which would then accept any name
 
@@ -46,22 +88,55 @@ class Solution(SolutionFields):
 
     @property
     def iterations(self) -> int:
+        """The number of outer steps."""
         return len(self.history)
 
     @property
     def inner_iterations(self) -> int:
+        """Those of the inner solver, in all steps together."""
         return sum(record.inner_iterations for record in self.history)
 
     def labelled_policy(self) -> dict[Any, Any]:
-        """State to action, by label where the model has labels."""
+        """The policy by name.
+
+        Returns
+        -------
+        dict
+            From state to action, by label where the model has labels, and else by number.
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.replacement(1, 3)).labelled_policy()
+        {0: 'keep', 1: 'keep', 2: 'replace 1'}
+        """
         pairs = zip(self.states, self.policy.tolist(), strict=True)
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
     def to_frame(self, runner_up: bool = False, mdp: MDP | None = None) -> Any:
-        """A pandas table with a row for each state: its axes, action and value. The index has the states' labels.
+        """A table with a row for each state: its point on each axis, its action and its value.
 
-        ``runner_up`` adds the second best action, and the ``loss`` from taking it once. That is collective and needs
-        the model: give ``mdp`` if the solution was loaded, or if nothing else holds its model any more.
+        Parameters
+        ----------
+        runner_up : bool
+            Add the second best action, and the ``loss`` from taking it once. That is collective.
+        mdp : MDP, optional
+            The model, which the runner-up needs. Give it if the solution was loaded, or if nothing else holds the
+            model.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Its index has the states' labels.
+
+        Examples
+        --------
+        >>> forest = ipi.gallery.forest()
+        >>> ipi.solve(forest).to_frame(runner_up=True).round(2)
+               age  action  value  runner_up  loss
+        state
+        0        0       0  26.24          1  2.62
+        1        1       0  29.48          1  4.86
+        2        2       0  33.48          1  7.86
         """
         import pandas as pd
 
@@ -76,19 +151,56 @@ class Solution(SolutionFields):
         return runner_up_table(model, self)
 
     def plot(self, path: FilePath | None = None, **at: Any) -> Any:
-        """A matplotlib figure of the value and the policy, also written to ``path`` if there is one.
+        """Draw the value and the policy. One axis gives curves, two give heat maps, and more give slices.
 
-        One axis gives curves, two give heat maps, and more give slices. ``at`` fixes axes, as in ``plot(income=1.0)``.
+        Parameters
+        ----------
+        path : str or path, optional
+            A file to write the picture to.
+        **at
+            Points at which to fix axes, as in ``plot(income=1.0)``.
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+
+        Examples
+        --------
+        >>> figure = ipi.solve(ipi.gallery.tandem(10)).plot("queues.png", second_queue=0)
+        >>> figure.axes[0].get_title()
+        'value at second_queue = 0'
         """
         return solution_figure(self if self._is_whole else self.gathered(), path, at)
 
     def stats(self) -> dict[str, Any]:
-        """Everything but the arrays and the labels, as plain data."""
+        """Everything but the arrays and the labels, as plain data.
+
+        Returns
+        -------
+        dict
+            The scalar attributes, and the history as a list of dicts.
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.forest(), "pi").stats()["iterations"]
+        2
+        """
         scalars = {name: getattr(self, name) for name in (*_SCALARS, "iterations", "inner_iterations")}
         return scalars | {"history": [dataclasses.asdict(record) for record in self.history]}
 
     def gathered(self) -> "Solution":
-        """A solution over all states that belongs to this rank alone. Collective."""
+        """Collect the parts that the ranks hold after a solve with ``gather=False``. Collective.
+
+        Returns
+        -------
+        Solution
+            It covers all states, and belongs to this rank alone.
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.forest(), gather=False).gathered().states
+        range(0, 3)
+        """
         arrays: dict[str, Any] = arrays_of(self)
         if not self._is_whole:
             n = int(self._comm.sum(len(self.value))[0])
@@ -101,7 +213,19 @@ class Solution(SolutionFields):
         )
 
     def save(self, path: FilePath) -> None:
-        """Write a versioned .npz, with all states, for ``load_solution``. Collective."""
+        """Write the solution, with all states, for `load_solution`. Collective.
+
+        Parameters
+        ----------
+        path : str or path
+            An .npz file.
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.forest()).save("forest.npz")
+        >>> ipi.load_solution("forest.npz").converged
+        True
+        """
         whole = self.gathered()
         with self._comm.failing_together():
             if not str(path).lower().endswith(".npz"):
@@ -165,7 +289,23 @@ def solution_of(found: Answer, run: Run, given: Model) -> Solution:
 
 
 def load_solution(path: FilePath) -> Solution:
-    """Read what ``Solution.save`` or ``-file_solution`` wrote."""
+    """Read what `Solution.save` or ``-file_solution`` wrote.
+
+    Parameters
+    ----------
+    path : str or path
+        An .npz file, of this release or of any earlier one.
+
+    Returns
+    -------
+    Solution
+
+    Examples
+    --------
+    >>> ipi.solve(ipi.gallery.forest()).save("forest.npz")
+    >>> ipi.solve(ipi.gallery.forest(), initial_value=ipi.load_solution("forest.npz")).iterations
+    0
+    """
     arrays = read_npz(path, path)
     facts = archive_facts(arrays, "solution", path)
     with damage_reported(path, "an ipi_petsc solution"):

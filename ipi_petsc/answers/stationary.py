@@ -18,10 +18,28 @@ _PROMISE = 1e-6  # on the sum of the errors
 
 @allowing_underflow
 def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndarray:
-    """The long-run share of time in each state, under a policy given as for ``policy_chain``.
+    """The long-run share of time that a policy spends in each state. Collective: every rank gets the policy's chain.
 
-    With several recurrent classes it depends on ``start``, which is as for ``simulate``. If the errors may add up to
-    more than 1e-6, a ``ConvergenceWarning`` says so. Collective: every rank gets the chain.
+    If the errors may add up to more than 1e-6, a ``ConvergenceWarning`` says so.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    policy : array_like, dict or Solution
+        An action for each state, by number or by name; or probabilities (n, m).
+    start : state or array_like, optional
+        As for `simulate`. It is needed if the policy has several recurrent classes.
+
+    Returns
+    -------
+    ndarray
+        A share for each state.
+
+    Examples
+    --------
+    >>> ipi.stationary_distribution(ipi.gallery.forest(), [0, 0, 0]).round(6).tolist()
+    [0.1, 0.09, 0.81]
     """
     model = model_of(mdp, "stationary_distribution")
     chain = Chain(chain_of(model, policy).all_pairs().expanded().matrix(model.n_states))

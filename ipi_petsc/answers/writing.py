@@ -13,6 +13,25 @@ from ipi_petsc.runtime.files import FilePath
 
 
 def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
+    """Write a solution's policy. It is not collective, so under MPI call it on one rank.
+
+    Parameters
+    ----------
+    path : str or path
+        With .csv, .tsv, .xlsx or .parquet it gets a table of state, axes, action and value. Under any other name it
+        gets one action a line.
+    solution : Solution
+        What to write.
+    more : dict of ndarray, optional
+        Further columns for the table.
+
+    Examples
+    --------
+    >>> from pathlib import Path
+    >>> ipi.write_policy("policy.txt", ipi.solve(ipi.gallery.replacement(1, 3)))
+    >>> Path("policy.txt").read_text().splitlines()
+    ['keep', 'keep', 'replace 1']
+    """
     warn_if_misnamed(path, "write_policy")
     write_actions(path, solution, more or {})
 

@@ -17,6 +17,28 @@ def pendulum(
     """Swing a pendulum up with limited torque, on a points x points grid of angle and speed.
 
     State = angle index * points + speed index. An Euler step of length dt is spread over the four nearest points.
+
+    Parameters
+    ----------
+    points : int
+        On each of the two axes.
+    actions : int
+        The torques, evenly spaced from -3 to 3.
+    dt : float
+        The length of a step.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.pendulum(21).state_space
+    angle (21) x speed (21)
     """
     check_whole(2, points=points)
     check_whole(1, actions=actions)
@@ -53,6 +75,30 @@ def grid(
     """Reach the bottom right corner of a maze at cost 1 a step, slipping sideways now and then.
 
     State = row * side + column; the actions are up, right, down and left. A share ``walls`` of the cells is blocked.
+
+    Parameters
+    ----------
+    side : int
+        The rows, and the columns.
+    slip : float
+        The chance of going to one side or the other.
+    walls : float
+        The share of the cells that are blocked.
+    seed : int
+        Of the walls.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.solve(ipi.gallery.grid(2, slip=0, discount=0.5)).value.round(6).tolist()
+    [1.5, 1.0, 1.0, 0.0]
     """
     check_whole(1, side=side)
     check_whole(0, seed=seed)
@@ -81,6 +127,26 @@ def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, com
     """Choose the service rates of two queues in series, each of fewer than ``capacity`` jobs.
 
     State = first length * capacity + second length; action = first rate's level * levels + second rate's level.
+
+    Parameters
+    ----------
+    capacity : int
+        The lengths that each queue can have.
+    levels : int
+        The rates of each server, evenly spaced from 0.1 to 0.35.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.tandem(10)
+    <MDP: 100 states, 9 actions, discount 0.999, minimising costs>
     """
     check_whole(1, capacity=capacity, levels=levels)
     require_memory(100 * levels**2, f"{levels:,} levels")
@@ -119,6 +185,28 @@ def forest(
 
     The state is the age, which a cut or a fire sets to 0. At the greatest age the two actions earn wait_reward
     and cut_reward; a cut at any other age but 0 earns 1.
+
+    Parameters
+    ----------
+    states : int
+        The ages.
+    wait_reward, cut_reward : float
+        At the greatest age.
+    fire : float
+        The chance of a fire in each period.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.solve(ipi.gallery.forest()).value.round(3).tolist()
+    [26.244, 29.484, 33.484]
     """
     check_whole(2, states=states)
     check_real(wait_reward=wait_reward, cut_reward=cut_reward)

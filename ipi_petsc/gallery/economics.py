@@ -23,6 +23,28 @@ def savings(
 
     Wealth takes ``points`` values from 0 to 20, and the action is the index of the next one. Log income takes
     ``levels`` values, with persistence 0.9 and standard deviation 0.25. The reward is the CRRA utility of consumption.
+
+    Parameters
+    ----------
+    points, levels : int
+        Of wealth, and of income.
+    interest : float
+        The rate on wealth.
+    risk_aversion : float
+        1 gives logarithmic utility.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.savings(50, 3).state_space
+    wealth (50) x income (3)
     """
     check_whole(2, points=points, levels=levels)
     check_real(0, interest=interest, risk_aversion=risk_aversion)
@@ -75,6 +97,28 @@ def inventory(
 
     The action is the number of units ordered. An order costs order_cost and 1 a unit; each unit left over costs
     holding_cost, and each sale lost shortage_cost.
+
+    Parameters
+    ----------
+    capacity : int
+        The most that can be held.
+    demand : float
+        Its mean.
+    order_cost, holding_cost, shortage_cost : float
+        For an order, for a unit left over, and for a sale lost.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.solve(ipi.gallery.inventory(20, demand=4)).policy[:6]
+    array([20, 19, 18, 17, 0, 0])
     """
     from scipy.stats import poisson
 
@@ -118,6 +162,26 @@ def replacement(
 
     A visit costs visit_cost, and part_cost for each part. Running costs rise with the square of each part's wear, and
     a failed part costs failure_cost a period. Bit i of the action says that part i + 1 is replaced.
+
+    Parameters
+    ----------
+    parts, levels : int
+        The parts, and the levels of wear of each.
+    visit_cost, part_cost, failure_cost : float
+        For a visit, for a new part, and for a period with a failed part.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.replacement(2, 5).action_labels
+    ('keep', 'replace 1', 'replace 2', 'replace 1+2')
     """
     check_whole(1, parts=parts)
     check_whole(2, levels=levels)

@@ -43,6 +43,32 @@ def sis(
     all the infected recover. The cost is money_weight * (sum of the money costs) - quality_weight * (product of
     the qualities) + health_weight * (N - s)^health_exponent. A window keeps only that many outcomes around
     the mean, renormalised, as the paper's authors do.
+
+    Parameters
+    ----------
+    population : int
+        N.
+    window : int, optional
+        The outcomes to keep in each row; by default all that are not lost in rounding.
+    money_weight, quality_weight, health_weight, health_exponent : float
+        Of the cost.
+    hygiene_risk, hygiene_money, hygiene_quality : sequence of float
+        For each level of hygiene: the risk of a contact, the cost, and the quality of life.
+    distancing_contacts, distancing_money, distancing_quality : sequence of float
+        For each level of distancing: the rate of contacts, the cost, and the quality of life.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.sis(100)
+    <MDP: 101 states, 20 actions, discount 0.9, minimising costs>
     """
     check_whole(1, population=population)
     check_whole(2, window=2 if window is None else window)

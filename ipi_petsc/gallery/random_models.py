@@ -43,7 +43,28 @@ class _Stream:
 
 
 def dense(states: int = 1000, actions: int = 40, seed: int = 0, *, discount: float = 0.9, comm: Any = None) -> MDP:
-    """Every transition is possible, with uniform random weights and costs."""
+    """Every transition is possible, with uniform random weights and costs.
+
+    Parameters
+    ----------
+    states, actions : int
+        Their numbers.
+    seed : int
+        It gives the same model on any number of ranks.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.dense(10, 2).count()
+    (20, 200)
+    """
     check_whole(1, states=states, actions=actions)
     check_whole(0, seed=seed)
     spec, comm = Spec(states, actions, discount), communicator_of(comm)
@@ -69,7 +90,30 @@ def garnet(
     discount: float = 0.99,
     comm: Any = None,
 ) -> MDP:
-    """Each pair leads to a few states anywhere, with Dirichlet probabilities and a uniform random cost."""
+    """Each pair leads to a few states anywhere, with Dirichlet probabilities and a uniform random cost.
+
+    Parameters
+    ----------
+    states, actions : int
+        Their numbers.
+    branching : int
+        The next states that are drawn for each pair.
+    seed : int
+        It gives the same model on any number of ranks.
+    discount : float
+        The discount factor.
+    comm : communicator, optional
+        As for `MDP`.
+
+    Returns
+    -------
+    MDP
+
+    Examples
+    --------
+    >>> ipi.gallery.garnet(100, 4, branching=1).count()
+    (400, 400)
+    """
     check_whole(1, states=states, actions=actions, branching=branching)
     check_whole(0, seed=seed)
     spec, comm, size = Spec(states, actions, discount), communicator_of(comm), actions * branching

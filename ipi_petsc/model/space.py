@@ -59,11 +59,42 @@ class StateSpace(Mapping[str, np.ndarray]):
         return np.unravel_index(states if self.cells is None else self.cells[states], self.shape)
 
     def coordinates(self, states: Any) -> dict[str, np.ndarray]:
-        """The points of these states on each axis."""
+        """The points of some states.
+
+        Parameters
+        ----------
+        states : int or array_like of int
+            Their numbers.
+
+        Returns
+        -------
+        dict
+            From the name of each axis to the states' coordinates on it.
+
+        Examples
+        --------
+        >>> ipi.gallery.tandem(10).state_space.coordinates([3, 25])
+        {'first_queue': array([0, 2]), 'second_queue': array([3, 5])}
+        """
         return {name: self[name][at] for name, at in zip(self, self.positions(states), strict=True)}
 
     def index(self, *coordinates: Any) -> np.ndarray:
-        """The numbers of the states at these points, which are broadcast against each other."""
+        """The numbers of the states at some points.
+
+        Parameters
+        ----------
+        *coordinates : array_like
+            One for each axis, in their order. They are broadcast against each other.
+
+        Returns
+        -------
+        ndarray of int
+
+        Examples
+        --------
+        >>> ipi.gallery.tandem(10).state_space.index([0, 2], 5)
+        array([ 5, 25])
+        """
         if len(coordinates) != len(self):
             raise ModelError(f"a state has one coordinate for each of {', '.join(self)}, not {len(coordinates)}")
         places = [self._place(name, np.asarray(given)) for name, given in zip(self, coordinates, strict=True)]
