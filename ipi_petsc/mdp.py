@@ -158,7 +158,8 @@ class MDP:
 
         Examples
         --------
-        >>> mdp = ipi.MDP.from_pairs([0, 0, 1], [0, 1, 0], [[0.5, 0.5], [0, 1], [0, 1]], rewards=[5, 10, -1], discount=0.95)
+        >>> P = [[0.5, 0.5], [0, 1], [0, 1]]
+        >>> mdp = ipi.MDP.from_pairs([0, 0, 1], [0, 1, 0], P, rewards=[5, 10, -1], discount=0.95)
         >>> ipi.solve(mdp).value.round(3).tolist()
         [-8.571, -20.0]
         """

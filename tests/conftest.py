@@ -5,6 +5,7 @@ from pathlib import Path
 
 import pytest
 
+from checker_files import TEXTS
 from ipi_petsc.cli.main import main
 from ipi_petsc.runtime.petsc import petsc
 
@@ -13,6 +14,13 @@ from ipi_petsc.runtime.petsc import petsc
 def in_empty_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.delenv("PETSC_OPTIONS", raising=False)
+
+
+@pytest.fixture
+def checker_files(in_empty_folder):
+    """One model in each of the model checkers' text formats."""
+    for name, text in TEXTS.items():
+        Path(name).write_text(text)
 
 
 @pytest.fixture

@@ -97,8 +97,8 @@ def evaluate_policy(
     mdp : MDP
         The model.
     policy : array_like, dict or Solution
-        An action for each state, by number or by name; or probabilities (n, m). With a horizon, a solution that has
-        stages is followed stage by stage.
+        An action for each state, by number or by name; or probabilities (n, m). With a horizon, a solution that
+        has stages is followed stage by stage.
     keep_iterates : bool
         Keep each iterate in the history.
     max_inner_iter : int, optional

@@ -11,7 +11,7 @@ import numpy as np
 import ipi_petsc as ipi
 from bench.timing import print_row, side_by_side
 
-sys.path.append(str(Path(__file__).parents[2] / "tests"))
+sys.path.append(str(Path(__file__).parents[2] / "tests/support"))
 from families import lake, slippery_grid, walk  # the tests check the answers on these
 
 

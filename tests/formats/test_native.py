@@ -1,0 +1,61 @@
+import numpy as np
+import pytest
+
+import ipi_petsc as ipi
+from commands import DATA, ROOT
+from ipi_petsc.mdp import model_of
+from ipi_petsc.model.transitions.shared import SharedRows
+from model_files import labelled_model
+from reference import assert_close
+
+
+def test_our_formats_keep_everything():
+    mdp = labelled_model()
+    mdp.save("m.npz")
+    again = ipi.load("m.npz")
+    assert (model_of(again).fingerprint(), model_of(again).spec) == (model_of(mdp).fingerprint(), model_of(mdp).spec)
+    assert ipi.load("m.npz", discount=0.7).discount == 0.7
+    solution = ipi.solve(mdp)
+    solution.save("s.npz")
+    loaded = ipi.load_solution("s.npz")
+    assert loaded.stats() == solution.stats() and loaded.labelled_policy() == solution.labelled_policy()
+    assert np.array_equal(loaded.value, solution.value)
+    with pytest.raises(ipi.FormatError, match="holds a solution, not a model"):
+        ipi.load("s.npz")
+    arrays = dict(np.load("m.npz"))
+    arrays["ipi_petsc"] = np.frombuffer(
+        arrays["ipi_petsc"].tobytes().replace(b'"version": 3', b'"version": 9'), np.uint8
+    )
+    np.savez("future.npz", **arrays)
+    with pytest.raises(ipi.FormatError, match=r"version 9.*upgrade"):
+        ipi.load("future.npz")
+
+
+def test_files_of_format_version_1_still_open():
+    """The files under tests/data were written once, and must never be written again."""
+    folder, expected = ROOT / "tests/data", [18 / 7, 26 / 7]
+    mdp = ipi.load(folder / "model-v1.npz")
+    assert model_of(mdp).spec == model_of(labelled_model()).spec
+    assert_close(ipi.solve(mdp).value, expected)
+    solution = ipi.load_solution(folder / "solution-v1.npz")
+    assert_close(solution.value, expected)
+    assert solution.labelled_policy() == {"low": "wait", "high": "é"} and solution.history[0].residual > 0
+    assert ipi.solve(mdp, "vi", resume=folder / "checkpoint-v1.npz", atol=1e-8).iterations == 0
+
+
+def test_files_of_version_3_open():
+    mdp, solution = ipi.load(DATA / "model-v3.npz"), ipi.load_solution(DATA / "solution-v3.npz")
+    assert mdp.discount is None and mdp.action_labels == solution.action_labels == (0.5, 2.0)
+    again = ipi.solve(mdp, criterion="max_reach", target="ended", avoid=solution.avoid)
+    assert_close(again.value, solution.value)
+    assert_close(ipi.solve(mdp.with_costs(lambda s, a: 1), horizon=1).value, [1, 1, 0])
+
+
+def test_files_of_version_2_open():
+    mdp, solution = ipi.load(DATA / "model-v2.npz"), ipi.load_solution(DATA / "solution-v2.npz")
+    assert isinstance(model_of(mdp).transitions, SharedRows) and mdp.state_space == solution.state_space == {
+        "stock": np.arange(6)
+    }
+    again = ipi.solve(mdp, criterion="average", resume=DATA / "checkpoint-v2.npz")
+    assert_close(again.gain, solution.gain)
+    assert solution.criterion == "average" and list(again.policy) == list(solution.policy)

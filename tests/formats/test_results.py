@@ -1,0 +1,24 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import ipi_petsc as ipi
+from labelled_tables import LONG, VALUE
+
+
+@pytest.mark.parametrize(("suffix", "read"), [(".xlsx", pd.read_excel), (".parquet", pd.read_parquet)])
+def test_results_are_written_in_the_format_that_they_are_named_for(suffix, read, command):
+    mdp = ipi.MDP(np.eye(3), [1, 2, 0], state_labels=["=1+1", "-b", "c"], action_labels=[0.5])
+    ipi.write_policy(f"p{suffix}", ipi.solve(mdp, target="c"))
+    table = read(f"p{suffix}")
+    assert table.state.tolist() == ["=1+1", "-b", "c"] and table.action.tolist() == [0.5] * 3
+    assert table.value.astype(float).tolist() == [np.inf, np.inf, 0]
+    LONG.to_csv("m.csv")
+    files = " ".join(f"-file_{name} {name}{suffix}" for name in ("policy", "cost", "stationary", "simulation"))
+    assert "warning" not in command(f"-transitions m.csv -discount 0.9 {files} -runner_up -start good -steps 2").stderr
+    assert dict(read(f"cost{suffix}").to_numpy()) == pytest.approx(VALUE) and len(read(f"simulation{suffix}")) == 2
+    assert read(f"stationary{suffix}").probability.sum() == pytest.approx(1) and "loss" in read(f"policy{suffix}")
+    again = command(f"-transitions m.csv -discount 0.9 -initial_value policy{suffix} -atol_pi 1e-9")
+    assert " 0 outer" in again.stdout
+    with pytest.warns(ipi.InputWarning, match="write_policy writes plain text"):
+        ipi.write_policy("p.npy", ipi.solve(mdp, target="c"))
