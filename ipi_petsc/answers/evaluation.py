@@ -89,8 +89,8 @@ def evaluate_policy(
 ) -> Evaluation:
     """Solve (I - γPπ)θ = gπ, as accurately as `solve` would. Collective.
 
-    Without an option for the KSP, the solver is chosen as by method "auto", and the history has an entry for each of its
-    steps. With one, that KSP does all the work, and the history has each of its iterates.
+    Without an option for the KSP, the solver is chosen as by method "auto", and the history has an entry for each of
+    its steps. With one, that KSP does all the work, and the history has each of its iterates.
 
     Parameters
     ----------
