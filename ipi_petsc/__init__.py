@@ -27,6 +27,7 @@ from ipi_petsc.errors import (
 from ipi_petsc.kernels.cache import hooks as _hooks
 from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP
+from ipi_petsc.model.factors import kron
 from ipi_petsc.moved import keep_old_paths as _keep_old_paths
 from ipi_petsc.operators import bellman, bellman_residual, greedy_policy, policy_chain, q_values
 from ipi_petsc.runtime import clock as _clock
@@ -61,6 +62,7 @@ __all__ = [
     "evaluate_policy",
     "gallery",
     "greedy_policy",
+    "kron",
     "last_interrupted",
     "load",
     "load_solution",

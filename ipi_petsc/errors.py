@@ -37,6 +37,10 @@ class ModelError(InputError):
     """
 
 
+class TooLargeToExpand(ModelError):
+    """A model that is not written out would have to be, and does not fit."""
+
+
 class RowError(ModelError):
     """One state-action pair is at fault. A file reader uses ``pair`` to add the line."""
 

@@ -194,8 +194,9 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")
+    model = model.expanded()
     chain, _ = policy_chain(mdp, solve(mdp, "auto") if policy is None else policy)
-    discount, n, (n_pairs, entries) = mdp.discount, mdp.n_states, mdp.count()
+    discount, n, (n_pairs, entries, *_) = mdp.discount, mdp.n_states, model.size()
     structure = chain_structure(chain)
     spectrum = spectrum_of(chain, discount, structure, dense_limit)
     smallest_of_h = spectrum.symmetric_max and 1 - discount * spectrum.symmetric_max

@@ -49,8 +49,10 @@ def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> 
         if costs is not None:
             check_writable(costs, [path])
             _write_petsc(path, costs, model.spec, pairs)
+        elif kind == "native":
+            write_native(path, model.spec, pairs, model.transitions.promise)
         else:
-            {"native": write_native, "umb": write_umb, "table": _write_transition_table}[kind](path, model.spec, pairs)
+            (write_umb if kind == "umb" else _write_transition_table)(path, model.spec, pairs)
 
 
 def _write_transition_table(path: FilePath, spec: Spec, pairs: Pairs) -> None:

@@ -11,7 +11,7 @@ from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 
 
 @inlined
-def _two_sum(first: float, second: float) -> tuple[float, float]:
+def two_sum(first: float, second: float) -> tuple[float, float]:
     """The rounded sum, and exactly what rounding took from it (Knuth)."""
     total = first + second
     part = total - first
@@ -27,7 +27,7 @@ def _row_exactly(
     k, stop = u(row_start[row]), u(row_start[u(row) + u(1)])
     while k < stop:
         product = probabilities[k] * value[columns[k]]
-        high, lost = _two_sum(high, product)
+        high, lost = two_sum(high, product)
         low += lost + fused_multiply_add(probabilities[k], value[columns[k]], -product)
         size, k = size + abs(product), k + u(1)
     product = discount * high
@@ -38,8 +38,8 @@ def _row_exactly(
 def _set_advantage(
     found: np.ndarray, pair: int, cost: float, own: float, high: float, low: float, size: float, rounding: float
 ) -> None:
-    total, lost = _two_sum(high, -own)
-    total, lost_again = _two_sum(total, cost)
+    total, lost = two_sum(high, -own)
+    total, lost_again = two_sum(total, cost)
     found[0, pair] = advantage = total + (low + lost + lost_again)
     if len(found) > 1:
         terms = abs(cost) + abs(own) + size

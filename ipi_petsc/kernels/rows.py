@@ -159,9 +159,31 @@ def _mix_row(
     return state
 
 
+@inlined
+def _mix_pair(state: int, action: int, cost_bits: np.uint64) -> np.uint64:
+    return _mix(_mix(_mix(u(1), u(state)), u(action)), cost_bits)
+
+
+@kernel
+def hash_row_numbers(
+    states: np.ndarray,
+    pair_start: np.ndarray,
+    actions: np.ndarray,
+    cost_bits: np.ndarray,
+    row_of: np.ndarray,
+    seed: int,
+) -> np.uint64:
+    """As ``hash_rows``, where the pairs name rows of a matrix whose hash is ``seed``."""
+    total = u(0)
+    for state in range(len(states)):
+        for pair in range(pair_start[state], pair_start[state + 1]):
+            total += _mix(_mix(_mix_pair(states[state], actions[pair], cost_bits[pair]), u(row_of[pair])), u(seed))
+    return total
+
+
 @kernel
 def hash_rows(
-    first_state: int,
+    states: np.ndarray,
     pair_start: np.ndarray,
     actions: np.ndarray,
     cost_bits: np.ndarray,
@@ -178,7 +200,7 @@ def hash_rows(
     total = u(0)
     for state in range(len(pair_start) - 1):
         for pair in range(pair_start[state], pair_start[state + 1]):
-            mixed = _mix(_mix(_mix(u(1), u(first_state + state)), u(actions[pair])), cost_bits[pair])
+            mixed = _mix_pair(states[state], actions[pair], cost_bits[pair])
             if len(row_of):
                 total += _mix(mixed, shared[row_of[pair]])
             else:

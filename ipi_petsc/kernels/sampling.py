@@ -3,6 +3,7 @@
 import numpy as np
 
 from ipi_petsc.kernels.compile import inlined, kernel
+from ipi_petsc.kernels.kronecker import split_row_number
 
 
 @kernel
@@ -25,6 +26,13 @@ def _draw(sums: np.ndarray, first: int, stop: int, uniform: float) -> int:
     return first
 
 
+@inlined
+def _reused(sums: np.ndarray, first: int, drawn: int, uniform: float) -> float:
+    """Given what was drawn, the place of the random number within its share is uniform again."""
+    below = sums[drawn - 1] if drawn > first else 0.0
+    return (uniform - below) / (sums[drawn] - below)
+
+
 @kernel
 def walk(
     choice_start: np.ndarray,
@@ -37,14 +45,17 @@ def walk(
     row_start: np.ndarray,
     columns: np.ndarray,
     row_sums: np.ndarray,
+    shapes: np.ndarray,
     states: np.ndarray,
     actions: np.ndarray,
     payoffs: np.ndarray,
 ) -> None:
     """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers, one a step.
 
-    The choices of state s at step t are run ``t * stride + s``.
+    The choices of state s at step t are run ``t * stride + s``. The rows are a stack of Kronecker factors, as in
+    ``kernels.kronecker``; a plain matrix is a stack of one.
     """
+    digits = np.empty(len(shapes), np.int64)
     for run in range(len(states)):
         state = states[run, 0]
         for step in range(actions.shape[1]):
@@ -52,13 +63,15 @@ def walk(
             choice, stop = choice_start[place], choice_start[place + 1]
             if stop - choice > 1:
                 first, choice = choice, _draw(choice_sums, choice, stop, uniform)
-                below = choice_sums[choice - 1] if choice > first else 0.0
-                uniform = (uniform - below) / (choice_sums[choice] - below)  # uniform again, given the choice
-            pair = choice_pairs[choice]
-            row = pair_rows[pair]
-            state = columns[_draw(row_sums, row_start[row], row_start[row + 1], uniform)]
-            states[run, step + 1], actions[run, step], payoffs[run, step] = (
-                state,
-                pair_actions[pair],
-                pair_payoffs[pair],
-            )
+                uniform = _reused(choice_sums, first, choice, uniform)
+            pair, state = choice_pairs[choice], 0
+            split_row_number(shapes, pair_rows[pair], digits)
+            for factor in range(len(shapes)):
+                column = digits[factor]
+                if shapes[factor, 0] >= 0:
+                    row = shapes[factor, 0] + digits[factor]
+                    entry = _draw(row_sums, row_start[row], row_start[row + 1], uniform)
+                    column, uniform = np.int64(columns[entry]), _reused(row_sums, row_start[row], entry, uniform)
+                state = state * shapes[factor, 2] + column
+            states[run, step + 1], actions[run, step] = state, pair_actions[pair]
+            payoffs[run, step] = pair_payoffs[pair]

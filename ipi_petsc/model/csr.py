@@ -68,3 +68,7 @@ def starts_of(lengths: Any) -> np.ndarray:
     starts = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=starts[1:])
     return starts
+
+
+def row_number_type(n_rows: int) -> Any:
+    return np.int32 if n_rows < 2**31 else np.int64

@@ -6,12 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.errors import ModelError
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, rows_in_use
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
-from ipi_petsc.runtime.petsc import largest_index
+from ipi_petsc.runtime.petsc import index_width_error, largest_index
 
 _BLOCK_ENTRIES = 1 << 22
 
@@ -29,9 +28,9 @@ def mixed_chain(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np
 
 def _mixed_matrix(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np.ndarray) -> Any:
     """A row that several pairs share is copied only once."""
-    chosen = model.transitions.rows_of(pairs)
-    used, places = rows_in_use(chosen.rows.astype(np.int32), chosen.csr.n_rows)
-    matrix = chosen.csr.take(used).matrix(model.layout.n_columns)
+    chosen = model.transitions.rows_of(pairs).written_out()
+    used, places = rows_in_use(chosen.rows.astype(np.int32), chosen.matrix.n_rows)
+    matrix = chosen.matrix.take(used).matrix(model.layout.n_columns)
     mixing = sp.csr_matrix((chances, places, starts), shape=(len(starts) - 1, len(used)))
     _check_size(mixing, matrix)
     mixed = mixing @ matrix
@@ -54,8 +53,5 @@ def _check_size(mixing: Any, matrix: Any) -> None:
         block = slice(first, first + step)
         entries += int(np.diff((mixing[states[block]] @ matrix).indptr) @ counts[block])
         if entries + n > largest_index():
-            raise ModelError(
-                f"the policy's matrix has at least {entries + n:,} entries on one rank, more than PETSc's index type "
-                f"holds ({largest_index():,}): use more ranks, or a PETSc built with --with-64-bit-indices"
-            )
+            raise index_width_error(f"has at least {entries + n:,}")
         require_memory(BYTES_PER_ENTRY * entries, f"the policy's matrix, of at least {entries:,} entries,")

@@ -22,6 +22,7 @@ class Size(NamedTuple):
     pairs: int
     entries: int
     footprint: int
+    work: int
 
 
 @dataclass(eq=False)
@@ -61,7 +62,7 @@ class Model:
     def size(self) -> Size:
         """Collective."""
         own = self.transitions
-        return Size(*map(int, self.comm.sum(own.n_pairs, own.n_entries, own.footprint)))
+        return Size(*map(int, self.comm.sum(own.n_pairs, own.n_entries, own.footprint, own.work)))
 
     def has_choices(self) -> bool:
         """Collective."""
@@ -110,23 +111,40 @@ class Model:
             own = self.own_pairs(chosen)
         if comm.size == 1:
             return own
-        parts = vars(own) | {"row_start": own.csr.lengths()}
-        if comm.any(len(own.row_of)):
+        parts = own.arrays() | {"row_start": own.csr.lengths()}
+        if own.product is None and comm.any(len(own.row_of)):
             rows_before = sum(comm.allgather(own.csr.n_rows)[: comm.rank])
             parts["row_of"] = own.row_of + np.int32(rows_before)
         whole = {name: comm.concatenate(part, only_at_root) for name, part in parts.items()}
-        return Pairs(**whole | {"row_start": starts_of(whole["row_start"])})
+        return Pairs(**whole | {"row_start": starts_of(whole["row_start"])}, product=own.product)
+
+    @property
+    def has_graph(self) -> bool:
+        """Without being expanded."""
+        return isinstance(self.transitions, ExplicitRows)
 
     def explicit_rows(self) -> ExplicitRows:
-        assert isinstance(self.transitions, ExplicitRows)
-        return self.transitions
+        """This rank's transitions, written out if they are not; else ``TooLargeToExpand``. Collective."""
+        if isinstance(self.transitions, ExplicitRows):
+            return self.transitions
+        with self.comm.failing_together():
+            rows = self.transitions.listed().written_out()
+        assert isinstance(rows, ExplicitRows)
+        return rows
+
+    def expanded(self) -> "Model":
+        """With ``explicit_rows``, whose pairs may have other numbers. Collective."""
+        return self if self.has_graph else self.with_transitions(self.explicit_rows())
+
+    def without_promise(self) -> "Model":
+        return self.with_transitions(self.transitions.without_promise())
 
     def whole(self) -> ExplicitRows:
-        """The transitions of all ranks, on every rank, for the searches of the graph. Collective."""
+        """The ``explicit_rows`` of all ranks, on every rank, for the searches of the graph. Collective."""
         rows = self.explicit_rows()
         if self.comm.size == 1:
             return rows
-        pairs = self.all_pairs()
+        pairs = self.with_transitions(rows).all_pairs()
         pairs.payoffs = self.signed(pairs.payoffs)
         return rows.holding(pairs, self.n_states)
 
@@ -163,3 +181,9 @@ def localised(comm: Communicator, n_states: int, owned: range, columns: np.ndarr
     reached[owned.start : owned.stop] = True
     renumber_columns(columns, np.cumsum(reached, dtype=np.int32) - 1)
     return Layout(comm, n_states, owned, ghosts)
+
+
+def all_states_local(comm: Communicator, n_states: int, owned: range) -> Layout:
+    """For a model whose rows are not known beforehand. Every other rank's state is a ghost, so columns are states."""
+    others = np.concatenate([np.arange(owned.start), np.arange(owned.stop, n_states)])
+    return Layout(comm, n_states, owned, others.astype(np.int32))

@@ -1,12 +1,13 @@
 """The form in which constructors hand a model in, and in which it goes to files and to other ranks."""
 
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import RowError
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, IN_TURN, Csr, rows_in_use, starts_of
+from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import releasable_array, require_memory
 
@@ -22,13 +23,29 @@ class Pairs:
     columns: np.ndarray
     probabilities: np.ndarray
     row_of: np.ndarray = field(default_factory=lambda: IN_TURN)  # each pair's row, where pairs share rows
+    # If there is a product, the rows are its own, and the CSR arrays are empty.
+    product: Kronecker | None = field(default=None, kw_only=True)
 
     @classmethod
     def of_all_actions(cls, states: range, n_actions: int, payoffs: np.ndarray, *csr: np.ndarray) -> "Pairs":
         return cls(*all_pairs(states, n_actions), payoffs.reshape(-1), *csr)
 
+    @classmethod
+    def of_product(
+        cls, states: np.ndarray, actions: np.ndarray, payoffs: np.ndarray, row_of: np.ndarray, product: Kronecker
+    ) -> "Pairs":
+        no_rows = np.zeros(1, np.int64), np.zeros(0, np.int32), np.zeros(0)
+        return cls(states, actions, payoffs, *no_rows, row_of, product=product)
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        return {name: part for name, part in vars(self).items() if name != "product"}
+
     def take(self, chosen: np.ndarray) -> "Pairs":
         """A copy of the pairs with these indices, and of the rows that they name."""
+        if self.product:
+            return Pairs.of_product(
+                self.states[chosen], self.actions[chosen], self.payoffs[chosen], self.row_of[chosen], self.product
+            )
         rows, row_of = chosen, IN_TURN
         if len(self.row_of):
             rows, row_of = rows_in_use(self.row_of[chosen], len(self.row_start) - 1)
@@ -37,6 +54,9 @@ class Pairs:
 
     def expanded(self) -> "Pairs":
         """With a row of its own for each pair."""
+        if self.product:
+            taken = self.product.take(self.row_of)
+            return Pairs(self.states, self.actions, self.payoffs, *taken._replace(columns=taken.columns.view(np.int32)))
         if not len(self.row_of):
             return self
         entries = np.diff(self.row_start) @ np.bincount(self.row_of, minlength=len(self.row_start) - 1)
@@ -91,7 +111,8 @@ def join_pairs(blocks: list[Pairs]) -> Pairs:
     if not blocks:
         index, number = np.zeros(0, np.int32), np.zeros(0)
         return Pairs(index, index, number, np.zeros(1, np.int64), index, number)
-    parts = {field.name: [getattr(block, field.name) for block in blocks] for field in fields(Pairs)}
+    parts = {name: [getattr(block, name) for block in blocks] for name in blocks[0].arrays()}
+    product = blocks[0].product
     blocks.clear()
     row_start = starts_of(join_arrays([np.diff(starts) for starts in parts.pop("row_start")]))
-    return Pairs(row_start=row_start, **{name: join_arrays(arrays) for name, arrays in parts.items()})
+    return Pairs(row_start=row_start, product=product, **{name: join_arrays(arrays) for name, arrays in parts.items()})

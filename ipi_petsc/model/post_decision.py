@@ -8,15 +8,24 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.choices import pack_choices
 from ipi_petsc.model.coordinates import taking_coordinates
-from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.csr import Csr, row_number_type
 from ipi_petsc.model.entries import as_stored
+from ipi_petsc.model.factors import KroneckerProduct, checked_product
 from ipi_petsc.model.frames import is_frame, without_frames
 from ipi_petsc.model.generated import blaming_states, one_for_each, require_room_for_a_state
+from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import CheckedPairs, admit_shared, largest_cost, payoff_error, refuse_idle_states
+from ipi_petsc.model.validation import (
+    CheckedPairs,
+    admit_product,
+    admit_shared,
+    largest_cost,
+    payoff_error,
+    refuse_idle_states,
+)
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
@@ -42,17 +51,30 @@ def from_post_decision(
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
         _, payoffs, facts = without_frames(None, payoffs, facts, None, False)
-        matrix, name = as_csr(transitions, "P"), "rewards" if facts["maximize"] else "costs"
+        matrix: Any = transitions if isinstance(transitions, KroneckerProduct) else as_csr(transitions, "P")
+        name = "rewards" if facts["maximize"] else "costs"
         after = after if callable(after) else as_numbers(after, "after")
         payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
         n_actions = _count_actions(n_actions, [after, payoffs], facts["action_labels"])
         spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
+        product = _checked_product(matrix, spec, rules) if isinstance(matrix, KroneckerProduct) else None
         tables = (_table(given, title, spec, coordinates) for given, title in ((after, "after"), (payoffs, name)))
         owned = share_of(comm, spec.n_states)
         with progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
             choices = _packed(spec, owned, matrix.shape[0], next(tables), next(tables), report)
         refuse_idle_states(spec, owned, choices.pair_start)
+    if product:
+        return admit_product(spec, comm, owned, choices, product, rules)
     return admit_shared(spec, comm, owned, choices, Csr(matrix.indptr, matrix.indices, matrix.data), rules)
+
+
+def _checked_product(given: KroneckerProduct, spec: Spec, rules: Rules) -> Kronecker:
+    try:
+        return checked_product(given, rules.normalize)
+    except ModelError as error:
+        if spec.substochastic:
+            error.args = (f"{error}. substochastic does not apply to kron: give a factor a state for the end",)
+        raise
 
 
 def _count_actions(given: int | None, tables: list[Any], labels: Any) -> int:
@@ -85,7 +107,7 @@ def _packed(
     # Pages that are never written take no memory, but they do count against ulimit -v.
     capacity = min(len(owned) * m, memory_bytes() // (8 * _BYTES_PER_PAIR) + length * m)
     pair_start = np.zeros(len(owned) + 1, np.int64)
-    actions, costs, row_of = (np.empty(capacity, kind) for kind in (np.int32, np.float64, np.int32))
+    actions, costs, row_of = (np.empty(capacity, kind) for kind in (np.int32, np.float64, row_number_type(n_rows)))
     all_actions = np.tile(np.arange(m), length if callable(payoffs) else 0)
     for first in range(owned.start, owned.stop, length):
         block = range(first, min(first + length, owned.stop))

@@ -84,9 +84,11 @@ def from_reachable(
             found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), progress)
             if comm.size > 1:
                 _check_sendable(found[0])
-    spec, arrays = comm.allgather(found and found[0])[0], vars(found[1]) if found else {}
+    spec, arrays = comm.allgather(found and found[0])[0], found[1].arrays() if found else {}
     kinds = comm.allgather({name: part.dtype for name, part in arrays.items()})[0]
-    pairs = Pairs(**{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()})
+    pairs = Pairs(
+        **{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()}, product=None
+    )
     assert spec is not None
     return admit_whole(spec, comm, pairs, rules)
 

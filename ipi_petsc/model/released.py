@@ -38,6 +38,8 @@ def released_member(model: Model, name: str) -> Any:
     if name == "rows":
         rows = model.explicit_rows()
         return Rows(rows.pair_start, rows.actions, rows.costs, *rows.csr, rows.longest_row, rows.row_of)
+    if name in ("own_pairs", "all_pairs"):
+        model = model.expanded()
     return model.comm if name == "team" else getattr(model, name)
 
 

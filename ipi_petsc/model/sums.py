@@ -25,12 +25,16 @@ class Rules:
     may_be_rates: bool = False  # the format holds continuous-time models too, and never weights
 
 
+def rows_off(sums: np.ndarray, row_start: np.ndarray, may_lack: bool) -> np.ndarray:
+    """Those that miss 1 by more than float32 or six printed decimals can do to a row."""
+    off = np.flatnonzero((sums - 1 if may_lack else np.abs(sums - 1)) > _ROUNDED)
+    tolerance = np.minimum(_ROUNDED + 5e-7 * (row_start[off + 1] - row_start[off]), 1e-3)
+    return off[np.abs(sums[off] - 1) > tolerance]
+
+
 def check_sums(spec: Spec, comm: Communicator, pairs: Pairs, sums: np.ndarray, rules: Rules) -> None:
     """Collective."""
-    off = np.flatnonzero((sums - 1 if spec.substochastic else np.abs(sums - 1)) > _ROUNDED)
-    # What float32 or six printed decimals can do to a row.
-    tolerance = np.minimum(_ROUNDED + 5e-7 * (pairs.row_start[off + 1] - pairs.row_start[off]), 1e-3)
-    off = off[np.abs(sums[off] - 1) > tolerance]
+    off = rows_off(sums, pairs.row_start, spec.substochastic)
     faulty = off[(sums[off] == 0) | np.isinf(sums[off])] if rules.normalize else off
     n_off, n_faulty, n_rows = map(int, comm.sum(len(off), len(faulty), len(sums)))
     if not n_off:

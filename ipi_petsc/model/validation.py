@@ -11,15 +11,17 @@ from ipi_petsc.kernels import rows as kernels
 from ipi_petsc.kernels.choices import last_users
 from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.entries import TidiedEntries, as_stored
-from ipi_petsc.model.model import Model, localised
+from ipi_petsc.model.kronecker import Kronecker
+from ipi_petsc.model.model import Model, all_states_local, localised
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
+from ipi_petsc.model.transitions.kronecker_rows import KroneckerRows
 from ipi_petsc.model.transitions.shared import SharedRows
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of, work_of_states
-from ipi_petsc.runtime.petsc import largest_index
+from ipi_petsc.runtime.petsc import index_width_error, largest_index
 
 # Values reach cost / (1 - γ), and sums and differences of them must not overflow.
 _LARGEST_VALUE = 1e300
@@ -54,7 +56,9 @@ def admit_whole(spec: Spec, comm: Communicator, pairs: Pairs, rules: Rules, is_l
     """``admit`` for a model that every rank has in full: each keeps a share, balanced by work."""
     owned = range(spec.n_states)
     if comm.size > 1:
-        sizes = np.where(pairs.payoffs == spec.unavailable, 0, 1 if len(pairs.row_of) else pairs.lengths())
+        sizes = np.where(
+            pairs.payoffs == spec.unavailable, 0, 1 if len(pairs.row_of) or pairs.product else pairs.lengths()
+        )
         owned = share_of(comm, spec.n_states, work_of_pairs(pairs.states, sizes, spec.n_states))
         pairs, is_lent = pairs.take(np.arange(*np.searchsorted(pairs.states, [owned.start, owned.stop]))), False
     return admit(spec, comm, owned, pairs, rules, is_lent)
@@ -81,9 +85,22 @@ def admit(spec: Spec, comm: Communicator, owned: range, pairs: Pairs, rules: Rul
             pairs, costs, is_lent = pairs.take(available), costs[available], False
         pair_start = checked_pair_start(spec, owned, pairs.states)
     checked = CheckedPairs(pair_start, pairs.actions.astype(np.int32, copy=False), costs)
+    if pairs.product:
+        return admit_product(spec, comm, owned, checked._replace(row_of=pairs.row_of), pairs.product, rules)
     if comm.any(len(pairs.row_of)):
         return admit_shared(spec, comm, owned, checked._replace(row_of=pairs.row_of), pairs.csr, rules)
     return _admit_rows(spec, comm, owned, checked, pairs, rules, is_lent)
+
+
+def admit_product(
+    spec: Spec, comm: Communicator, owned: range, checked: CheckedPairs, product: Kronecker, rules: Rules
+) -> Model:
+    """For pairs that name rows of a product, whose factors have been checked. Collective."""
+    assert checked.row_of is not None
+    check_agreement(spec, comm, rules)
+    layout = all_states_local(comm, spec.n_states, owned)
+    listed = checked.pair_start, checked.actions, checked.costs, product.longest_row, layout.offset
+    return Model(spec, layout, KroneckerRows(*listed, product, checked.row_of))
 
 
 def admit_shared(spec: Spec, comm: Communicator, owned: range, checked: CheckedPairs, csr: Csr, rules: Rules) -> Model:
@@ -180,10 +197,14 @@ def checked_pair_start(spec: Spec, owned: range, states: np.ndarray) -> np.ndarr
 
 def refuse_idle_states(spec: Spec, owned: range, pair_start: np.ndarray) -> None:
     if len(idle := np.flatnonzero(np.diff(pair_start) == 0)):
-        raise ModelError(
-            f"{spec.state_name(owned.start + idle[0])} has no available action ({len(idle):,} such in all); "
-            f"for a terminal state, give it an action that stays there at {spec.payoff} 0"
-        )
+        raise idle_error(spec, owned.start + idle[0], f" ({len(idle):,} such in all)")
+
+
+def idle_error(spec: Spec, state: int, count: str = "") -> ModelError:
+    return ModelError(
+        f"{spec.state_name(state)} has no available action{count}; "
+        f"for a terminal state, give it an action that stays there at {spec.payoff} 0"
+    )
 
 
 def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, comm: Communicator) -> None:
@@ -191,7 +212,4 @@ def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray
         if n_owned + lengths.sum() > largest_index():
             most = n_owned + int(np.maximum.reduceat(lengths, pair_start[:-1]).sum())
             if most > largest_index():
-                raise ModelError(
-                    f"a policy's matrix can have {most:,} entries on one rank, more than PETSc's index type holds "
-                    f"({largest_index():,}): use more ranks, or a PETSc built with --with-64-bit-indices"
-                )
+                raise index_width_error(f"can have {most:,}")

@@ -33,9 +33,13 @@ class Walker:
             accumulate_runs(choice_start, choice_sums)
         self._choices = choice_start, choice_sums, choice_pairs, model.n_states * (len(stages) > 1)
 
-        accumulate_runs(pairs.row_start, pairs.probabilities)
-        row_of = pairs.row_of if len(pairs.row_of) else np.arange(len(pairs.states), dtype=np.int32)
-        self._moves = pairs.actions, pairs.payoffs, row_of, *pairs.csr
+        rows, shapes = pairs.csr, np.array([[0, pairs.csr.n_rows, model.n_states]])
+        if pairs.product:
+            rows, shapes = pairs.product.stack
+        sums = rows.probabilities.copy() if pairs.product else rows.probabilities
+        accumulate_runs(rows.row_start, sums)
+        row_of = pairs.row_of.astype(np.int64) if len(pairs.row_of) else np.arange(len(pairs.states))
+        self._moves = pairs.actions, pairs.payoffs, row_of, rows.row_start, rows.columns.view(np.uint32), sums, shapes
 
     def walk(self, states: np.ndarray, actions: np.ndarray, payoffs: np.ndarray) -> None:
         """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers."""

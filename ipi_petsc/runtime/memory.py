@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import InputError, ModelError, OutOfMemory
+from ipi_petsc.errors import InputError, ModelError, OutOfMemory, TooLargeToExpand
 from ipi_petsc.runtime.launcher import ranks_on_this_machine
 
 _NEVER_TOO_MUCH = 1 << 20
+_WORKING_COPIES = 3
 
 
 @functools.cache
@@ -56,9 +57,18 @@ def limit_text() -> str:
     return f"{what} {size_text(limit)}"
 
 
-def require_memory(n_bytes: float, what: str, error: type[InputError] = ModelError) -> None:
+def require_memory(n_bytes: float, what: str, error: type[InputError] = ModelError, remedy: str = "") -> None:
     if n_bytes > _NEVER_TOO_MUCH and n_bytes > memory_bytes():
-        raise error(f"{what} would need {size_text(n_bytes)} of memory, and {limit_text()}")
+        raise error(f"{what} would need {size_text(n_bytes)} of memory, and {limit_text()}{remedy}")
+
+
+def require_room_to_expand(n_bytes: float, what: str) -> None:
+    """Whatever is written out is then copied or searched, so it may take only a share of the memory."""
+    if n_bytes > _NEVER_TOO_MUCH and _WORKING_COPIES * n_bytes > memory_bytes():
+        raise TooLargeToExpand(
+            f"writing out {what} would take {size_text(n_bytes)} of memory, and {_WORKING_COPIES} times that to work "
+            f"with; {limit_text()}"
+        )
 
 
 @contextlib.contextmanager

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import OptionError, SetupError
+from ipi_petsc.errors import ModelError, OptionError, SetupError
 from ipi_petsc.runtime.launcher import check_before_start, environment_kept, launched
 from ipi_petsc.runtime.signals import actions_kept, not_needed_by_mpi
 
@@ -96,6 +96,14 @@ def mpi_library() -> str | None:
 
 def largest_index() -> int:
     return int(np.iinfo(petsc().IntType).max)
+
+
+def index_width_error(count: str) -> ModelError:
+    """``count`` is such as "has 5"."""
+    return ModelError(
+        f"a policy's matrix {count} entries on one rank, more than PETSc's index type holds ({largest_index():,}): "
+        "use more ranks, or a PETSc built with --with-64-bit-indices"
+    )
 
 
 @functools.cache

@@ -8,7 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import OptionError
+from ipi_petsc.errors import OptionError, TooLargeToExpand
+from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
@@ -62,6 +63,7 @@ class Run:
         """The workspace is that of the user's model. ``question`` is what a checkpoint must have been for."""
         self.model, self.settings, self.stop, self.started = workspace.model, settings, workspace.stop, started
         self._workspace, self._question = workspace, question
+        self.promise: str | None = None  # the axis of ``monotone``, once the answer rests on that
         self.history: list[StepRecord] = []
         self.report: Callable[[Callable[[], str]], None] | None = None
         self.checkpoints = None
@@ -78,6 +80,15 @@ class Run:
         workspace = Workspace(self.model, self.stop, {}, self._workspace.findings)
         return Run(dataclasses.replace(_HELPER_SETTINGS, reuse_pc=on_petsc or None), workspace, now())
 
+    def graph(self) -> Graph:
+        """Of the whole model. One that has no graph is expanded, and is from then on the run's ``model``."""
+        try:
+            self.model = self.model.expanded()
+        except TooLargeToExpand as error:
+            error.args = (f"this question needs the model's whole graph, and {error}",)
+            raise
+        return Graph(self.model.whole(), self.stop)
+
     def users_tolerance(self) -> Tolerance:
         return Tolerance(self.settings.atol, self.settings.rtol)
 
@@ -85,7 +96,7 @@ class Run:
         """For this rank's states, in the user's sign. The infinities of an earlier answer count as 0."""
         given, name = self.settings.initial_value, "initial_value"
         if (path := self.settings.resume) is not None:
-            given, name = read_checkpoint(self.model, self._question, path), f"the value in {path}"
+            given, name = read_checkpoint(self._workspace.model, self._question, path), f"the value in {path}"
         if given is None:
             return None
         may_be_infinite = self.model.discount == 1

@@ -11,7 +11,7 @@ from ipi_petsc.kernels.rows import hash_rows
 from ipi_petsc.model.csr import IN_TURN, Csr, starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.transitions.interface import PairList
-from ipi_petsc.model.transitions.policy_rows import PolicyRows
+from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
 
 SomeRows = TypeVar("SomeRows", bound="ExplicitRows")
 
@@ -55,12 +55,15 @@ class ExplicitRows(PairList):
     def has_empty_row(self) -> bool:
         return not self.csr.lengths().all()
 
+    def written_out(self: SomeRows) -> SomeRows:
+        return self
+
     def count_moves(self) -> int:
         """The entries that there would be if each pair had a row of its own."""
         return int(self.csr.lengths()[self.row_numbers(np.arange(self.n_pairs))].sum())
 
-    def rows_of(self, pairs: np.ndarray) -> PolicyRows:
-        return PolicyRows(self.csr, self.row_numbers(pairs), self.offset)
+    def rows_of(self, pairs: np.ndarray) -> CsrPolicyRows:
+        return CsrPolicyRows(self.csr, self.row_numbers(pairs), self.offset)
 
     def to_pairs(self, chosen: np.ndarray | None = None) -> Pairs:
         row_start, columns, probabilities = self.csr
@@ -87,4 +90,4 @@ class ExplicitRows(PairList):
         row_start, columns, probabilities = self.csr
         pairs = self.pair_start, self.actions, self.costs.view(np.uint64)
         rows = row_start, columns, probabilities.view(np.uint64)
-        return int(hash_rows(first_state, *pairs, *rows, states_of_columns, self.row_of))
+        return int(hash_rows(first_state + self.own_states(), *pairs, *rows, states_of_columns, self.row_of))

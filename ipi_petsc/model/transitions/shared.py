@@ -4,20 +4,14 @@ import numpy as np
 
 from ipi_petsc.kernels import advantages, bellman, differences
 from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.kronecker import Lookup
 from ipi_petsc.model.transitions.explicit import ExplicitRows
-from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction, PairList
+from ipi_petsc.model.transitions.post_decision import PostDecisionPairs
 from ipi_petsc.model.transitions.stored import StoredRows
 
 
-class SharedRows(ExplicitRows):
-    """Pair i has row ``row_of[i]``.
-
-    Its sweeps are Jacobi's, since a state's new value would change the expectations of many rows.
-    """
-
-    @property
-    def footprint(self) -> int:
-        return self.n_entries + self.n_pairs
+class SharedRows(ExplicitRows, PostDecisionPairs):
+    """Pair i has row ``row_of[i]``."""
 
     def describe_pairs(self) -> str:
         return f"{self.n_pairs:,}, sharing {self.csr.n_rows:,} rows"
@@ -25,45 +19,23 @@ class SharedRows(ExplicitRows):
     def row_numbers(self, pairs: np.ndarray) -> np.ndarray:
         return self.row_of.take(pairs).astype(np.int64)
 
-    def _of_rows(self, discount: float, value: np.ndarray) -> np.ndarray:
-        continuations = np.empty(self.csr.n_rows)
-        bellman.row_values(*self.csr, discount, value, None, continuations)
-        return continuations
+    def _continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
+        table = np.empty(self.csr.n_rows)
+        bellman.row_values(*self.csr, discount, value, None, table)
+        return _lookup_in(table)
 
-    def greedy_step(self, discount: float, n_columns: int, skipping: bool) -> GreedyStep:
-        def step(value: np.ndarray, policy: np.ndarray, best_q: np.ndarray) -> int:
-            of_rows = self._of_rows(discount, value)
-            bellman.greedy_shared(self.pair_start, self.costs, self.row_of, of_rows, policy, best_q)
-            return self.n_entries
+    def _exact_continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
+        return _lookup_in(advantages.exact_continuations(*self.csr, discount, value))
 
-        return step
-
-    def continuations(self, discount: float, value: np.ndarray) -> PairFunction:
-        return lambda block: self._of_rows(discount, value)[self.row_of]
-
-    def advantages(self, discount: float, value: np.ndarray, with_errors: bool) -> PairFunction:
-        def of_block(block: PairList) -> np.ndarray:
-            of_rows = advantages.exact_continuations(*self.csr, discount, value)
-            found, own = np.empty((1 + with_errors, block.n_pairs)), block.own_part(value)
-            pairs = block.pair_start, block.costs, self.row_of
-            advantages.advantages_shared(*pairs, of_rows, own, block.rounding.of_gap, found)
-            return found
-
-        return of_block
-
-    def drifts(self, parts: np.ndarray) -> PairFunction:
-        def of_block(block: PairList) -> np.ndarray:
-            found, of_rows = np.empty((2, block.n_pairs)), differences.drifts_from_origins(*self.csr, parts)
-            differences.drifts_shared(block.pair_start, self.row_of, of_rows, block.own_part(parts), found)
-            return found
-
-        return of_block
+    def _drifts_of_rows(self, parts: np.ndarray) -> Lookup:
+        return _lookup_in(differences.drifts_from_origins(*self.csr, parts))
 
     def restricted_to(self, policy: np.ndarray) -> StoredRows:
         return StoredRows.of_policy(self, policy)
 
     def expected(self, value: np.ndarray, pairs: np.ndarray) -> np.ndarray:
-        return self._of_rows(1.0, value)[self.row_of[pairs]]
+        table, lines = self._continuations_of_rows(1.0, value)(self.row_of[pairs])
+        return table[lines]
 
     def edges(self, chosen: np.ndarray | None) -> tuple[np.ndarray, np.ndarray]:
         """The rows are nodes too, after the states, so that a search follows each only once."""
@@ -74,3 +46,7 @@ class SharedRows(ExplicitRows):
 
     def work_of_states(self) -> np.ndarray:
         return self.pair_counts()
+
+
+def _lookup_in(table: np.ndarray) -> Lookup:
+    return lambda rows: (table, rows)

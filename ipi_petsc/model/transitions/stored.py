@@ -8,7 +8,7 @@ import numpy as np
 from ipi_petsc.kernels import advantages, bellman, differences
 from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.transitions.explicit import ExplicitRows
-from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction, PairList
+from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction
 from ipi_petsc.model.transitions.skipping import SkippingStep
 
 
@@ -44,13 +44,32 @@ class StoredRows(ExplicitRows):
         bellman.gauss_seidel(self.pair_start, self.costs, *self.csr, discount, value, self.offset, backward, result)
 
     def continuations(self, discount: float, value: np.ndarray) -> PairFunction:
-        return functools.partial(continuations_of, discount, value)
+        def of_block(block: Any) -> np.ndarray:
+            continuations = np.empty(block.n_pairs)
+            bellman.row_values(*block.csr, discount, value, None, continuations)
+            return continuations
+
+        return of_block
 
     def advantages(self, discount: float, value: np.ndarray, with_errors: bool) -> PairFunction:
-        return functools.partial(advantages_of, discount, value, with_errors)
+        def of_block(block: Any) -> np.ndarray:
+            found, own = np.empty((1 + with_errors, block.n_pairs)), block.own_part(value)
+            rounding = block.rounding.of_gap
+            advantages.advantages(block.pair_start, block.costs, *block.csr, discount, value, own, rounding, found)
+            return found
+
+        return of_block
 
     def drifts(self, parts: np.ndarray) -> PairFunction:
-        return functools.partial(drifts_of, parts)
+        def of_block(block: Any) -> np.ndarray:
+            found = np.empty((2, block.n_pairs))
+            differences.drifts(block.pair_start, *block.csr, parts, block.own_part(parts), found)
+            return found
+
+        return of_block
+
+    def _rows_of_block(self, pairs: np.ndarray) -> dict[str, Any]:
+        return {"csr": self.csr.take(pairs)}
 
     def restricted_to(self, policy: np.ndarray) -> "StoredRows":
         return self.of_policy(self, policy)
@@ -67,24 +86,3 @@ class StoredRows(ExplicitRows):
 
     def work_of_states(self) -> np.ndarray:
         return np.diff(self.csr.row_start[self.pair_start])
-
-
-def continuations_of(discount: float, value: np.ndarray, block: PairList) -> np.ndarray:
-    assert isinstance(block, StoredRows)
-    continuations = np.empty(block.n_pairs)
-    bellman.row_values(*block.csr, discount, value, None, continuations)
-    return continuations
-
-
-def advantages_of(discount: float, value: np.ndarray, with_errors: bool, block: PairList) -> np.ndarray:
-    assert isinstance(block, StoredRows)
-    found, own = np.empty((1 + with_errors, block.n_pairs)), block.own_part(value)
-    advantages.advantages(block.pair_start, block.costs, *block.csr, discount, value, own, block.rounding.of_gap, found)
-    return found
-
-
-def drifts_of(parts: np.ndarray, block: PairList) -> np.ndarray:
-    assert isinstance(block, StoredRows)
-    found = np.empty((2, block.n_pairs))
-    differences.drifts(block.pair_start, *block.csr, parts, block.own_part(parts), found)
-    return found

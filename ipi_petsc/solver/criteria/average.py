@@ -4,6 +4,7 @@ import functools
 
 import numpy as np
 
+from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.graph.end_components import EndComponents, end_components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.runtime.stopping import Stopped
@@ -31,6 +32,8 @@ def solve_average(run: Run) -> Answer:
             return _by_components(run, structure, gains.bias)
         except Stopped:
             gains.ending = stopped_ending(run.stop)
+    if structure.refusal and not gains.ending.converged and not gains.ending.is_cut_short:
+        raise structure.refusal
     return _answer(run, gains, one_class, *shown(gains.bias, gains.policy))
 
 
@@ -38,24 +41,31 @@ class _Structure:
     """The whole model's graph and its end components, which are found only if they are needed."""
 
     def __init__(self, run: Run) -> None:
-        self._model, self._stop = run.model, run.stop
+        self._run, self._model = run, run.model
+        self.refusal: TooLargeToExpand | None = None  # if they were needed, and the model does not fit
 
     @functools.cached_property
     def graph(self) -> Graph:
-        return Graph(self._model.whole(), self._stop)
+        return self._run.graph()
 
     @functools.cached_property
     def components(self) -> EndComponents:
         return end_components(self.graph, self.graph.all_pairs())
 
     def has_parts(self, hinting_policy: np.ndarray | None) -> bool:
-        """On a mere hint the model is not gathered, and not searched unless that policy has several classes."""
-        if hinting_policy is not None and (self._model.comm.size > 1 or self._count_classes(hinting_policy) == 1):
+        """On a mere hint the model is not gathered or expanded, and searched only if that policy has two classes."""
+        is_at_hand = self._model.comm.size == 1 and self._model.has_graph
+        if self.refusal or (
+            hinting_policy is not None and (not is_at_hand or self._count_classes(hinting_policy) == 1)
+        ):
             return False
         try:
             return self.components.number > 1 or bool((self.components.labels < 0).any())
         except Stopped:
             return True
+        except TooLargeToExpand as error:  # the bounds may yet meet
+            self.refusal = error
+            return False
 
     def _count_classes(self, policy: np.ndarray) -> int:
         chain = Graph(self._model.restricted_to(policy).whole())
@@ -64,13 +74,12 @@ class _Structure:
 
 def _by_components(run: Run, structure: _Structure, own_bias: np.ndarray) -> Answer:
     """First the gain of staying in each end component, and then the choice among them."""
-    model = run.model
+    run.stop.check()
+    graph, found, model = structure.graph, structure.components, run.model
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return model.signed(bias[model.own]), structure.graph.rows.actions_of(policy[model.own])
+        return model.signed(bias[model.own]), graph.rows.actions_of(policy[model.own])
 
-    run.stop.check()
-    graph, found = structure.graph, structure.components
     within = gains_of_components(run, graph, found, model.comm.concatenate(own_bias), shown)
     gains = Multichain(run, graph, found, within, shown).solve()
     return _answer(run, gains, model.own, *shown(gains.bias, gains.policy))

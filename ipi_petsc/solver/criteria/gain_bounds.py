@@ -9,6 +9,7 @@ import functools
 
 import numpy as np
 
+from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import UNREACHED, Graph
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
@@ -134,7 +135,10 @@ class GainBounds:
     def eliminate(self) -> None:
         """Find the policy's gain from its long-run shares, however stiff its chain. Without choices, that is all."""
         model, labels = self._model, self._model.comm.concatenate(self._classes.labels)
-        pairs = model.restricted_to(self.policy).all_pairs().expanded()
+        try:
+            pairs = model.restricted_to(self.policy).all_pairs().expanded()
+        except TooLargeToExpand:
+            return
         chain, costs = Chain(pairs.matrix(model.n_states)), model.signed(pairs.payoffs)
         shares, error = chain.shares(self._run, np.ones(chain.number, bool), 0.0, by_elimination=True)
         if error == np.inf:

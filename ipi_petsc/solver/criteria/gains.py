@@ -180,7 +180,7 @@ class GainSearch:
         model, bounds = self._model, self._bounds
         is_worth_it = self._run.settings.method == "auto" and model.n_states >= _FEWEST_TO_REROUTE
         is_near = (self._estimate.excess <= (PROMISE * bounds.rtol) ** 0.5 * bounds.scales).all()
-        return is_worth_it and model.comm.size == 1 and bool(is_near) and not bounds.are_close(AIM)
+        return is_worth_it and model.comm.size == 1 and model.has_graph and bool(is_near) and not bounds.are_close(AIM)
 
     def _is_chain_to_eliminate(self) -> bool:
         return self._may_eliminate and not self._model.has_choices()

@@ -22,7 +22,7 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
         outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
         value, actions = model.signed(outcome.value), model.transitions.actions_of(outcome.policy)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
-    graph = Graph(model.whole(), run.stop)
+    graph = run.graph()
     policy = graph.rows.first_pairs()
     if ends is None:
         return _for_ever(run, graph, policy, may_all_be_infinite=is_evaluation)

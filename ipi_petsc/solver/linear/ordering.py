@@ -25,7 +25,7 @@ class Flow(NamedTuple):
 
 def survey_flow(system: PolicySystem, policy: np.ndarray) -> Flow:
     """Collective."""
-    successors, shares, moving = system.model.transitions.rows_of(policy).likeliest_successors()
+    successors, shares, moving = system.model.transitions.rows_of(policy).written_out().likeliest_successors()
     jumps = np.count_nonzero(np.abs(np.diff(successors)) > max(len(policy) // 20, 8))
     all_shares, all_jumps, all_moving = system.model.comm.sum(shares, jumps, moving)
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))

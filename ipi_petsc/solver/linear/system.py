@@ -4,14 +4,14 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.kernels.gather import count_entries, gather_system, make_room
+from ipi_petsc.kernels.gather import gather_system, make_room
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.policy_rows import PolicyRows
-from ipi_petsc.runtime.layout import GhostedVector, Layout, with_ghosts
-from ipi_petsc.runtime.petsc import log_event, petsc
+from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
+from ipi_petsc.runtime.layout import with_ghosts
+from ipi_petsc.runtime.petsc import index_width_error, largest_index, log_event, petsc
+from ipi_petsc.solver.linear.products import Block, GhostedProduct, UnassembledProduct
 
 _MOST_CHANGED = 0.3  # a share of the rows, above which it is faster to gather all
-Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
 class PolicySystem:
@@ -29,32 +29,43 @@ class PolicySystem:
         self.order: np.ndarray | None = None
         self.n_entries = 0  # on all ranks
         self._n_own = len(model.owned)
-        self._product: _GhostedProduct | None = None
+        self._product: GhostedProduct | UnassembledProduct | None = None
+        product = model.transitions.product
+        self.is_best_unassembled = product is not None and product.is_best_applied
         self._is_frozen = False
-        self._rows = np.empty(self._n_own, np.int64)  # the numbers of the model's rows that the blocks hold
+        self._chosen: PolicyRows | None = None  # the rows that ``matrix`` was made of
         self._index = petsc().IntType
         self._own, self._ghost = self._new_block(0), self._new_block(0)
         self._columns = self._matrix_columns()
 
     def close(self) -> None:
         self._drop_matrix()
-        self.share_scatter(False)
+        self.allow_product_only(False)
 
     def _drop_matrix(self) -> None:
         if self.matrix is not None:
             self.matrix.destroy()
             self.matrix = None
 
-    def share_scatter(self, wanted: bool) -> None:
-        """On several ranks, let the matrix be a product only, with one scatter for all policies.
+    def allow_product_only(self, is_allowed: bool) -> None:
+        """Let ``matrix`` be a product only, where that is quicker to make or to apply than an AIJ matrix."""
+        model = self.model
+        is_wanted = is_allowed and (self.is_best_unassembled or (model.comm.size > 1 and self.units is None))
+        if is_wanted == (self._product is not None):
+            return
+        self._drop_matrix()
+        if self._product:
+            self._product.close()
+            self._product = None
+        elif self.is_best_unassembled:
+            self._product = UnassembledProduct(model.layout, model.discount, self.units)
+        else:
+            self._product = GhostedProduct(model.layout)
 
-        PETSc finds an AIJ matrix's ghosts anew each time, which on a random model takes as long as the solve.
-        """
-        if self.model.comm.size > 1 and wanted != (self._product is not None):
-            self._drop_matrix()
-            if self._product:
-                self._product.close()
-            self._product = _GhostedProduct(self.model.layout) if wanted else None
+    @property
+    def is_assembled(self) -> bool:
+        """Whether the rows are written out, if only for a product."""
+        return not isinstance(self._product, UnassembledProduct)
 
     def freeze(self) -> None:
         """Never write to the present matrix's arrays again. The Mat owns them, and lives while a KSP refers to it."""
@@ -75,52 +86,71 @@ class PolicySystem:
 
     def assemble(self, policy: np.ndarray) -> None:
         """Make ``matrix`` that of this policy."""
-        comm, chosen = self.model.comm, self.model.transitions.rows_of(policy)
-        if self.matrix is not None and not comm.any(not np.array_equal(chosen.rows, self._rows)):
+        comm, chosen, earlier = self.model.comm, self.model.transitions.rows_of(policy), self._chosen
+        if self.matrix is None or earlier is None or earlier.matrix is not chosen.matrix:
+            earlier = None
+        if not comm.any(earlier is None or not np.array_equal(chosen.rows, earlier.rows)):
             return
-        # PETSc renumbers the ghost block's columns in place, and rescaling changes the entries, so then no row stays.
-        has_ghost_block = self._product is None and len(self.model.layout.ghosts) > 0
-        may_keep_rows = self.matrix is not None and not has_ghost_block and self.units is None
         self._drop_matrix()
-        with log_event("MDPGather"):
-            is_new_space = self._reserve(chosen)
-            self._gather(chosen, may_keep_rows and not is_new_space)
-        self.matrix = self._wrapped_in_mat()
+        if chosen.rows is policy:  # which the next greedy step will overwrite
+            chosen.rows = policy.copy()
+        self._chosen = chosen
+        if isinstance(self._product, UnassembledProduct):
+            self._product.use(chosen)
+            self.matrix = self._python_mat()
+            return
+        with log_event("MDPGather"), comm.failing_together():
+            self._gather(chosen, earlier)
+        if self._product:
+            self._product.use(self.own_block)
+        self.matrix = self._python_mat() if self._product else self._aij_mat()
         if self.units is not None:
             self._rescale(self.units if self.order is None else self.units[self.order])
         self.n_entries = int(comm.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
 
-    def _reserve(self, chosen: PolicyRows) -> bool:
+    def count_entries(self) -> int:
+        """That the present matrix has, or would have if it were assembled."""
+        if self.is_assembled or self._chosen is None:
+            return self.n_entries
+        return int(self.model.comm.sum(self._chosen.count_entries() + self._n_own)[0])
+
+    def _gather(self, chosen: PolicyRows, earlier: PolicyRows | None) -> None:
+        """Write the rows of I - γPπ into the blocks. If few have changed, the others are only moved."""
+        layout, written = self.model.layout, chosen.written_out()
+        is_new_space = self._reserve(written)
+        # PETSc renumbers the ghost block's columns in place, and rescaling changes the entries, so then no row stays.
+        is_spoilt = is_new_space or self.units is not None or (self._product is None and len(layout.ghosts) > 0)
+        csr, rows, in_place = written.matrix, written.rows, np.full(self._n_own, -1)
+        may_keep_rows = earlier is not None and csr is earlier.matrix and not is_spoilt
+        if earlier and may_keep_rows and np.count_nonzero(rows != earlier.rows) < _MOST_CHANGED * self._n_own:
+            in_place = earlier.rows
+            make_room(csr.row_start, csr.columns, layout.offset, rows, in_place, self.order, self._own)
+        own_span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
+        placement = own_span.start, own_span.stop, self._columns, self.order, self._own, self._ghost
+        gather_system(*csr, self.model.discount, layout.offset, rows, in_place, *placement)
+
+    def _reserve(self, chosen: CsrPolicyRows) -> bool:
         """Make sure that the blocks can take these rows and a diagonal. Return whether they had to be replaced."""
-        needed = count_entries(chosen.csr.row_start, chosen.rows) + self._n_own
+        needed = chosen.count_entries() + self._n_own
         if not self._is_frozen and needed <= len(self._own[1]):
             return False
+        if needed > largest_index():
+            raise index_width_error(f"has {needed:,}")
         # Later policies may have longer rows, and pages that are never written cost nothing.
-        capacity = min(2 * needed, self._n_own * (self.model.transitions.longest_row + 1))
+        capacity = max(min(2 * needed, self._n_own * (self.model.transitions.longest_row + 1)), needed)
         self._own = self._new_block(capacity)
         self._ghost = self._new_block(capacity if len(self.model.layout.ghosts) else 0)
         self._is_frozen = False
         return True
 
-    def _gather(self, chosen: PolicyRows, may_keep_rows: bool) -> None:
-        """Write the rows of I - γPπ into the blocks. If few have changed, the others are only moved."""
-        layout, csr = self.model.layout, chosen.csr
-        if may_keep_rows and np.count_nonzero(chosen.rows != self._rows) < _MOST_CHANGED * self._n_own:
-            make_room(csr.row_start, csr.columns, layout.offset, chosen.rows, self._rows, self.order, self._own)
-        else:
-            self._rows[:] = -1
-        own_span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
-        placement = own_span.start, own_span.stop, self._columns, self.order, self._own, self._ghost
-        gather_system(*csr, self.model.discount, layout.offset, chosen.rows, self._rows, *placement)
-        self._rows[:] = chosen.rows
-
-    def _wrapped_in_mat(self) -> Any:
+    def _aij_mat(self) -> Any:
         comm, size = self.model.comm, (self._n_own, self.model.n_states)
-        if self._product is None:
-            blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
-            return petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
-        self._product.use(self.own_block)
-        matrix = petsc().Mat().createPython((size, size), self._product, comm=comm.petsc)
+        blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
+        return petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
+
+    def _python_mat(self) -> Any:
+        size = self._n_own, self.model.n_states
+        matrix = petsc().Mat().createPython((size, size), self._product, comm=self.model.comm.petsc)
         matrix.setUp()
         return matrix
 
@@ -157,30 +187,6 @@ class PolicySystem:
             columns = with_ghosts(layout, layout.owned.start + places).astype(np.int32)
         columns[layout.own_columns] = places
         return columns
-
-
-class _GhostedProduct:
-    """A rank's whole rows as a sequential AIJ matrix, which multiplies a vector with the model's ghosts."""
-
-    def __init__(self, layout: Layout) -> None:
-        self._ghosted, self._n_own, self._rows = GhostedVector(layout), len(layout.owned), petsc().Mat()
-        self._x = petsc().Vec().createWithArray(self._ghosted.local, comm=petsc().COMM_SELF)
-        self._y = petsc().Vec().createSeq(self._n_own, comm=petsc().COMM_SELF)
-
-    def use(self, block: Block) -> None:
-        self._rows.destroy()
-        self._rows.createAIJWithArrays((self._n_own, len(self._ghosted.local)), block, comm=petsc().COMM_SELF)
-
-    def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        self._ghosted.own[:] = x.array_r
-        self._ghosted.update()
-        self._rows.mult(self._x, self._y)
-        y.setArray(self._y.array_r)
-
-    def close(self) -> None:
-        self._ghosted.close()
-        for item in (self._rows, self._x, self._y):
-            item.destroy()
 
 
 def _trimmed(block: Block) -> Block:

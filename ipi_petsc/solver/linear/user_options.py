@@ -1,7 +1,7 @@
 """The PETSc options that a user gives to a solve: where they come from, and warnings about them."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager, nullcontext
 from dataclasses import fields
 
 from ipi_petsc.errors import OptionError, warn_of_input
@@ -9,6 +9,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.options import COMMON_PETSC_OPTIONS, Options, nearest_name
 from ipi_petsc.runtime.petsc import option_was_used
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.threads import one_blas_thread
 from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.inner import InnerSolver
 from ipi_petsc.solver.linear.workspace import Findings, Workspace
@@ -66,10 +67,9 @@ def workspace_for(model: Model, settings: Settings, inherited: Options, stop: St
             warn(f"-{name} has no effect: the forcing rule ends each inner solve (see alpha), and atol the outer loop")
 
     workspace = Workspace(model, stop, options, Findings(set(_OVERRULED)))
-    try:
+    product = model.transitions.product
+    with closing(workspace), one_blas_thread() if product and product.uses_blas else nullcontext():
         yield workspace
-    finally:
-        workspace.close()
     for name in given:
         if name not in workspace.findings.used_options and not option_was_used(name):
             nearest = nearest_name(name, [*COMMON_PETSC_OPTIONS, *(item.name for item in fields(Settings))])

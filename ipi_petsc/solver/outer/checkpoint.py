@@ -4,7 +4,7 @@ import time
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, OutputError
+from ipi_petsc.errors import FormatError, OutputError, TooLargeToExpand
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.archive import archive_facts, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath, check_writable
@@ -42,7 +42,6 @@ class Checkpoints:
 
 def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
     """Its value, if it is of the same model and question. Collective."""
-    fingerprint = model.fingerprint()
     with model.comm.failing_together():
         arrays = read_npz(path, path)
         facts = archive_facts(arrays, "checkpoint", path)
@@ -51,9 +50,19 @@ def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
         if facts.get("question", "") != question:
             theirs, ours = (text or "the total without a target" for text in (facts.get("question"), question))
             raise FormatError(f"{path} is a checkpoint for another criterion or target: {theirs}, not {ours}")
-        if facts.get("model") != fingerprint:
+    is_same = facts.get("n_states") == model.n_states and _has_fingerprint(model, facts.get("model"))
+    with model.comm.failing_together():
+        if not is_same:
             raise FormatError(
                 f"{path} is a checkpoint of a different model (of {facts.get('n_states')} states; this one has "
                 f"{model.n_states}): the transitions, the costs, the mode or the discount factor differ"
             )
     return arrays["value"]
+
+
+def _has_fingerprint(model: Model, wanted: object) -> bool:
+    """The checkpoint may be of the same model written out, as earlier releases wrote those of the gallery."""
+    try:
+        return model.fingerprint() == wanted or (not model.has_graph and model.expanded().fingerprint() == wanted)
+    except TooLargeToExpand:
+        return False

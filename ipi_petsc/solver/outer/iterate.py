@@ -123,7 +123,7 @@ class Iterate:
         self._vector.update()
         return self.local
 
-    def take_stock(self, entries_read: int, counts_changes: bool = True) -> None:
+    def take_stock(self, entries_read: float, counts_changes: bool = True) -> None:
         """Work out the gap and the norms, once ``best_q`` and ``policy`` have been written."""
         *extremes, changes = take_stock(self.value, self.best_q, self.gap, self.policy, self._previous_policy)
         (self.residual, above, below), counts = self.comm.max_and_sum(extremes, (changes, entries_read))

@@ -44,5 +44,6 @@ class Exact:
     def _eliminate(self, rhs: np.ndarray) -> tuple[int, np.ndarray]:
         iterate = self._iterate
         x, space = self._work = self._work or (np.empty(len(rhs)), search_space(len(rhs)))
+        rows = iterate.transitions.rows_of(iterate.policy).written_out()
         with self._event:
-            return iterate.transitions.rows_of(iterate.policy).eliminate(iterate.model.discount, rhs, x, space), x
+            return rows.eliminate(iterate.model.discount, rhs, x, space), x

@@ -7,6 +7,8 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.csr import BYTES_PER_ENTRY
+from ipi_petsc.model.model import Model
+from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
 from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, estimated_fill, reaches_far, survey_flow
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
@@ -18,6 +20,7 @@ _MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular i
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 # A solve may add half the model's size and 60 vectors, of which its other parts take 24.
 _SPARE_VECTORS, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 20, 4e6
+_SHARE_FOR_ASSEMBLY = 1 / 8
 
 
 class Krylov:
@@ -30,10 +33,10 @@ class Krylov:
         self._ordering = "natural"
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
-        units = self._system.units = stage.tolerance.units
+        self._system.units = stage.tolerance.units
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
-        self._may_share_scatter = units is None and not stage.workspace.options.keys() - {"skip_petscrc"}
-        self._system.share_scatter(self._may_share_scatter)
+        self._may_be_product = not stage.workspace.options.keys() - {"skip_petscrc"}
+        self._system.allow_product_only(self._may_be_product)
         self._system.assemble(stage.iterate.policy)
         self._ladder = self._new_ladder(stage)
         if stage.iterate.is_warm:
@@ -42,14 +45,26 @@ class Krylov:
         notes.append(f"{self._ladder.rung.name}: {why}")
 
     def _new_ladder(self, stage: Stage) -> Ladder:
-        n, entries = stage.model.n_states, self._system.n_entries
+        n, entries = stage.model.n_states, self._system.count_entries()
         spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
         most_factor_entries = max(spare_bytes, _ALWAYS_SPARE) / _BYTES_PER_FACTOR_ENTRY
+        if self._system.is_assembled:
+            shape = Shape(n, entries, reaches_far(self._system))
+        else:
+            shape = self._unassembled_shape(stage.model, entries)
+            most_factor_entries = max(most_factor_entries, entries)
         # The shift is exact on constant vectors, provided that Pπ maps them to themselves.
         keeps_constants = stage.model.discount < 1 and not stage.iterate.has_empty_row and self._system.units is None
         first_pc = "shift" if stage.settings.shift is not False and keeps_constants else "none"
-        shape = Shape(n, entries, reaches_far(self._system))
         return Ladder(shape, most_factor_entries, partial(estimated_fill, self._system), first_pc)
+
+    def _unassembled_shape(self, model: Model, entries: int) -> Shape:
+        """The budget by the model's size means nothing here, so the matrix and its factors get a share of memory."""
+        assert model.transitions.product is not None
+        needed = (2 * BYTES_PER_ENTRY + _BYTES_PER_FACTOR_ENTRY) * entries / model.comm.size
+        fits = not model.comm.any(needed > _SHARE_FOR_ASSEMBLY * memory_bytes())
+        work = model.comm.sum(model.transitions.product.work(len(model.owned)))[0]
+        return Shape(model.n_states, entries, False, work, fits)
 
     def _climb(self, height: int) -> None:
         """Go straight to where an earlier solve of much the same chain ended."""
@@ -57,7 +72,7 @@ class Krylov:
             if (
                 self._ladder.rung.setup and self._ordering == "natural"
             ):  # the fill of the next rung depends on the order
-                self._system.share_scatter(False)
+                self._system.allow_product_only(False)
                 self._reorder()
                 self._system.assemble(self._iterate.policy)
             self._ladder.skip()
@@ -109,7 +124,8 @@ class Krylov:
         inner = self._prepared(keeps_pc)
         cap = min(ladder.allowance(_digits(norm, target), keeps_pc), most)
         result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=not ladder.is_at_top and not keeps_pc)
-        self.work += rung.iteration * result.iterations + builds_pc * rung.setup + _GATHERING * self._system.n_entries
+        gathering = _GATHERING * self._system.n_entries * self._system.is_assembled
+        self.work += rung.iteration * result.iterations + builds_pc * rung.setup + gathering
         ladder.observe(result.iterations, _digits(norm, result.norm), builds_pc)
         return result
 
@@ -124,10 +140,11 @@ class Krylov:
     def _prepared(self, keeps_pc: bool) -> InnerSolver:
         """Assemble the system, and make the rung's solver if it is new."""
         rung = self._ladder.rung
-        if not rung.setup and self._ordering != "natural" and self._iterate.comm.size > 1:
+        needs_own_order = self._iterate.comm.size > 1 or self._system.is_best_unassembled
+        if not rung.setup and self._ordering != "natural" and needs_own_order:
             self._ordering = "natural"
             self._system.set_order(None)
-        self._system.share_scatter(self._may_share_scatter and not rung.setup)
+        self._system.allow_product_only(self._may_be_product and not rung.setup)
         if not keeps_pc:
             # Only the flow order depends much on the policy.
             if rung.setup and (self._inner is None or (self.stale and self._ordering == "flow")):

@@ -48,6 +48,8 @@ class Shape(NamedTuple):
     states: int
     entries: int
     is_scattered: bool  # its rows reach far, so that ordering and factoring it miss the cache
+    unassembled_work: float | None = None  # of a product, if the rungs without a set-up leave it unassembled
+    may_be_assembled: bool = True
 
 
 class Ladder:
@@ -60,7 +62,10 @@ class Ladder:
     def __init__(self, system: Shape, most_entries: float, fill: Callable[[int], float], first_pc: str) -> None:
         self._system, self._most_entries, self._fill = system, most_entries, fill
         self._product = system.entries + _PRODUCT_PER_STATE * system.states
-        self.rung = Rung("richardson", first_pc, 0, self._product + _RICHARDSON_PER_STATE * system.states)
+        self._plain_product = self._product
+        if system.unassembled_work is not None:
+            self._plain_product = int(system.unassembled_work) + _PRODUCT_PER_STATE * system.states
+        self.rung = Rung("richardson", first_pc, 0, self._plain_product + _RICHARDSON_PER_STATE * system.states)
         self._below: list[Rung] = []
         self._prices: dict[str, float] = {}  # the work of a digit, as last seen on each rung
         self._descents: Counter[str] = Counter()
@@ -132,7 +137,9 @@ class Ladder:
     def _next(self, is_desperate: bool) -> Rung | None:
         rung, states = self.rung, self._system.states
         if rung.ksp == "richardson":
-            return replace(rung, ksp="gmres", iteration=self._product + _GMRES_PER_STATE * states)
+            return replace(rung, ksp="gmres", iteration=self._plain_product + _GMRES_PER_STATE * states)
+        if not self._system.may_be_assembled:
+            return None
         allowed = self._most_entries * (_DESPERATE if is_desperate else 1)
         strides = (2 * rung.levels + 5, rung.levels + 2, rung.levels + 1) if rung.pc == "ilu" else (0,)
         for levels in strides if rung.levels < _MOST_LEVELS else ():

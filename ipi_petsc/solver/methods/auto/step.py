@@ -32,7 +32,8 @@ class AutoStep:
         self._stage, self._iterate, self._tolerance, settings = stage, stage.iterate, stage.tolerance, stage.settings
         wants_ksp = asks_for_ksp(stage.workspace.options) or settings.shift or settings.reorder or settings.reuse_pc
         may_use_kernels = not wants_ksp and stage.model.comm.size == 1
-        self._exact = Exact(stage) if may_use_kernels else None
+        product = stage.model.transitions.product
+        self._exact = Exact(stage) if may_use_kernels and not (product and product.is_best_applied) else None
         self._components = components_worth_solving(stage) if may_use_kernels else None
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
@@ -109,7 +110,7 @@ class AutoStep:
             return 0  # sweeps can make exact steps crawl where plain ones would leap, as on replacement models
         if stage.model.discount == 1 and not is_exact and record.iteration == 0:
             return 0  # a rough first value need not be above V*, and sweeps from below favour policies that circle
-        sweep_work = SWEEP_PER_ENTRY * stage.size.entries + SWEEP_PER_PAIR * stage.size.pairs
+        sweep_work = SWEEP_PER_ENTRY * stage.size.work + SWEEP_PER_PAIR * stage.size.pairs
         return self._pacing.sweeps(changed_share, step_work, sweep_work)
 
     def _evaluate_inexactly(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:

@@ -1,0 +1,109 @@
+"""Passes over *windows*: for each of some states, a range of actions from ``low`` to ``high``, both included."""
+
+import numpy as np
+
+from ipi_petsc.kernels.compile import inlined, kernel, u
+
+
+@kernel
+def list_windows(
+    states: np.ndarray, low: np.ndarray, high: np.ndarray, offset: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Where each state's pairs start, and for each pair its state plus ``offset``, and its action."""
+    pair_start = np.zeros(len(states) + 1, np.int64)
+    for i in range(len(states)):
+        pair_start[i + 1] = pair_start[i] + high[i] - low[i] + 1
+    pair_states, actions = np.empty(pair_start[-1], np.int64), np.empty(pair_start[-1], np.int64)
+    for i in range(len(states)):
+        first, state, lowest = u(pair_start[i]), states[i] + offset, low[i]
+        for k in range(high[i] - low[i] + 1):
+            pair_states[first + u(k)], actions[first + u(k)] = state, lowest + k
+    return pair_start, pair_states, actions
+
+
+@kernel
+def keep_available(pair_start: np.ndarray, low: np.ndarray, costs: np.ndarray, actions: np.ndarray) -> None:
+    """Close the gaps that the pairs of infinite cost leave in ``costs`` and ``pair_start``, and fill ``actions``."""
+    written, start = u(0), 0
+    for i in range(len(low)):
+        stop, shift = pair_start[i + 1], low[i] - start
+        for pair in range(start, stop):
+            cost = costs[u(pair)]
+            costs[written], actions[written] = cost, pair + shift
+            written += u(cost != np.inf)
+        pair_start[i + 1], start = written, stop
+
+
+@inlined
+def _first_from(actions: np.ndarray, start: int, stop: int, action: int) -> int:
+    """The first of these pairs whose action is at least that."""
+    while start < stop:
+        middle = (start + stop) >> 1
+        start, stop = (middle + 1, stop) if actions[u(middle)] < action else (start, middle)
+    return start
+
+
+@kernel
+def find_windows(
+    pair_start: np.ndarray, actions: np.ndarray, states: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Of a list of pairs: where each state's start among those in the windows, and the indices of those."""
+    starts, firsts = np.zeros(len(states) + 1, np.int64), np.empty(len(states), np.int64)
+    for i in range(len(states)):
+        stop = pair_start[u(states[i] + 1)]
+        firsts[i] = _first_from(actions, pair_start[u(states[i])], stop, low[i])
+        starts[i + 1] = starts[i] + _first_from(actions, firsts[i], stop, high[i] + 1) - firsts[i]
+    pairs = np.empty(starts[-1], np.int64)
+    for i in range(len(states)):
+        for k in range(starts[i + 1] - starts[i]):
+            pairs[u(starts[i] + k)] = firsts[i] + k
+    return starts, pairs
+
+
+@kernel
+def least_of_states(
+    pair_start: np.ndarray,
+    actions: np.ndarray,
+    numbers: np.ndarray,
+    states: np.ndarray,
+    best: np.ndarray,
+    least: np.ndarray,
+) -> int:
+    """Write each state's least number, and its first action with that, at the state's place.
+
+    A state without pairs gets action -1. Return how many there are.
+    """
+    idle = 0
+    for i in range(len(states)):
+        start, stop = u(pair_start[i]), u(pair_start[i + 1])
+        chosen, lowest = start, np.inf
+        for pair in range(start, stop):
+            chosen = pair if numbers[pair] < lowest else chosen
+            lowest = numbers[pair] if numbers[pair] < lowest else lowest
+        best[u(states[i])], least[u(states[i])] = actions[chosen] if start < stop else -1, lowest
+        idle += start == stop
+    return idle
+
+
+@kernel
+def bound_ties(
+    pair_start: np.ndarray,
+    actions: np.ndarray,
+    costs: np.ndarray,
+    numbers: np.ndarray,
+    states: np.ndarray,
+    least: np.ndarray,
+    share: float,
+    first: np.ndarray,
+    last: np.ndarray,
+) -> None:
+    """Write each state's first and last action whose number is the least, but for that share of its terms."""
+    for i in range(len(states)):
+        state, start, stop = u(states[i]), pair_start[i], pair_start[i + 1] - 1
+        if start <= stop:
+            level = least[state] + share * abs(least[state])
+            while start < stop and numbers[u(start)] > level + share * abs(costs[u(start)]):
+                start += 1
+            while stop > start and numbers[u(stop)] > level + share * abs(costs[u(stop)]):
+                stop -= 1
+            first[state], last[state] = actions[u(start)], actions[u(stop)]
