@@ -17,6 +17,7 @@ from ipi_petsc.model.functions import from_functions
 from ipi_petsc.model.labels import Labels
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.post_decision import from_post_decision
+from ipi_petsc.model.promise import promised_axis, with_promise
 from ipi_petsc.model.reachable import MOST_EXPLORED, Callbacks, from_reachable
 from ipi_petsc.model.released import is_released_member, released_member, unpickled_model
 from ipi_petsc.model.repricing import with_payoffs
@@ -186,6 +187,8 @@ class MDP:
         state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        store: bool = True,
+        monotone: str | bool | None = None,
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
@@ -209,6 +212,13 @@ class MDP:
             arrays (pairs, k), padded with probability 0, or a matrix (pairs, n_states).
         coordinates : bool
             States are points of ``state_space`` in place of numbers: named tuples, or for one axis the bare point.
+        store : bool
+            With False, no pair is stored: the functions are called in blocks whenever pairs are needed, and only the
+            policy's are kept. They must always say the same of a pair, and a fault in one may show only in a solve.
+        monotone : str or bool, optional
+            A promise that the best action's number never falls as this axis of ``state_space`` rises; True for the only
+            axis, or for the state's number. The greedy step then divides and conquers, and the error bound rests on the
+            promise. A solve checks it on a sample of the states.
         progress : bool, optional
             Whether to show how far the work is; by default only on a terminal or in a notebook.
         discount, state_labels, action_labels, state_space, normalize, substochastic, comm
@@ -232,12 +242,15 @@ class MDP:
         payoff, facts = payoffs_and_facts(
             costs, rewards, discount, state_space, substochastic, state_labels, action_labels
         )
-        how = {"vectorized": vectorized, "coordinates": coordinates}
-        sizes, rules = (n_states, n_actions), Rules(normalize)
-        model = from_functions(
-            sizes, transitions, payoff, facts, communicator_of(comm), rules, progress=progress, **how
-        )
-        return mdp_of(model, cls)
+        axis, sizes = promised_axis(monotone, facts["state_space"]), (n_states, n_actions)
+        how: dict[str, Any] = {
+            "vectorized": vectorized,
+            "coordinates": coordinates,
+            "store": store,
+            "progress": progress,
+        }
+        model = from_functions(sizes, transitions, payoff, facts, communicator_of(comm), Rules(normalize), **how)
+        return mdp_of(with_promise(model, axis), cls)
 
     @classmethod
     def from_post_decision(
@@ -255,6 +268,8 @@ class MDP:
         state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        store: bool = True,
+        monotone: str | bool | None = None,
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
@@ -267,13 +282,13 @@ class MDP:
         after : array_like of int or callable
             Pair (s, a) moves by row ``after[s, a]`` of ``P``. It is an array (n, m), or a vectorised function as for
             `from_function`, and is not looked at where the action is unavailable.
-        P : array_like or sparse matrix
-            A row for each post-decision state, and a column for each state.
+        P : array_like, sparse matrix or KroneckerProduct
+            A row for each post-decision state, and a column for each state. A product from `kron` stays as it is.
         costs, rewards : array_like or callable
             One of the two: an array (n, m), or a vectorised function.
         n_actions : int, optional
             Needed if ``after`` and the payoffs are both functions.
-        coordinates, progress
+        coordinates, store, monotone, progress
             As for `from_function`.
         discount, state_labels, action_labels, state_space, normalize, substochastic, comm
             As for `MDP`.
@@ -296,9 +311,10 @@ class MDP:
         payoffs, facts = payoffs_and_facts(
             costs, rewards, discount, state_space, substochastic, state_labels, action_labels
         )
-        comm, rules = communicator_of(comm), Rules(normalize)
-        model = from_post_decision(after, P, payoffs, facts, n_actions, comm, rules, coordinates, progress)
-        return mdp_of(model, cls)
+        axis = promised_axis(monotone, facts["state_space"])
+        how: dict[str, Any] = {"n_actions": n_actions, "coordinates": coordinates, "store": store, "progress": progress}
+        model = from_post_decision(after, P, payoffs, facts, communicator_of(comm), Rules(normalize), **how)
+        return mdp_of(with_promise(model, axis), cls)
 
     @classmethod
     def from_reachable(
@@ -314,6 +330,7 @@ class MDP:
         state_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        store: bool = True,
         progress: bool | None = None,
         comm: Any = None,
     ) -> "MDP":
@@ -335,7 +352,7 @@ class MDP:
             The search gives up beyond so many.
         state_space : dict, optional
             Axes, if the states are tuples of their points.
-        progress
+        store, progress
             As for `from_function`.
         discount, normalize, substochastic, comm
             As for `MDP`.
@@ -356,7 +373,9 @@ class MDP:
         """
         payoff, facts = payoffs_and_facts(costs, rewards, discount, state_space, substochastic)
         callbacks = Callbacks(actions, transitions, payoff)
-        model = from_reachable(starts, callbacks, facts, communicator_of(comm), Rules(normalize), max_states, progress)
+        model = from_reachable(
+            starts, callbacks, facts, communicator_of(comm), Rules(normalize), max_states, store, progress
+        )
         return mdp_of(model, cls)
 
     @classmethod
@@ -492,7 +511,7 @@ class MDP:
         write_model(self._model, path, costs)
 
     def count(self) -> tuple[int, int]:
-        """The size of the model, over all ranks.
+        """The size of the model, over all ranks. With ``store=False`` it takes a pass through the pairs.
 
         Returns
         -------
@@ -504,8 +523,9 @@ class MDP:
         >>> ipi.gallery.forest().count()
         (6, 9)
         """
-        size = self._model.size()
-        return size.pairs, size.entries
+        model = self._model
+        pairs, entries = model.comm.sum(model.transitions.count_pairs(), model.transitions.n_entries)
+        return int(pairs), int(entries)
 
     @property
     def n_states(self) -> int:

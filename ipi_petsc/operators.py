@@ -1,6 +1,7 @@
 """The pieces of the methods, for those who build their own.
 
 All are collective, take and return vectors over all states, and use the user's sign and numbering.
+They are for any V, and so search every action, whatever ``monotone`` promises.
 """
 
 from typing import Any
@@ -36,7 +37,7 @@ def bellman(mdp: MDP, value: Any) -> np.ndarray:
     >>> ipi.bellman(ipi.gallery.forest(), 0).tolist()
     [0.0, 1.0, 4.0]
     """
-    model = model_of(mdp, "bellman")
+    model = model_of(mdp, "bellman").without_promise()
     with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
         return model.comm.concatenate(model.signed(iterate.best_q))
 
@@ -61,7 +62,7 @@ def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     >>> ipi.bellman_residual(ipi.gallery.forest(), [0, 0, 0]).tolist()
     [0.0, -1.0, -4.0]
     """
-    model = model_of(mdp, "bellman_residual")
+    model = model_of(mdp, "bellman_residual").without_promise()
     with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
         return model.comm.concatenate(model.signed(-iterate.gap))
 
@@ -88,7 +89,7 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
     >>> ipi.greedy_policy(ipi.gallery.forest(), 0)
     array([0, 1, 0])
     """
-    model = model_of(mdp, "greedy_policy")
+    model = model_of(mdp, "greedy_policy").without_promise()
     own_value = own_costs_to_go(model, value)
     with after_greedy_step(model, own_value, None if current is None else pairs_of(model, current)) as iterate:
         return model.comm.concatenate(iterate.actions())

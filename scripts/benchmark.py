@@ -13,6 +13,10 @@ average    the average criterion against a discounted solve and mdpsolver
 horizon    a finite horizon against QuantEcon
 compact    post-decision models against QuantEcon on their expanded form
 savings    a large savings model against NumPy by hand
+adjustment four models of a level and a shock against NumPy by hand
+growth     the growth model against a compiled loop
+lost-sales an inventory with a lead time and ten million states
+parts      replacement of four and six parts: a Kronecker product against shared rows
 repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
@@ -33,6 +37,7 @@ from pathlib import Path
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
     *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
+    "adjustment", "growth", "lost-sales", "parts",
     "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
@@ -62,7 +67,19 @@ def main() -> None:
 
     # Before NumPy is loaded, and inherited by every contender.
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")})
-    from bench import checker_files, compact, criteria, models, probes, race, ranks, tables, textbook
+    from bench import (
+        adjustment,
+        checker_files,
+        compact,
+        criteria,
+        models,
+        probes,
+        race,
+        ranks,
+        tables,
+        textbook,
+        unexpanded,
+    )
     from bench.undiscounted import undiscounted as long_processes
     from ipi_petsc.analysis.machine import hardware, versions
 
@@ -83,6 +100,10 @@ def main() -> None:
         "horizon": lambda: criteria.horizon(undiscounted, scale),
         "compact": lambda: compact.compact(scale),
         "savings": lambda: compact.savings(scale),
+        "adjustment": lambda: adjustment.adjustment(scale),
+        "growth": lambda: unexpanded.growth(scale),
+        "lost-sales": lambda: unexpanded.lost_sales(scale),
+        "parts": lambda: unexpanded.parts(scale),
         "repeated": lambda: compact.repeated(scale),
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),

@@ -11,8 +11,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
+
 from ipi_petsc.errors import InputError, OptionError
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, mdp_of, model_of
 from ipi_petsc.model.selections import mask_of
 from ipi_petsc.model.vectors import values_of
 from ipi_petsc.runtime.notebook import html_table
@@ -131,15 +133,28 @@ def compare(
         raise OptionError(f"repeats must be at least 1 and time_limit positive, not {repeats!r} and {time_limit!r}")
     trials = []
     with tempfile.TemporaryDirectory(prefix="ipi_petsc-") as folder:
-        model, result = Path(folder, "model.npz"), Path(folder, "result.json")
-        mdp.save(model)
+        model, result = _written_for_trials(mdp, Path(folder)), Path(folder, "result.json")
         for name, keywords in settings.items():
             result.unlink(missing_ok=True)
             job = {"model": str(model), "result": str(result), "repeats": repeats, "time_limit": time_limit}
+            job["path"] = sys.path  # where the modules of the model's functions are
             trials.append(_run(name, job, mdp, keywords, result))
             if on_trial:
                 on_trial(trials[-1])
     return Comparison(sorted(trials, key=lambda t: (t.outcome != "converged", t.seconds is None, t.seconds)))
+
+
+def _written_for_trials(mdp: MDP, folder: Path) -> Path:
+    """A model that is not stored goes with its functions, so that it is timed as it is."""
+    model = model_of(mdp)
+    if not model.transitions.has_long_passes:
+        mdp.save(folder / "model.npz")
+        return folder / "model.npz"
+    try:
+        (folder / "model.pickle").write_bytes(cloudpickle.dumps(mdp_of(model)))
+    except Exception as error:
+        raise OptionError(f"compare cannot hand the model's functions to another process: {error!r}") from error
+    return folder / "model.pickle"
 
 
 def _as_arrays(keywords: Mapping[str, Any], mdp: MDP) -> dict[str, Any]:

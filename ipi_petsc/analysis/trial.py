@@ -1,26 +1,38 @@
 """The process that times one setting for ``compare``. It reads its job as JSON from standard input."""
 
 import json
+import pickle
 import signal
 import statistics
 import sys
 import warnings
+from pathlib import Path
 from typing import Any
 
 from ipi_petsc.analysis.warm_up import warm_up
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import ConvergenceWarning, InputError
 from ipi_petsc.loading import load
+from ipi_petsc.mdp import MDP
 from ipi_petsc.runtime.files import atomic_write
 from ipi_petsc.runtime.launcher import prefer_lone_start
+from ipi_petsc.runtime.progress import progress_going_to
 from ipi_petsc.solving import solve
 
 _GRACE = 2.0
 _A_YEAR = 3e7
 
 
+def _model_of(job: dict[str, Any]) -> MDP:
+    """The parent has just written the file, in a folder of its own."""
+    if job["model"].endswith(".npz"):
+        return load(job["model"], progress=False)
+    sys.path += job["path"]
+    return pickle.loads(Path(job["model"]).read_bytes())
+
+
 def measure(job: dict[str, Any]) -> dict[str, Any]:
-    mdp, keywords = load(job["model"], progress=False), job["keywords"] | {"time_limit": job["time_limit"]}
+    mdp, keywords = _model_of(job), job["keywords"] | {"time_limit": job["time_limit"]}
 
     def guarded(**overrides: Any) -> Solution:
         # SIGALRM ends the process where the time limit cannot, as inside a factorisation.
@@ -59,7 +71,8 @@ def main() -> None:
     warnings.simplefilter("ignore")
     job = json.load(sys.stdin)
     try:
-        result = measure(job)
+        with progress_going_to(lambda text: None):
+            result = measure(job)
     except (InputError, MemoryError) as error:
         result = {"outcome": "error", "message": str(error) or "out of memory"}
     with atomic_write(job["result"], text=True) as stream:

@@ -48,6 +48,7 @@ class SolutionFields:
     state_space: StateSpace | None = None
     _model: Callable[[], Model | None] | None = None  # weak, so that a list of solutions does not hold their models
     avoid: np.ndarray | None = None
+    monotone: str | None = None
 
 
 def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:

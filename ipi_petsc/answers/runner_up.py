@@ -16,7 +16,7 @@ def runner_up_table(model: Model, given: SolutionFields) -> dict[str, np.ndarray
     """The columns runner_up and loss, in the solution's own order. Collective."""
     with model.comm.failing_together():
         solution, order = matched(given, model.spec)
-    actions, loss = _RunnerUp(model, solution).of_own_states()
+    actions, loss = _RunnerUp(model.without_promise(), solution).of_own_states()
     if given._is_whole:
         actions, loss = model.comm.concatenate(actions), model.comm.concatenate(loss)
     if order is not None:  # the state for "ended" is last in both orders
@@ -60,12 +60,14 @@ class _RunnerUp:
     def of_own_states(self) -> tuple[np.ndarray, np.ndarray]:
         """The action, or -1 where there is none, and the loss."""
         transitions, solution = self._model.transitions, self._solution
-        if not len(self._policy):
-            return self._policy, np.zeros(0)
         chosen_q = transitions.at(self._policy, self._q_values)
         chosen_gains = None if self._next_gains is None else transitions.at(self._policy, self._next_gains)
-        found = [self._second_best(block, chosen_gains) for block in transitions.blocks()]
-        actions, second_q = (np.concatenate(parts) for parts in zip(*found, strict=True))
+        actions, second_q, done = np.empty_like(self._policy), np.empty(len(self._policy)), 0
+        with transitions.long_pass() as report:
+            for block in transitions.blocks() if len(self._policy) else ():
+                states = block.own_states()
+                actions[states], second_q[states] = self._second_best(block, chosen_gains)
+                report(done := done + len(states))
         has_none = actions == self._model.spec.n_actions
         for ends in (solution.target, solution.avoid):
             if ends is not None:

@@ -25,7 +25,7 @@ from ipi_petsc.solver.run import Run
 _SHOWN_STATES = 10
 _SCALARS = (
     "converged", "status", "reason", "residual", "error_bound", "atol", "method", "seconds", "discount", "maximize",
-    "criterion", "horizon",
+    "criterion", "horizon", "monotone",
 )  # fmt: skip
 
 
@@ -51,6 +51,8 @@ class Solution(SolutionFields):
         ‖value - T value‖∞.
     error_bound : float
         At least ‖value - V*‖∞; for the average, at least the error of the gain.
+    monotone : str or None
+        The axis of the model's promise of monotonicity, if the residual and the bound rest on that.
     atol : float
         The loosest tolerance of any state.
     gain, gain_bounds : ndarray or None
@@ -237,7 +239,7 @@ class Solution(SolutionFields):
     def __repr__(self) -> str:
         return (
             f"<Solution: {self.status} after {self.iterations} steps of {self.method}, "
-            f"error at most {self.error_bound:.1e}>"
+            f"error at most {self.error_bound:.1e}{f' if monotone in {self.monotone}' if self.monotone else ''}>"
         )
 
     def _repr_html_(self) -> str:
@@ -255,13 +257,14 @@ class Solution(SolutionFields):
 
 def solution_of(found: Answer, run: Run, given: Model) -> Solution:
     """``given`` is the user's own model, which the run's may differ from in its discount. Collective."""
-    model, settings = run.model, run.settings
+    model, settings, promise = run.model, run.settings, run.model.transitions.promise
+    caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
     solution = Solution(
         found.value,
         found.policy,
         converged=found.ending.converged,
         status=found.ending.status,
-        reason=found.ending.reason,
+        reason=found.ending.reason + (caveat if promise else ""),
         residual=found.residual,
         error_bound=found.error_bound,
         atol=found.atol,
@@ -279,6 +282,7 @@ def solution_of(found: Answer, run: Run, given: Model) -> Solution:
         criterion=settings.criterion,
         horizon=settings.horizon,
         state_space=model.spec.state_space,
+        monotone=promise,
         _model=weakref.ref(given),
         **found.more,  # type: ignore[arg-type]
     )

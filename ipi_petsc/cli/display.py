@@ -1,6 +1,7 @@
 """What a solve shows: progress on standard error, and the summary on standard output."""
 
 import sys
+import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 
@@ -9,12 +10,13 @@ import numpy as np
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.answers.writing import table_for_files
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.progress import progress_going_to
 from ipi_petsc.runtime.terminal import aligned, table
 from ipi_petsc.solver.outer.endings import inner_remark
 from ipi_petsc.solver.records import StepRecord
 
 _FIRST_LINES = 10
-_LINE_INTERVAL = 1.0
+_LINE_INTERVAL, _PASS_INTERVAL = 1.0, 2.0
 _SMALL_MODEL = 12
 
 
@@ -25,10 +27,19 @@ def progress_display(is_live: bool) -> Iterator[Callable[[StepRecord], None]]:
         from rich.console import Console
         from rich.text import Text
 
-        with Console(stderr=True).status("solving") as status:
+        with (
+            Console(stderr=True).status("solving") as status,
+            progress_going_to(lambda text: status.update(Text(text))),
+        ):
             yield lambda record: status.update(Text(record.describe(with_note=False)))
         return
-    due = 0.0
+    due, pass_due = 0.0, time.monotonic() + _PASS_INTERVAL
+
+    def print_pass(text: str) -> None:
+        nonlocal pass_due
+        if time.monotonic() >= pass_due:
+            print(text, file=sys.stderr)
+            pass_due = time.monotonic() + _PASS_INTERVAL
 
     def print_line(record: StepRecord) -> None:
         nonlocal due
@@ -36,7 +47,8 @@ def progress_display(is_live: bool) -> Iterator[Callable[[StepRecord], None]]:
             print(record.describe(with_note=False), file=sys.stderr)
             due = record.elapsed + _LINE_INTERVAL
 
-    yield print_line
+    with progress_going_to(print_pass):
+        yield print_line
 
 
 def print_summary(
@@ -63,6 +75,8 @@ def print_summary(
         "outcome": "converged" if solution.converged else f"NOT converged ({solution.status})",
         "iterations": f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner{missed}",
         "residual": f"{solution.residual:.2e}, so the error is at most {solution.error_bound:.2e}",
+        "promise": solution.monotone
+        and f"that bound holds if the best action never falls as {solution.monotone} rises",
         "small values": relative_error and f"each is right to {relative_error:.1e} of its own scale",
         name: spread,
         "initial state": ", ".join(f"{numbers[state]:.12g}" for state in starts) or None,

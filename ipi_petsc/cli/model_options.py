@@ -9,7 +9,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.read import list_inputs, read_model
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
-from ipi_petsc.mdp import MDP, mdp_of
+from ipi_petsc.mdp import MDP, mdp_of, model_of
 from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.values import Parser, flag, real, reals, whole, word
 
@@ -107,6 +107,9 @@ def mode_of(mdp: MDP) -> str:
 
 def describe(title: str, mdp: MDP, with_discount: bool = True) -> str:
     """Collective."""
-    sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, {mdp.count()[1]:,} transitions"
+    model = model_of(mdp)
+    held = f"{model.size().entries:,} transitions" + " in factors" * (model.transitions.product is not None)
+    sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, "
+    sizes += "pairs not stored" if model.transitions.has_long_passes else held
     discount = f"discount {mdp.discount}, " if with_discount and mdp.discount is not None else ""
     return f"{title}: {sizes}, {discount}{mode_of(mdp)}"

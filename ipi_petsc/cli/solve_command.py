@@ -26,6 +26,7 @@ from ipi_petsc.model.vectors import own_costs_to_go
 from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
+from ipi_petsc.runtime.progress import progress_going_to
 from ipi_petsc.runtime.values import flag
 from ipi_petsc.solver.bounds import relative_error_bound
 from ipi_petsc.solver.records import Progress
@@ -105,7 +106,8 @@ def _relative_error(mdp: MDP, solution: Solution) -> float | None:
 
 def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool) -> Solution:
     if is_silent:
-        return solve(mdp, **keywords)
+        with progress_going_to(lambda text: None):
+            return solve(mdp, **keywords)
     with ExitStack() as stack:
         # PETSc's own printing would tear a line that is being redrawn.
         is_live = sys.stderr.isatty() and not any(

@@ -15,6 +15,7 @@ from ipi_petsc.model.matrices import check_compressed
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.names import restored_names, stored_names
 from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.promise import with_promise
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
@@ -47,7 +48,9 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, c
         facts = archive_facts(arrays, "model", name)
         spec = _read_spec(name, facts, arrays, request)
         pairs = _read_pairs(name, facts, arrays, spec)
-    return admit_whole(spec, comm, pairs, request.rules)
+    # The promise was made of the file's own sense.
+    monotone = facts.get("monotone") if spec.maximize == facts["maximize"] else None
+    return with_promise(admit_whole(spec, comm, pairs, request.rules), monotone)
 
 
 def _read_spec(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray], request: Request) -> Spec:

@@ -1,12 +1,12 @@
-"""Models in which an action leads to a post-decision state, and chance then takes over. They are meant to be copied."""
+"""Saving and growth: models whose pairs are computed when they are needed. They are meant to be copied."""
 
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.gallery.parameters import check_real, check_whole
 from ipi_petsc.mdp import MDP
+from ipi_petsc.model.factors import kron
 from ipi_petsc.runtime.memory import require_memory
 
 
@@ -48,7 +48,7 @@ def savings(
     """
     check_whole(2, points=points, levels=levels)
     check_real(0, interest=interest, risk_aversion=risk_aversion)
-    require_memory(24 * points * levels**2, f"a model of {points * levels:,} states")
+    require_memory(40 * points * levels + 8 * levels**2, f"a model of {points * levels:,} states")
     wealth, (log_income, changes) = np.linspace(0, 20, points), _rouwenhorst(levels, 0.9, 0.25)
     income = np.exp(log_income)
     cash = ((1 + interest) * wealth[:, None] + income).ravel()
@@ -63,11 +63,13 @@ def savings(
     # After the decision the household has its new wealth and still its old income.
     return MDP.from_post_decision(
         lambda state, choice: choice * levels + level_of[state],
-        sp.kron(sp.identity(points), changes, "csr"),
+        kron(points, changes),
         rewards=utility,
         discount=discount,
         n_actions=points,
         state_space={"wealth": wealth, "income": income},
+        store=False,
+        monotone="wealth",  # a richer household never saves less
         comm=comm,
     )
 
@@ -83,29 +85,19 @@ def _rouwenhorst(levels: int, persistence: float, deviation: float) -> tuple[np.
     return deviation * np.sqrt(levels - 1) * np.linspace(-1, 1, levels), changes
 
 
-def inventory(
-    capacity: int = 100,
-    demand: float = 10.0,
-    order_cost: float = 30.0,
-    holding_cost: float = 0.2,
-    shortage_cost: float = 8.0,
-    *,
-    discount: float = 0.99,
-    comm: Any = None,
-) -> MDP:
-    """A shop orders stock, which arrives at once, and then meets a Poisson demand or loses the sale.
+def growth(points: int = 17_820, capital_share: float = 1 / 3, *, discount: float = 0.95, comm: Any = None) -> MDP:
+    """The stochastic growth model, as Aruoba and Fernández-Villaverde use it to compare programming languages.
 
-    The action is the number of units ordered. An order costs order_cost and 1 a unit; each unit left over costs
-    holding_cost, and each sale lost shortage_cost.
+    Output is z k^α, for capital k and one of five productivities z. The action is the index of the next capital, and
+    the rest is consumed, for a reward of (1 - γ) times its logarithm. Capital takes ``points`` values from half its
+    steady state to three halves. Off the grid, the best next capital is α γ z k^α.
 
     Parameters
     ----------
-    capacity : int
-        The most that can be held.
-    demand : float
-        Its mean.
-    order_cost, holding_cost, shortage_cost : float
-        For an order, for a unit left over, and for a sale lost.
+    points : int
+        Of capital. The default makes 1.6 billion pairs.
+    capital_share : float
+        α.
     discount : float
         The discount factor.
     comm : communicator, optional
@@ -117,97 +109,39 @@ def inventory(
 
     Examples
     --------
-    >>> ipi.solve(ipi.gallery.inventory(20, demand=4)).policy[:6]
-    array([20, 19, 18, 17, 0, 0])
+    >>> ipi.solve(ipi.gallery.growth(1000)).to_frame().iloc[2502].round(4).to_dict()
+    {'capital': 0.1782, 'productivity': 1.0, 'action': 500.0, 'value': -0.9566}
     """
-    from scipy.stats import poisson
+    check_whole(2, points=points)
+    check_real(0.01, 0.6, capital_share=capital_share)
+    check_real(0.01, 1, discount=discount)
+    require_memory(200 * points, f"a model of {5 * points:,} states")
+    steady = (capital_share * discount) ** (1 / (1 - capital_share))
+    capital = steady / 2 + float(f"{steady:.4g}") / points * np.arange(points)
+    productivity = np.array([0.9792, 0.9896, 1.0, 1.0106, 1.0212])
+    changes = [
+        [0.9727, 0.0273, 0, 0, 0],
+        [0.0041, 0.9806, 0.0153, 0, 0],
+        [0, 0.0082, 0.9837, 0.0082, 0],  # as published, this sums to 1.0001
+        [0, 0, 0.0153, 0.9806, 0.0041],
+        [0, 0, 0, 0.0273, 0.9727],
+    ]
+    output, level_of = np.outer(capital**capital_share, productivity).ravel(), np.tile(np.arange(5), points)
 
-    check_whole(1, capacity=capacity)
-    check_real(0, demand=demand, order_cost=order_cost, holding_cost=holding_cost, shortage_cost=shortage_cost)
-    require_memory(32 * (capacity + 1) ** 2, f"a model of {capacity + 1:,} states")
-    stock = np.arange(capacity + 1)
-    # A row for each stock after ordering.
-    sales = np.tril(poisson.pmf(stock, demand)[np.abs(stock[:, None] - stock)])
-    sales[:, 0] = poisson.sf(stock - 1, demand)
-    sales[sales < 1e-18] = 0
-    left = sales @ stock
-    running_cost = holding_cost * left + shortage_cost * (demand - (stock - left))
-
-    def cost(held: np.ndarray, order: np.ndarray) -> np.ndarray:
-        total = order_cost * (order > 0) + order + running_cost[np.minimum(held + order, capacity)]
-        return np.where(held + order <= capacity, total, np.inf)
+    def utility(state: np.ndarray, choice: np.ndarray) -> np.ndarray:
+        consumption = output[state] - capital[choice]
+        with np.errstate(all="ignore"):
+            return np.where(consumption > 0, (1 - discount) * np.log(consumption), -np.inf)
 
     return MDP.from_post_decision(
-        lambda held, order: held + order,
-        sales,
-        costs=cost,
+        lambda state, choice: 5 * choice + level_of[state],
+        kron(points, changes),
+        rewards=utility,
         discount=discount,
-        n_actions=capacity + 1,
-        state_space={"stock": stock},
-        comm=comm,
-    )
-
-
-def replacement(
-    parts: int = 2,
-    levels: int = 30,
-    visit_cost: float = 20.0,
-    part_cost: float = 10.0,
-    failure_cost: float = 100.0,
-    *,
-    discount: float = 0.99,
-    comm: Any = None,
-) -> MDP:
-    """A machine's parts each wear by 0, 1 or 2 levels a period, and fail at the last level. Any may be replaced.
-
-    A visit costs visit_cost, and part_cost for each part. Running costs rise with the square of each part's wear, and
-    a failed part costs failure_cost a period. Bit i of the action says that part i + 1 is replaced.
-
-    Parameters
-    ----------
-    parts, levels : int
-        The parts, and the levels of wear of each.
-    visit_cost, part_cost, failure_cost : float
-        For a visit, for a new part, and for a period with a failed part.
-    discount : float
-        The discount factor.
-    comm : communicator, optional
-        As for `MDP`.
-
-    Returns
-    -------
-    MDP
-
-    Examples
-    --------
-    >>> ipi.gallery.replacement(2, 5).action_labels
-    ('keep', 'replace 1', 'replace 2', 'replace 1+2')
-    """
-    check_whole(1, parts=parts)
-    check_whole(2, levels=levels)
-    check_real(0, visit_cost=visit_cost, part_cost=part_cost, failure_cost=failure_cost)
-    require_memory(32 * (3 * levels) ** min(parts, 64), f"a machine of {parts:,} parts with {levels:,} levels")
-    level, wearing = np.arange(levels), sp.csr_matrix((levels, levels))
-    for step, chance in enumerate((0.5, 0.35, 0.15)):
-        wearing += sp.csr_matrix(
-            (np.full(levels, chance), (level, np.minimum(level + step, levels - 1))), wearing.shape
-        )
-    part_running = 10 * (level / (levels - 1)) ** 2 + failure_cost * (level == levels - 1)
-    machine, running = wearing, part_running
-    for _ in range(parts - 1):
-        machine, running = sp.kron(machine, wearing, "csr"), np.add.outer(running, part_running).ravel()
-
-    replaced = (np.arange(2**parts)[:, None] >> np.arange(parts)) & 1  # (actions, parts)
-    wear = np.indices([levels] * parts).reshape(parts, -1).T  # (states, parts)
-    # After the decision the replaced parts are new. That is a state too, so it has the same number.
-    after = (wear * levels ** np.arange(parts)[::-1]) @ (1 - replaced).T
-    names = ["+".join(str(part + 1) for part in np.flatnonzero(bits)) for bits in replaced]
-    return MDP.from_post_decision(
-        after,
-        machine,
-        costs=running[after] + visit_cost * replaced.any(axis=1) + part_cost * replaced.sum(axis=1),
-        discount=discount,
-        action_labels=[f"replace {name}" if name else "keep" for name in names],
-        state_space={f"wear_{part + 1}": level for part in range(parts)},
+        n_actions=points,
+        state_space={"capital": capital, "productivity": productivity},
+        normalize=True,
+        store=False,
+        monotone="capital",
         comm=comm,
     )

@@ -1,6 +1,5 @@
 """Callbacks that get and return points of the state space, as callbacks of state numbers."""
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,6 +11,7 @@ from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
 
 Callback = Callable[[Any, Any], Any]
+_MOST_REMEMBERED = 1 << 18
 
 
 def _space_of(spec: Spec) -> StateSpace:
@@ -21,13 +21,13 @@ def _space_of(spec: Spec) -> StateSpace:
 
 
 def taking_coordinates(spec: Spec, function: Callback) -> Callback:
-    """For arrays of states, which are sorted and not empty."""
+    """For arrays of states, which are not empty. A state's pairs are neighbours, so its point is found only once."""
     space, point = _space_of(spec), _space_of(spec).point_maker()
 
     def of_numbers(states: np.ndarray, actions: np.ndarray) -> Any:
-        run = np.arange(states[0], states[-1] + 2)
-        counts = np.diff(np.searchsorted(states, run))
-        return function(point(*(np.repeat(axis, counts) for axis in space.coordinates(run[:-1]).values())), actions)
+        stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
+        counts, axes = np.diff(stops, prepend=0), space.coordinates(states[stops - 1]).values()
+        return function(point(*(np.repeat(axis, counts) for axis in axes)), actions)
 
     return of_numbers
 
@@ -69,13 +69,22 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
 def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
     space, point = _space_of(spec), _space_of(spec).point_maker()
 
-    @functools.lru_cache(maxsize=1)
-    def point_of(state: int) -> Any:
-        return point(*(axis.item() for axis in space.coordinates(state).values()))
+    # Plain dicts serve as caches, since a model that keeps these functions may be pickled.
+    latest: dict[int, Any] = {}
+    numbers: dict[Any, int] = {}
 
-    @functools.lru_cache(maxsize=1 << 18)
+    def point_of(state: int) -> Any:
+        if state not in latest:
+            latest.clear()
+            latest[state] = point(*(axis.item() for axis in space.coordinates(state).values()))
+        return latest[state]
+
     def number_of(target: Any) -> int:
-        return int(space.index(*(target if isinstance(target, tuple) else [target])))
+        if target not in numbers:
+            if len(numbers) >= _MOST_REMEMBERED:
+                numbers.clear()
+            numbers[target] = int(space.index(*(target if isinstance(target, tuple) else [target])))
+        return numbers[target]
 
     def moves(state: int, action: int) -> Any:
         chances, targets = outcomes_of(transitions(point_of(state), action))

@@ -5,8 +5,10 @@ from typing import Any
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
+from ipi_petsc.model.forecast import DO_NOT_STORE
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.on_demand import checked_store, from_row_functions
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
@@ -24,6 +26,7 @@ def from_functions(
     *,
     vectorized: bool,
     coordinates: bool,
+    store: bool,
     progress: bool | None,
 ) -> Model:
     """``sizes`` are the numbers of states, which the axes may give instead, and of actions."""
@@ -34,6 +37,8 @@ def from_functions(
     if coordinates:
         translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
         transitions, payoff = translated(spec, transitions, payoff)
+    if not checked_store(store):
+        return from_row_functions(spec, transitions, payoff, comm, rules, vectorized, progress)
     make_block = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
     entries = _VECTORISED_BLOCK_ENTRIES if vectorized else _SCALAR_BLOCK_ENTRIES
-    return generate(spec, comm, make_block, rules=rules, progress=progress, block_entries=entries)
+    return generate(spec, comm, make_block, rules=rules, progress=progress, block_entries=entries, remedy=DO_NOT_STORE)

@@ -1,7 +1,7 @@
 """Models made a run of states at a time, each rank making only its own."""
 
 import itertools
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -10,8 +10,9 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import InputError, ModelError
 from ipi_petsc.kernels.rows import survey_rows, tidy_rows
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.entries import as_stored
+from ipi_petsc.model.forecast import Forecast, spread_sample
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs, all_pairs, join_pairs
@@ -28,7 +29,7 @@ BlockMaker = Callable[[range], Pairs]
 _SAMPLES_PER_RANK = 128
 _BLOCK_ENTRIES = 1 << 19
 _TRY_MERGE_EVERY = 8  # blocks
-_BYTES_PER_STATE, _BYTES_PER_ACTION = 40, 64
+_BYTES_PER_STATE, _BYTES_PER_ACTION, _BYTES_PER_PAIR = 40, 64, 20
 # Blocks are joined into slabs as they come, because the last join can free only what an earlier join made.
 _SLAB_ENTRIES = 1 << 22
 
@@ -42,15 +43,26 @@ def generate(
     rules: Rules = Rules(),  # noqa: B008
     progress: bool | None = None,
     block_entries: int = _BLOCK_ENTRIES,
+    remedy: str = "",
 ) -> Model:
     """Call ``make_block`` on consecutive runs of this rank's states.
 
     Unless the states are known to be of ``even`` size, a few are made beforehand to balance the ranks.
+    ``remedy`` ends the message of a refusal for lack of memory.
     """
-    require_memory(8 * spec.n_states * max(1, spec.n_actions // comm.size), f"a model of {spec.n_states:,} states")
+    require_memory(
+        8 * spec.n_states * max(1, spec.n_actions // comm.size), f"a model of {spec.n_states:,} states", remedy=remedy
+    )
     require_room_for_a_state(spec)
     require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"a model of {spec.n_states:,} states")
     owned = share_of(comm, spec.n_states, None if even or comm.size == 1 else _sizes(spec, comm, make_block))
+
+    def bytes_of_state(state: int) -> int:
+        block = make_block(range(state, state + 1))
+        _merge_repeats(block, spec.n_states)
+        return _bytes_of(block)
+
+    forecast = Forecast(owned, bytes_of_state, remedy)
     blocks: list[Pairs] = []
     slabs: list[Pairs] = []
     with comm.failing_together(), progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
@@ -66,15 +78,21 @@ def generate(
             pays = entries < 0.9 * returned or returned < block_entries // 8
             until_merge = 0 if pays else (until_merge - 1) % _TRY_MERGE_EVERY
             made += entries
-            # Only what is certain is refused: later states may be smaller than these.
+            # What is certain is refused at once: later states may be smaller than these.
             expected = made + (owned.stop - states.stop) * (entries / len(states) if even else 1)
-            require_memory(12 * expected, f"the model's transitions, at least {expected:,.0f} on this rank,")
+            what = f"the model's transitions, at least {expected:,.0f} on this rank,"
+            require_memory(BYTES_PER_ENTRY * expected, what, remedy=remedy)
+            forecast.add(len(states), _bytes_of(blocks[-1]))
             first, length = states.stop, max(1, min(8 * length, block_entries * len(states) // max(returned, 1)))
             if sum(len(block.columns) for block in blocks) > _SLAB_ENTRIES or first == owned.stop:
                 slabs.append(join_pairs(blocks))
             report(first - owned.start)
         pairs = join_pairs(slabs)
     return admit(spec, comm, owned, pairs, rules)
+
+
+def _bytes_of(block: Pairs) -> int:
+    return BYTES_PER_ENTRY * len(block.columns) + _BYTES_PER_PAIR * len(block.states)
 
 
 def require_room_for_a_state(spec: Spec) -> None:
@@ -101,9 +119,8 @@ def _merge_repeats(block: Pairs, n_states: int) -> None:
 
 
 def _sizes(spec: Spec, comm: Communicator, make_block: BlockMaker) -> np.ndarray:
-    """The work of each state, interpolated from a sample that is jittered so as not to lock onto a period."""
-    edges = np.unique(np.linspace(0, spec.n_states, _SAMPLES_PER_RANK * comm.size + 1).astype(np.int64))
-    sample = np.random.default_rng(0).integers(edges[:-1], edges[1:])
+    """The work of each state, interpolated from a sample."""
+    sample = spread_sample(range(spec.n_states), _SAMPLES_PER_RANK * comm.size)
     with comm.failing_together():
         blocks = (make_block(range(s, s + 1)) for s in np.array_split(sample, comm.size)[comm.rank].tolist())
         own = [work_of_pairs(0 * block.states, block.lengths(), 1)[0] for block in blocks]
@@ -124,39 +141,41 @@ def full_rows(chances: np.ndarray, next_states: np.ndarray) -> tuple[np.ndarray,
 
 def scalar_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[..., Any]) -> BlockMaker:
     """From callbacks that take one state and one action."""
+    return lambda block: scalar_pairs(spec, transitions, payoff, itertools.product(block, range(spec.n_actions)))
 
-    def make_block(block: range) -> Pairs:
-        states, actions, payoffs, lengths = [], [], [], []
-        columns: list[Any] = []
-        probabilities: list[Any] = []
-        for state in block:
-            for action in range(spec.n_actions):
-                try:
-                    amount = float(payoff(state, action))
-                    if amount == spec.unavailable:
-                        continue
-                    chances, targets = outcomes_of(transitions(state, action))
-                except Exception as error:
-                    raise spec.row_error(state, action, cause_of(error)) from error
-                states.append(state)
-                actions.append(action)
-                payoffs.append(amount)
-                lengths.append(len(targets))
-                columns.extend(targets)
-                probabilities.extend(chances)
-        row_start = starts_of(np.array(lengths, np.int64))
+
+def scalar_pairs(
+    spec: Spec, transitions: Callable[..., Any], payoff: Callable[..., Any], tried: Iterable[tuple[int, int]]
+) -> Pairs:
+    """Those of the pairs ``tried`` that are available."""
+    states, actions, payoffs, lengths = [], [], [], []
+    columns: list[Any] = []
+    probabilities: list[Any] = []
+    for state, action in tried:
         try:
-            entries = _checked_entries(probabilities, columns)
-        except ModelError:
-            for pair, (start, stop) in enumerate(itertools.pairwise(row_start)):
-                try:
-                    _checked_entries(probabilities[start:stop], columns[start:stop])
-                except ModelError as error:
-                    raise spec.row_error(states[pair], actions[pair], str(error)) from None
-            raise
-        return Pairs(np.array(states, np.int32), np.array(actions, np.int32), np.array(payoffs), row_start, *entries)
-
-    return make_block
+            amount = float(payoff(state, action))
+            if amount == spec.unavailable:
+                continue
+            chances, targets = outcomes_of(transitions(state, action))
+        except Exception as error:
+            raise spec.row_error(state, action, cause_of(error)) from error
+        states.append(state)
+        actions.append(action)
+        payoffs.append(amount)
+        lengths.append(len(targets))
+        columns.extend(targets)
+        probabilities.extend(chances)
+    row_start = starts_of(np.array(lengths, np.int64))
+    try:
+        entries = _checked_entries(probabilities, columns)
+    except ModelError:  # go through the pairs one by one, to name the one at fault
+        for pair, (start, stop) in enumerate(itertools.pairwise(row_start)):
+            try:
+                _checked_entries(probabilities[start:stop], columns[start:stop])
+            except ModelError as error:
+                raise spec.row_error(states[pair], actions[pair], str(error)) from None
+        raise
+    return Pairs(np.array(states, np.int32), np.array(actions, np.int32), np.array(payoffs), row_start, *entries)
 
 
 def outcomes_of(returned: Any) -> tuple[Any, Any]:
@@ -222,15 +241,20 @@ def vectorised_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Calla
             states, actions, payoffs = states[available], actions[available], payoffs[available]
             if not len(states):
                 return join_pairs([])
-            csr = _vectorised_rows(transitions(states.astype(np.int64), actions.astype(np.int64)), spec)
-            if len(csr[0]) != len(states) + 1:
-                raise ModelError(f"transitions returned {len(csr[0]) - 1} rows for {len(states)} pairs")
+            csr = vectorised_rows(spec, transitions, states.astype(np.int64), actions.astype(np.int64))
         return Pairs(states, actions, payoffs, *csr)
 
     return make_block
 
 
-def _vectorised_rows(returned: Any, spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def vectorised_rows(spec: Spec, transitions: Callable[..., Any], states: np.ndarray, actions: np.ndarray) -> Csr:
+    csr = Csr(*_rows_returned(transitions(states, actions), spec))
+    if csr.n_rows != len(states):
+        raise ModelError(f"transitions returned {csr.n_rows} rows for {len(states)} pairs")
+    return csr
+
+
+def _rows_returned(returned: Any, spec: Spec) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     if isinstance(returned, tuple) and len(returned) == 2:
         columns, chances = _checked_entries(returned[0], returned[1], ndim=2)
         return fixed_width_rows(chances, columns)

@@ -40,6 +40,10 @@ class Pairs:
     def arrays(self) -> dict[str, np.ndarray]:
         return {name: part for name, part in vars(self).items() if name != "product"}
 
+    @property
+    def nbytes(self) -> int:
+        return sum(part.nbytes for part in self.arrays().values())
+
     def take(self, chosen: np.ndarray) -> "Pairs":
         """A copy of the pairs with these indices, and of the rows that they name."""
         if self.product:

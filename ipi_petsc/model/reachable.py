@@ -13,6 +13,7 @@ from ipi_petsc.model.arrays import sorted_without_repeats
 from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.on_demand import checked_store, from_row_functions
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec, checked_count
@@ -70,27 +71,56 @@ def from_reachable(
     comm: Communicator,
     rules: Rules,
     most: int,
+    store: bool,
     progress: bool | None,
 ) -> Model:
     """Rank 0 explores for all, since the order of a set differs between processes."""
     found = None
     with comm.failing_together():
+        checked_store(store)
         Spec(1, 1, facts["discount"])  # a bad one should not wait for the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"
             )
         if comm.rank == 0:
-            found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), progress)
+            found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), store, progress)
             if comm.size > 1:
                 _check_sendable(found[0])
     spec, arrays = comm.allgather(found and found[0])[0], found[1].arrays() if found else {}
+    assert spec is not None
+    if not store:
+        return from_row_functions(spec, *_by_numbers(spec, callbacks), comm, rules, False, progress)
     kinds = comm.allgather({name: part.dtype for name, part in arrays.items()})[0]
     pairs = Pairs(
         **{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()}, product=None
     )
-    assert spec is not None
     return admit_whole(spec, comm, pairs, rules)
+
+
+def _by_numbers(spec: Spec, callbacks: Callbacks) -> tuple[Callable[[int, int], Any], Callable[[int, int], Any]]:
+    """The transitions and the payoff, as functions of the numbers that exploring gave the states and the actions."""
+    states, actions = spec.state_labels or (), spec.action_labels or ()
+    number_of = {state: number for number, state in enumerate(states)}
+
+    latest: dict[int, set[Any]] = {}
+
+    def listed(state: int) -> set[Any]:
+        if state not in latest:
+            latest.clear()
+            latest[state] = set(callbacks.actions(states[state]))
+        return latest[state]
+
+    def transitions(state: int, action: int) -> tuple[list[float], list[int]]:
+        outcomes = zip(*outcomes_of(callbacks.transitions(states[state], actions[action])), strict=True)
+        possible = [(chance, number_of[target]) for chance, target in outcomes if chance != 0]
+        return [chance for chance, _ in possible], [number for _, number in possible]
+
+    def payoff(state: int, action: int) -> float:
+        is_listed = action < len(actions) and actions[action] in listed(state)
+        return callbacks.payoff(states[state], actions[action]) if is_listed else spec.unavailable
+
+    return transitions, payoff
 
 
 def _check_sendable(spec: Spec) -> None:
@@ -101,8 +131,9 @@ def _check_sendable(spec: Spec) -> None:
 
 
 def _explored(
-    starts: Any, callbacks: Callbacks, facts: dict[str, Any], most: int, progress: bool | None
+    starts: Any, callbacks: Callbacks, facts: dict[str, Any], most: int, store: bool, progress: bool | None
 ) -> tuple[Spec, Pairs]:
+    """Unless they are to be stored, each state's pairs are forgotten once they have led to further states."""
     states, actions = _Numbering("state"), _Numbering("action")
     is_one = isinstance(starts, str | bytes) or not isinstance(starts, Iterable) or hasattr(starts, "_fields")
     for start in [starts] if is_one else starts.tolist() if isinstance(starts, np.ndarray) else starts:
@@ -141,6 +172,8 @@ def _explored(
                     f"more than {most:,} states are reachable, the latest being {states.in_order[-1]!r:.80}: "
                     "bound the states, or raise max_states"
                 )
+            if not store:
+                del owners[:], chosen[:], columns[:], payoffs[:], chances[:], row_start[1:]
             report(len(states))
     (state_labels, state_of), (action_labels, action_of) = states.final(), actions.final()
     names: dict[str, Any] = {

@@ -10,6 +10,10 @@ from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.on_demand import stays_unavailable, vectorised_payoffs, with_new_payoffs
+from ipi_petsc.model.promise import with_promise
+from ipi_petsc.model.sources import OfPairs
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import checked_costs, refuse_idle_states
 
 _BLOCK_STATES_BY_ACTIONS = 1 << 16
@@ -17,8 +21,28 @@ _LEAST_TRIES = 10_000_000
 
 
 def with_payoffs(model: Model, given: Any, maximize: bool) -> Model:
-    """The model with a user's new costs or rewards. Collective."""
+    """The model with a user's new costs or rewards. A promise of monotonicity goes over to them. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
+    plain = model.without_promise()
+    function = _as_function(model, spec, given) if plain.transitions.has_long_passes else None
+    repriced = _with_listed_payoffs(plain, spec, given) if function is None else with_new_payoffs(plain, spec, function)
+    return with_promise(repriced, model.transitions.promise)
+
+
+def _as_function(model: Model, spec: Spec, given: Any) -> OfPairs | None:
+    """For a model that is not stored. None for a list with an entry for each pair, which needs the pairs listed."""
+    if callable(given):
+        return vectorised_payoffs(spec, given)
+    n, m, name = spec.n_live_states, spec.n_actions, spec.payoff + "s"
+    with model.comm.failing_together():
+        table = as_numbers(in_order_of_pairs(given, spec, name), name)
+    if table.shape not in ((n,), (spec.n_states,), (n, m), (spec.n_states, m)):
+        return None
+    table = table.astype(np.float64)
+    return lambda states, actions: table[states] if table.ndim == 1 else table[states, actions]
+
+
+def _with_listed_payoffs(model: Model, spec: Spec, given: Any) -> Model:
     layout, pairs = model.layout, model.pairs
     model, counts = Model(spec, layout, pairs), model.comm.allgather(pairs.n_pairs)
 
@@ -77,11 +101,7 @@ def _warn_of_absent_pairs(model: Model, function: Any, payoffs: np.ndarray) -> N
             first = states[is_available][0], actions[is_available][0]
         is_telling, tries_left = is_telling or not is_available.all(), tries_left - len(states)
         if first and is_telling:
-            complaint = (
-                f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
-                f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
-            )
-            warn_of_input(str(spec.row_error(*first, complaint)))
+            warn_of_input(str(spec.row_error(*first, stays_unavailable(spec))))
             return
         if tries_left < 0 and not is_telling:
             return

@@ -188,6 +188,10 @@ def payoff_error(spec: Spec, state: int, action: int, payoff: float) -> ModelErr
     return spec.row_error(state, action, complaint)
 
 
+def after_error(spec: Spec, state: int, action: int, row: int, n_rows: int) -> ModelError:
+    return spec.row_error(state, action, f"after is {row}, out of range: P has rows 0 to {n_rows - 1}")
+
+
 def checked_pair_start(spec: Spec, owned: range, states: np.ndarray) -> np.ndarray:
     pair_start = np.zeros(len(owned) + 1, np.int64)
     if kernels.count_pairs(as_stored(states, np.int32), owned.start, pair_start):

@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, closing, contextmanager
+from contextvars import ContextVar
 
 from ipi_petsc.errors import printable
 from ipi_petsc.runtime.notebook import LiveLine, in_notebook
@@ -11,6 +12,17 @@ from ipi_petsc.runtime.notebook import LiveLine, in_notebook
 _BAR_DELAY = 0.5
 _REDRAW_INTERVAL = 0.2
 _LINE_INTERVAL = 2.0
+_listener: ContextVar[Callable[[str], None] | None] = ContextVar("listener", default=None)
+
+
+@contextmanager
+def progress_going_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """For a program that has a display of its own, which a second bar would tear."""
+    token = _listener.set(listener)
+    try:
+        yield
+    finally:
+        _listener.reset(token)
 
 
 @contextmanager
@@ -40,6 +52,10 @@ def progress_bar(title: str, total: float | None, wanted: bool | None) -> Iterat
     def text(done: float) -> str:
         return f"{title}: {done:,.0f}" if total is None else f"{title}: {done / max(total, 1):.0%}"
 
+    if wanted is not False and (listener := _listener.get()):
+        shown_from = time.monotonic() + _BAR_DELAY
+        yield lambda done: listener(text(done)) if time.monotonic() >= shown_from else None
+        return
     if wanted is not False and in_notebook():
         with notebook_progress() as show:
             yield lambda done: show(lambda: text(done))

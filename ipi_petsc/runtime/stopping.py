@@ -3,14 +3,17 @@
 import math
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.signals import actions_kept, raise_again
 
 _TIME_LIMIT = 1  # no signal that we catch has this number
+_GRACE = 0.2  # seconds, within which a pass is left to finish
+_running: ContextVar["StopRequest | None"] = ContextVar("running", default=None)
 
 
 class Stopped(Exception):
@@ -29,9 +32,12 @@ class StopRequest:
     def poll(self) -> bool:
         """Collective."""
         if not self._agreed:
-            own = self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
-            self._agreed = int(self.comm.max(own)[0])
+            self._agreed = int(self.comm.max(self.cause_here())[0])
         return bool(self._agreed)
+
+    def cause_here(self) -> int:
+        """Why this rank would stop, without asking the others; 0 if it would not."""
+        return self._agreed or self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
 
     def check(self) -> None:
         """Collective."""
@@ -51,9 +57,11 @@ class StopRequest:
             held = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (signal.SIG_IGN, None)]
         with actions_kept(held):
             previous = {number: signal.signal(number, self._catch) for number in held}
+            token = _running.set(self)
             try:
                 yield
             finally:
+                _running.reset(token)
                 for number, handler in previous.items():
                     signal.signal(number, handler)
         if (pending := max(self._caught, self._agreed)) in held:
@@ -62,3 +70,28 @@ class StopRequest:
 
     def _catch(self, number: int, frame: object) -> None:
         self._caught = number
+
+
+class _Leaving(Exception):
+    pass
+
+
+@contextmanager
+def stoppable(comm: Communicator) -> Iterator[Callable[[], None]]:
+    """For a long loop that each rank runs alone, and that calls the function between its turns.
+
+    If the solve that is under way is to stop, the loop is left, and all ranks raise ``Stopped``. So they do any error.
+    """
+    stop, began, has_left = _running.get(), now(), False
+
+    def leave_if_due() -> None:
+        if stop is not None and now() - began > _GRACE and stop.cause_here():
+            raise _Leaving
+
+    with comm.failing_together():
+        try:
+            yield leave_if_due
+        except _Leaving:
+            has_left = True
+    if comm.any(has_left) and stop is not None:
+        stop.check()

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
+from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.interface import PairList
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.solver.outer.bellman import after_greedy_step
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -22,6 +24,7 @@ _CANDIDATE_RTOL = 1e-4
 _MOST_CANDIDATES = 6
 _FIRST_MARGIN = 0.1  # of the greedy pair's reward
 _MARGIN = 4  # times the gap that a candidate may have
+_ROOM = 2.5  # times the bound for all states: the advantage from which a pair is left out
 _NEGLIGIBLE = EPS  # of a state's size: a smaller bound would only cost digits
 _LONG_HORIZON = 1e-7  # as 1 - γ
 
@@ -29,7 +32,7 @@ _LONG_HORIZON = 1e-7  # as 1 - γ
 def discounted_bounds(model: Model, value: np.ndarray) -> np.ndarray:
     """For this rank's states, given its part of V in costs. Collective."""
     with after_greedy_step(model, value) as iterate:
-        return _proven_bounds(iterate)
+        return _bounds_over_all_pairs(iterate)
 
 
 def relative_error_bound(model: Model, value: np.ndarray, unless_below: float) -> float | None:
@@ -41,7 +44,35 @@ def relative_error_bound(model: Model, value: np.ndarray, unless_below: float) -
         sizes = scales_of_all(iterate, working_sizes(iterate))[0]
         if iterate.error_bound() <= unless_below * sizes.least / 2:
             return None
-        return model.comm.max(np.max(2 * _proven_bounds(iterate) / sizes.of_states, initial=0.0))[0]
+        return model.comm.max(np.max(2 * _bounds_over_all_pairs(iterate) / sizes.of_states, initial=0.0))[0]
+
+
+def _bounds_over_all_pairs(iterate: Iterate) -> np.ndarray:
+    """They rest on no promise, and a model that is not stored lists only the pairs that can matter.
+
+    A pair whose advantage at V is at least twice every bound has a positive one at the optimum of the other pairs too.
+    So that optimum is V*. The first guess at how much that is comes from a greedy step that may rest on a promise.
+    """
+    model, value, guess = iterate.model.without_promise(), iterate.value, iterate.error_bound()
+    if not model.transitions.has_long_passes and not iterate.transitions.promise:
+        return _proven_bounds(iterate)
+    advantages = model.transitions.advantages(model.discount, iterate.local, with_errors=True)
+    while True:
+
+        def can_matter(block: PairList, limit: float = _ROOM * guess) -> np.ndarray:
+            found, errors = advantages(block)
+            return ~(found - errors > limit)
+
+        try:
+            listed = model.with_transitions(model.transitions.listed(can_matter))
+        except TooLargeToExpand:
+            with after_greedy_step(model, value, iterate.policy) as searched:
+                return np.full(len(value), np.nan_to_num(searched.error_bound(), nan=np.inf, posinf=np.inf))
+        with after_greedy_step(listed, value) as searched:
+            bounds, uniform = _proven_bounds(searched), searched.error_bound()
+        if not model.transitions.has_long_passes or not model.comm.any((2 * bounds > _ROOM * guess).any()):
+            return bounds
+        guess = max(uniform, 2 * guess)
 
 
 def _proven_bounds(iterate: Iterate) -> np.ndarray:

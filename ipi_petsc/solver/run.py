@@ -21,6 +21,7 @@ from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
 from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
 from ipi_petsc.solver.outer.endings import Ending
+from ipi_petsc.solver.outer.iterate import Snapshot
 from ipi_petsc.solver.outer.loop import LoopResult, Step, outer_loop
 from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.tolerance import Tolerance
@@ -63,7 +64,6 @@ class Run:
         """The workspace is that of the user's model. ``question`` is what a checkpoint must have been for."""
         self.model, self.settings, self.stop, self.started = workspace.model, settings, workspace.stop, started
         self._workspace, self._question = workspace, question
-        self.promise: str | None = None  # the axis of ``monotone``, once the answer rests on that
         self.history: list[StepRecord] = []
         self.report: Callable[[Callable[[], str]], None] | None = None
         self.checkpoints = None
@@ -162,17 +162,24 @@ def _outcome(stage: Stage, result: LoopResult) -> Outcome:
     """The last iterate or, after trouble, the best; in the model's own costs, and with a policy that ends."""
     iterate, ending = stage.iterate, result.ending
     if ending.status not in ("converged", "max_iter", "callback"):
-        iterate.restart(result.best_value)
-        stage.bellman.improve_policy()
+        _go_back_to(stage, result.best)
     elif iterate.base is not None:
         finer_policy = iterate.policy.copy()
-        iterate.restart(iterate.whole_value())
-        stage.bellman.improve_policy()
+        _go_back_to(stage, iterate.snapshot())
         iterate.set_policy(finer_policy)
     residual, error_bound = iterate.residual, iterate.error_bound()
     stage.proper.repair_if_changed()
-    atol = max(result.assessment.loosest, residual) if ending.converged else result.assessment.loosest
+    loosest = result.assessment.loosest if result.assessment else stage.tolerance.atol or 0.0
+    atol = max(loosest, residual) if ending.converged else loosest
     return Outcome(iterate.value, iterate.policy, iterate.best_q, ending, residual, error_bound, float(atol))
+
+
+def _go_back_to(stage: Stage, snapshot: Snapshot) -> None:
+    if stage.iterate.transitions.has_long_passes:
+        stage.iterate.restore(snapshot)
+    else:
+        stage.iterate.restart(snapshot.value)
+        stage.bellman.improve_policy()
 
 
 def _step_for(stage: Stage) -> Step:

@@ -18,7 +18,7 @@ LAYERS = [
     ("solver.outer",),
     ("solver.methods",),
     ("solver.methods.auto",),
-    ("solver.run", "solver.chain"),
+    ("solver.run", "solver.chain", "solver.promise"),
     ("solver.criteria", "solver.bounds"),
     ("solver", "mdp"),
     ("answers", "loading", "gallery"),

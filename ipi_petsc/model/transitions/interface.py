@@ -190,6 +190,17 @@ class Transitions(ABC):
     def listed(self, is_wanted: PairFunction | None = None) -> "PairList":
         """With all pairs at hand, or at least those that are wanted; else ``TooLargeToExpand``. Collective."""
 
+    def count_pairs(self) -> int:
+        """The available ones. Collective."""
+        return self.n_pairs
+
+    def check_promise(self, q_values: PairFunction, policy: np.ndarray, slack: float, turn: int, turns: int) -> None:
+        """Raise if an action is found that the greedy step left out, and that is better by over ``slack``. Collective.
+
+        A solve that checks several values shares the effort among so many ``turns``.
+        """
+        return None
+
     def without_promise(self) -> "Transitions":
         """The same, with a greedy step that searches every action."""
         return self

@@ -14,6 +14,7 @@ from ipi_petsc.solver.criteria.component_gains import gains_of_components
 from ipi_petsc.solver.criteria.gains import MAY_NOT_COMMUNICATE, Gains, GainSearch
 from ipi_petsc.solver.criteria.multichain import Multichain
 from ipi_petsc.solver.outer.endings import stopped_ending
+from ipi_petsc.solver.promise import checked_ending
 from ipi_petsc.solver.run import Run
 
 
@@ -34,6 +35,9 @@ def solve_average(run: Run) -> Answer:
             gains.ending = stopped_ending(run.stop)
     if structure.refusal and not gains.ending.converged and not gains.ending.is_cut_short:
         raise structure.refusal
+    distance = float((gains.high - gains.low).max())
+    gains.ending = checked_ending(gains.ending, run.stop, model, gains.bias, gains.policy, distance)
+    run.model = model  # the answer is not that of any expansion that was made on the way
     return _answer(run, gains, one_class, *shown(gains.bias, gains.policy))
 
 

@@ -34,7 +34,11 @@ class GainBounds:
 
     def __init__(self, run: Run, model: Model, classes: Classes, rtol: float) -> None:
         self._run, self._model, self._classes, self.rtol = run, model, classes, rtol
-        self.low = classes.least(model.transitions.costs_of(model.transitions.cheapest_pairs()))
+        # A promise of monotonicity is checked only at the last bias, so then no other bias may bound the gain.
+        self._remembers_low = model.transitions.promise is None
+        self.low = np.full(classes.number, -np.inf)
+        if self._remembers_low:
+            self.low = classes.least(model.transitions.costs_of(model.transitions.cheapest_pairs()))
         self._cancelling: tuple[np.ndarray, np.ndarray] | None = None  # a policy, and its scales where payoffs cancel
 
     def widths(self, times_rtol: float, scales: np.ndarray | None = None) -> np.ndarray:
@@ -49,7 +53,7 @@ class GainBounds:
         """From bounds on each state's least advantage, and on that of its pair in ``policy``."""
         classes, costs = self._classes, self._model.transitions.costs_of(policy)
         self.policy, self._above = policy, above
-        self.low = np.fmax(self.low, classes.least(below))
+        self.low = np.fmax(self.low if self._remembers_low else -np.inf, classes.least(below))
         self.high = np.fmin(classes.greatest(above), classes.greatest(costs))
         self._least_scales, self.rests = classes.least(np.abs(costs)), np.zeros(classes.number, bool)
         has_no_scale_yet = (self.low <= 0) & (self.high >= 0) & (self._least_scales == 0)
@@ -69,7 +73,8 @@ class GainBounds:
 
     @functools.cached_property
     def _least_payoffs(self) -> np.ndarray:
-        sizes = self._model.transitions.least(lambda block: np.where(block.costs == 0, np.inf, np.abs(block.costs)))[1]
+        transitions = self._model.transitions.without_promise()
+        sizes = transitions.least(lambda block: np.where(block.costs == 0, np.inf, np.abs(block.costs)))[1]
         return np.nan_to_num(self._classes.least(sizes), posinf=0.0)
 
     def _comes_to_rest(self) -> np.ndarray:

@@ -12,11 +12,12 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.model.model import Model
+from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.centre import Advantages, Centre, PairAdvantages, correction
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.gain_bounds import GainBounds
 from ipi_petsc.solver.criteria.gain_estimate import AIM, GainEstimate
-from ipi_petsc.solver.outer.endings import Ending, early_ending
+from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.tolerance import PROMISE, Tolerance
 from ipi_petsc.solver.run import Lift, Outcome, Run
 
@@ -75,6 +76,14 @@ class GainSearch:
         self, start: np.ndarray | None, has_parts: Callable[[np.ndarray | None], bool] = lambda _: False
     ) -> Gains:
         """``has_parts`` is asked if the classes may not communicate: with a policy on a hint, and else on evidence."""
+        try:
+            return self._search(start, has_parts)
+        except Stopped:  # within a long pass through the pairs
+            if not hasattr(self, "_estimate"):
+                raise
+            return self._gains(stopped_ending(self._run.stop))
+
+    def _search(self, start: np.ndarray | None, has_parts: Callable[[np.ndarray | None], bool]) -> Gains:
         bounds, ending = self._bounds, self._begin(start)
         is_far_apart = (bounds.high - bounds.low > _FAR_APART * np.maximum(-bounds.low, bounds.high)).any()
         if ending is None and is_far_apart and not bounds.are_close(AIM) and has_parts(bounds.policy):

@@ -10,11 +10,13 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
-from ipi_petsc.solver.outer.endings import Ending, early_ending
+from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.promise import check_promise
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
 
@@ -55,6 +57,7 @@ def _question(run: Run, ends: Ends | None) -> tuple[Model, list[_Fixed]]:
     model, criterion = run.model, run.settings.criterion
     at_target, at_failure = 0.0, model.spec.unavailable
     if criterion != "total":
+        run.model = model = model.without_promise()  # which was made of the model's own payoffs
         free = model.repriced(lambda block: np.zeros(block.n_pairs)).with_discount(1)
         model = Model(free.spec.changed(maximize=criterion == "max_reach"), free.layout, free.transitions)
         at_target, at_failure = 1.0, 0.0
@@ -95,8 +98,12 @@ class _Induction:
         iterate.set_value(self._sign * terminal)
         self._settle(stage)
         while stage > 0 and ending is None:
+            try:
+                wants_to_stop = self._step_back_to(stage - 1)
+            except Stopped:  # within a long greedy step
+                ending = stopped_ending(self._run.stop)
+                break
             stage -= 1
-            wants_to_stop = self._step_back_to(stage)
             ending = early_ending(self._run.stop, wants_to_stop) if stage else None
         more = {}
         if self._keeps_stages:
@@ -112,7 +119,7 @@ class _Induction:
         """Return whether the callback asks to stop."""
         iterate, began = self._iterate, now()
         if self._followed is None:
-            self._bellman.improve_policy()
+            self._improve_policy(stage)
         else:
             iterate.set_policy(self._followed[stage])
             self._bellman.apply_policy()
@@ -126,6 +133,19 @@ class _Induction:
         wants_to_stop = self._run.add_step(record, self._shown)
         self._settle(stage)
         return wants_to_stop
+
+    def _improve_policy(self, stage: int) -> None:
+        iterate = self._iterate
+        if iterate.transitions.promise is None:
+            self._bellman.improve_policy()
+            return
+        earlier = iterate.policy.copy()
+        try:
+            self._bellman.improve_policy()
+            check_promise(iterate.model, iterate.value, iterate.policy, 0.0, stage, self._horizon)
+        except Stopped:
+            iterate.set_policy(earlier)
+            raise
 
     def _settle(self, stage: int) -> None:
         """Put back the values that are fixed, and keep the stage's."""

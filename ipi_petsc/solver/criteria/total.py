@@ -10,6 +10,7 @@ from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.criteria.targets import Ends
+from ipi_petsc.solver.promise import checked_ending
 from ipi_petsc.solver.run import Run
 
 _OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
@@ -21,7 +22,8 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
         start, tolerance = run.users_start(), run.users_tolerance()
         outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
         value, actions = model.signed(outcome.value), model.transitions.actions_of(outcome.policy)
-        return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
+        ending = checked_ending(outcome.ending, run.stop, model, outcome.value, outcome.policy, outcome.residual)
+        return Answer(value, actions, ending, outcome.residual, outcome.error_bound, outcome.atol)
     graph = run.graph()
     policy = graph.rows.first_pairs()
     if ends is None:

@@ -2,12 +2,21 @@
 
 import functools
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from ipi_petsc.kernels.bellman import take_stock
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.layout import GhostedVector
+
+
+class Snapshot(NamedTuple):
+    """V. Where a second greedy step would take too long, it comes with what the first one found."""
+
+    value: np.ndarray
+    policy: np.ndarray | None = None
+    gap: np.ndarray | None = None
 
 
 class Iterate:
@@ -77,7 +86,21 @@ class Iterate:
         slack = rounding * (self.magnitude + self.residual)
         return (self.residual + slack) / contraction_gap if contraction_gap > 0 else math.inf
 
+    def snapshot(self) -> Snapshot:
+        value = self.whole_value().copy()
+        if not self.transitions.has_long_passes:
+            return Snapshot(value)
+        return Snapshot(value, self.policy.copy(), self.gap.copy() if self.residual < math.inf else None)
+
     # Moving V
+
+    def restore(self, snapshot: Snapshot) -> None:
+        """Go back to it without a greedy step. If it was taken before any, nothing is known of its residual."""
+        self.restart(snapshot.value)
+        if snapshot.policy is not None:
+            self.set_policy(snapshot.policy)
+        self.best_q[:] = np.nan if snapshot.gap is None else snapshot.value + snapshot.gap
+        self.take_stock(0)
 
     def set_value(self, value: np.ndarray | float, states: np.ndarray | slice = slice(None)) -> None:
         self.value[states] = value

@@ -3,10 +3,10 @@
 from collections.abc import Callable
 from typing import NamedTuple
 
-import numpy as np
-
 from ipi_petsc.runtime.clock import now
-from ipi_petsc.solver.outer.endings import Ending
+from ipi_petsc.runtime.stopping import Stopped
+from ipi_petsc.solver.outer.endings import Ending, stopped_ending
+from ipi_petsc.solver.outer.iterate import Snapshot
 from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.stopping_rule import NEEDS_DIGITS, StoppingRule
 from ipi_petsc.solver.outer.tolerance import Assessment
@@ -18,9 +18,9 @@ Step = Callable[[Assessment, StepRecord], None]
 
 class LoopResult(NamedTuple):
     ending: Ending
-    assessment: Assessment  # of the last iterate
+    assessment: Assessment | None  # of the last iterate, unless the loop was stopped before it had one
     history: list[StepRecord]
-    best_value: np.ndarray
+    best: Snapshot
 
 
 def outer_loop(
@@ -29,23 +29,26 @@ def outer_loop(
     """``after_step`` returns whether to stop. ``steps_before``, those of earlier stages, count towards the limit."""
     iterate, rule = stage.iterate, StoppingRule(stage, steps_before)
     history: list[StepRecord] = []
-    wants_to_stop = False
-    while True:
-        began = now()
-        stage.bellman.improve_policy()
-        assessment = stage.tolerance.assess(iterate, len(history))
-        if assessment.to_clear is not None and not assessment.converged:
-            iterate.clear(assessment.to_clear)
-            continue
-        ending = rule.check(assessment, history, wants_to_stop)
-        if ending is NEEDS_DIGITS:
-            iterate.rebase()
-            continue
-        if ending:
-            return LoopResult(ending, assessment, history, rule.best_value)
-        record = StepRecord(len(history), iterate.residual, iterate.changes)
-        step(assessment, record)
-        ended = now()
-        record.seconds, record.elapsed = ended - began, ended - started
-        history.append(record)
-        wants_to_stop = after_step(record)
+    assessment, wants_to_stop = None, False
+    try:
+        while True:
+            began = now()
+            stage.bellman.improve_policy()
+            assessment = stage.tolerance.assess(iterate, len(history))
+            if assessment.to_clear is not None and not assessment.converged:
+                iterate.clear(assessment.to_clear)
+                continue
+            ending = rule.check(assessment, history, wants_to_stop)
+            if ending is NEEDS_DIGITS:
+                iterate.rebase()
+                continue
+            if ending:
+                return LoopResult(ending, assessment, history, rule.best)
+            record = StepRecord(len(history), iterate.residual, iterate.changes)
+            step(assessment, record)
+            ended = now()
+            record.seconds, record.elapsed = ended - began, ended - started
+            history.append(record)
+            wants_to_stop = after_step(record)
+    except Stopped:  # within a long pass through the pairs
+        return LoopResult(stopped_ending(stage.stop), assessment, history, rule.best)

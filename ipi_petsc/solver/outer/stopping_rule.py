@@ -49,7 +49,7 @@ class StoppingRule:
 
         self._policies: set[int] = set()  # the hashes of those seen
         self._revisited: set[int] = set()  # since the last progress
-        self.best_value = stage.iterate.value.copy()
+        self.best = stage.iterate.snapshot()
         self._start_afresh()
 
     def _failures_allowed(self, method: str | None) -> float:
@@ -97,7 +97,7 @@ class StoppingRule:
         excess = 0.0 if found.over_noise <= 1 else found.excess
         if (excess, residual) < (self._best_excess, self._best_residual):
             self._best_excess, self._best_residual, self._best_step = excess, residual, step
-            self.best_value[:] = self._iterate.whole_value()
+            self.best = self._iterate.snapshot()
 
     def _is_worth_going_on(self, found: Assessment, history: list[StepRecord]) -> bool:
         if found.over_noise <= 1:

@@ -1,0 +1,58 @@
+"""The order in which a monotone search visits a rank's states (Gordon and Qiu).
+
+A *line* is the states that differ only along the promised axis. Its two ends are searched first. Then each level has
+the states midway between those already searched, whose best actions bound theirs from both sides.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_petsc.model.spec import Spec
+
+
+class Level(NamedTuple):
+    """Own states, and for each the nearest searched one below and above it; or else the number of own states."""
+
+    states: np.ndarray
+    below: np.ndarray
+    above: np.ndarray
+
+
+class Bisection:
+    def __init__(self, spec: Spec, owned: range, axis: str) -> None:
+        self.spec, self.axis = spec, axis
+        lines = _lines(spec, axis)
+        is_own = (lines >= owned.start) & (lines < owned.stop)
+        lengths = is_own.sum(axis=1)
+        self._in_order = (lines[is_own] - owned.start).astype(np.int32)  # line after line
+        self._lasts = np.cumsum(lengths)[lengths > 0] - 1
+        self.levels = self._levels(self._lasts + 1 - lengths[lengths > 0], self._lasts, len(owned))
+        if spec.can_end and spec.end_state in owned:  # it lies on no line
+            self.levels.append(Level(*np.array([[len(owned) - 1], [len(owned)], [len(owned)]], np.int32)))
+
+    def _levels(self, low: np.ndarray, high: np.ndarray, nowhere: int) -> list[Level]:
+        """``low`` and ``high`` are the places of the lines' ends in ``_in_order``."""
+        at, unbounded = self._in_order, np.full(len(low), nowhere, np.int32)
+        has_two = high > low
+        levels = [Level(at[low], unbounded, unbounded), Level(at[high[has_two]], at[low[has_two]], unbounded[has_two])]
+        while (has_middle := high - low > 1).any():
+            low, high = low[has_middle], high[has_middle]
+            middle = (low + high) // 2
+            levels.append(Level(at[middle], at[low], at[high]))
+            low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
+        return levels
+
+    def falls_somewhere(self, actions: np.ndarray) -> bool:
+        falls = np.diff(actions[self._in_order]) < 0
+        falls[self._lasts[:-1]] = False  # from one line to the next
+        return bool(falls.any())
+
+
+def _lines(spec: Spec, axis: str) -> np.ndarray:
+    """A row of states for each. Numbers rise along it, and names come in the order in which they were given."""
+    space, states = spec.state_space, np.arange(spec.n_live_states, dtype=np.int32)
+    if space is None or axis not in space:
+        return states[None]
+    lines = np.moveaxis(states.reshape(space.shape), list(space).index(axis), -1).reshape(-1, len(space[axis]))
+    return lines if space[axis].dtype.kind == "U" else lines[:, np.argsort(space[axis], kind="stable")]

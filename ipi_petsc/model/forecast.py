@@ -1,0 +1,40 @@
+"""Refusing a model that will not fit, long before it has filled the memory."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.runtime.memory import limit_text, memory_bytes, size_text
+
+DO_NOT_STORE = ". With store=False, the pairs are computed when they are needed, and take no memory"
+_SAMPLED_STATES = 200
+_MOST_SHARE = 0.9  # of the memory, since the interpreter and a solve need some too
+
+
+def spread_sample(states: range, count: int, seed: int = 0) -> np.ndarray:
+    """One state from each of so many equal runs, at random so as not to lock onto a period."""
+    edges = np.unique(np.linspace(states.start, states.stop, min(count, len(states)) + 1).astype(np.int64))
+    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
+
+
+class Forecast:
+    """The first states may be larger than the rest. So if they promise too much, a sample of all states decides."""
+
+    def __init__(self, owned: range, bytes_of_state: Callable[[int], int], remedy: str) -> None:
+        self._owned, self._bytes_of_state, self._remedy = owned, bytes_of_state, remedy
+        self._room = _MOST_SHARE * memory_bytes()
+        self._states = self._bytes = 0
+        self._has_sampled = False
+
+    def add(self, n_states: int, n_bytes: int) -> None:
+        self._states, self._bytes = self._states + n_states, self._bytes + n_bytes
+        if self._has_sampled or self._bytes / self._states * len(self._owned) <= self._room:
+            return
+        self._has_sampled, sample = True, spread_sample(self._owned, _SAMPLED_STATES).tolist()
+        expected = sum(map(self._bytes_of_state, sample)) / len(sample) * len(self._owned)
+        if expected > self._room:
+            raise ModelError(
+                f"the model would need about {size_text(expected)} of memory on this rank, to judge by "
+                f"{len(sample)} of its states, and {limit_text()}{self._remedy}"
+            )

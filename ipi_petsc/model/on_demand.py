@@ -1,0 +1,140 @@
+"""Models with ``store=False``, from the callbacks that the constructors take."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.generated import cause_of, one_for_each, require_room_for_a_state, scalar_pairs, vectorised_rows
+from ipi_petsc.model.model import Model, all_states_local
+from ipi_petsc.model.sources import OfPairs, RowSource, Source, blamed, with_end_if_substochastic
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
+from ipi_petsc.model.transitions.computed import CHANGING_ANSWERS, ComputedRows
+from ipi_petsc.model.transitions.interface import PairList
+from ipi_petsc.model.validation import check_agreement
+from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.layout import share_of
+from ipi_petsc.runtime.memory import require_memory
+
+_PROBED_PAIRS, _FEWEST_PROBED_STATES = 1 << 12, 3
+_BYTES_PER_STATE = 100  # the least that any solve takes
+_SAME = 1e-9  # NumPy may round differently in arrays of another length
+
+
+def checked_store(store: Any) -> bool:
+    if not isinstance(store, bool | np.bool_):
+        raise ModelError(f"store must be True or False, not {store!r:.60}")
+    return bool(store)
+
+
+def vectorised_payoffs(spec: Spec, payoff: Callable[..., Any]) -> OfPairs:
+    return blamed(lambda states, actions: one_for_each(payoff, states, actions, f"the {spec.payoff}s"))
+
+
+def from_row_functions(
+    spec: Spec,
+    transitions: Callable[..., Any],
+    payoff: Callable[..., Any],
+    comm: Communicator,
+    rules: Rules,
+    vectorized: bool,
+    progress: bool | None,
+) -> Model:
+    """The functions take state numbers."""
+
+    def scalar_payoffs(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        payoffs = []
+        for state, action in zip(states.tolist(), actions.tolist(), strict=True):
+            try:
+                payoffs.append(float(payoff(state, action)))
+            except Exception as error:
+                raise spec.row_error(state, action, cause_of(error)) from error
+        return np.array(payoffs)
+
+    def scalar_rows(states: np.ndarray, actions: np.ndarray) -> Csr:
+        return scalar_pairs(spec, transitions, lambda s, a: 0, zip(states.tolist(), actions.tolist(), strict=True)).csr
+
+    payoffs = vectorised_payoffs(spec, payoff) if vectorized else scalar_payoffs
+    rows = blamed(lambda *pairs: vectorised_rows(spec, transitions, *pairs)) if vectorized else scalar_rows
+    check_agreement(spec, comm, rules)
+    owned = share_of(comm, with_end_if_substochastic(spec).n_states)
+    return computed_model(RowSource(spec, owned, payoffs, rows, rules), comm, progress)
+
+
+def computed_model(source: Source, comm: Communicator, progress: bool | None) -> Model:
+    """A few states are tried at once, so that most mistakes show now and not in the first solve. Collective."""
+    spec, transitions = source.spec, ComputedRows(source, comm, progress)
+    with transitions.long_pass():
+        require_room_for_a_state(spec)
+        require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"solving a model of {spec.n_states:,} states")
+        for block in transitions.blocks_of(_probed_states(source)):
+            _check_answers_repeat(source, block)
+    return Model(spec, all_states_local(comm, spec.n_states, source.owned), transitions)
+
+
+def _probed_states(source: Source) -> np.ndarray:
+    """Own ones, with the first and the last, where mistakes are likeliest."""
+    count = min(max(_PROBED_PAIRS // source.spec.n_actions, _FEWEST_PROBED_STATES), len(source.owned))
+    return np.unique(np.linspace(0, len(source.owned) - 1, count).round().astype(np.int64))
+
+
+def _check_answers_repeat(source: Source, block: PairList) -> None:
+    """Ask again for each state's last pair alone. A function that draws random numbers, or reshapes, shows here."""
+    lasts = block.pair_start[1:] - 1
+    actions = block.actions_of(lasts)
+    first, again = block.to_pairs(lasts), source.window(block.own_states(), actions, actions).to_pairs()
+    for name, array in first.arrays().items():
+        other = again.arrays()[name]
+        scale = np.abs(array).max(initial=0) if array.dtype.kind == "f" else 0
+        if array.shape != other.shape or (np.abs(array - other) > _SAME * scale).any():
+            states = source.owned.start + block.own_states()
+            raise ModelError(
+                f"states {states[0]} to {states[-1]}: a second call gave another answer; {CHANGING_ANSWERS}"
+            )
+
+
+def with_new_payoffs(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
+    """What was unavailable stays so, as in a stored model. That takes a call of the old function too. Collective."""
+    old = model.transitions
+    assert isinstance(old, ComputedRows)
+    old_payoffs, was_unavailable = old.source.payoffs, old.source.spec.unavailable
+
+    def is_absent(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return old_payoffs(states.copy(), actions.copy()) == was_unavailable
+
+    def where_available(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        amounts, is_kept = np.full(len(states), spec.unavailable), ~is_absent(states, actions)
+        if is_kept.any():
+            amounts[is_kept] = payoffs(states[is_kept], actions[is_kept])
+        return amounts
+
+    source = old.source.with_payoffs(spec, where_available)
+    repriced = computed_model(source, model.comm, old.progress)
+    with model.comm.failing_together():
+        _warn_of_absent_pairs(source, is_absent, payoffs)
+    return repriced
+
+
+def _warn_of_absent_pairs(source: Source, is_absent: OfPairs, payoffs: OfPairs) -> None:
+    """Only among the probed states."""
+    spec, probed = source.spec, source.owned.start + _probed_states(source)
+    probed = probed[probed < spec.n_live_states]
+    states, actions = np.repeat(probed, spec.n_actions), np.tile(np.arange(spec.n_actions), len(probed))
+    absent = np.flatnonzero(is_absent(states, actions)) if len(states) else states
+    try:
+        with np.errstate(all="ignore"):
+            priced = absent[np.isfinite(payoffs(states[absent], actions[absent]))] if len(absent) else absent
+    except ModelError:  # it was written for the available pairs alone
+        return
+    for pair in priced[:1]:
+        warn_of_input(str(spec.row_error(states[pair], actions[pair], stays_unavailable(spec))))
+
+
+def stays_unavailable(spec: Spec) -> str:
+    return (
+        f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
+        f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
+    )
