@@ -129,9 +129,8 @@ def growth(points: int = 17_820, capital_share: float = 1 / 3, *, discount: floa
     output, level_of = np.outer(capital**capital_share, productivity).ravel(), np.tile(np.arange(5), points)
 
     def utility(state: np.ndarray, choice: np.ndarray) -> np.ndarray:
-        consumption = output[state] - capital[choice]
-        with np.errstate(all="ignore"):
-            return np.where(consumption > 0, (1 - discount) * np.log(consumption), -np.inf)
+        with np.errstate(divide="ignore"):  # to consume nothing, or less, is worth -inf
+            return (1 - discount) * np.log(np.maximum(output[state] - capital[choice], 0))
 
     return MDP.from_post_decision(
         lambda state, choice: 5 * choice + level_of[state],

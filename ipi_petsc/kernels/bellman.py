@@ -108,15 +108,30 @@ def greedy_shared(
     policy: np.ndarray,
     best_q: np.ndarray,
 ) -> None:
-    """``greedy`` for pairs that share rows, whose γPV is ``continuation``."""
+    """``greedy`` for pairs that share rows, whose γPV is ``continuation``.
+
+    A pair is seldom better than the best so far, so four are tested at once. A NaN is never chosen.
+    """
     for state in range(len(policy)):
-        best = u(policy[state])
+        best, pair, stop = u(policy[state]), u(pair_start[state]), u(pair_start[state + 1])
         least = costs[best] + continuation[u(row_of[best])]
-        for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
+        while pair + u(4) <= stop:
+            prefetch(costs, pair + u(256))
+            prefetch(row_of, pair + u(256))
+            lowest = least
+            for k in range(4):
+                q = costs[pair + u(k)] + continuation[u(row_of[pair + u(k)])]
+                lowest = q if q < lowest else lowest
+            if lowest < least:
+                best, least = pair, lowest
+                while costs[best] + continuation[u(row_of[best])] != least:
+                    best += u(1)
+            pair += u(4)
+        while pair < stop:
             q = costs[pair] + continuation[u(row_of[pair])]
-            if q < least:  # seldom, so a branch beats a chain of minima
+            if q < least:
                 best, least = pair, q
-                prefetch(costs, pair + u(64))
+            pair += u(1)
         policy[state], best_q[state] = best, least
 
 

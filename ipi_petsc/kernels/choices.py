@@ -46,3 +46,23 @@ def last_users(row_of: np.ndarray, users: np.ndarray) -> None:
             missing -= 1
             if not missing:
                 return
+
+
+@kernel
+def states_of_pairs(states: np.ndarray, pair_start: np.ndarray) -> np.ndarray:
+    """Each state, once for each of its pairs. ``np.repeat`` takes longer than most users' functions."""
+    repeated = np.empty(pair_start[-1] - pair_start[0], np.int64)
+    for i in range(len(states)):
+        first, state = u(pair_start[i] - pair_start[0]), states[i]
+        for k in range(u(pair_start[i + 1] - pair_start[i])):
+            repeated[first + k] = state
+    return repeated
+
+
+@kernel
+def look_up(table: np.ndarray, lines: np.ndarray) -> np.ndarray:
+    """``table[lines]``, without the checks that make NumPy take three times as long."""
+    found = np.empty(len(lines))
+    for i in range(len(lines)):
+        found[i] = table[u(lines[i])]
+    return found

@@ -13,6 +13,8 @@ from ipi_petsc.kernels.advantages import two_sum
 from ipi_petsc.kernels.compile import exact_kernel, fused_multiply_add, inlined, kernel, u
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
+_STRIP = 512  # places that are summed together, which stay in the fastest cache from one entry to the next
+
 
 @inlined
 def _add_run(
@@ -93,7 +95,8 @@ def contract_at(
     while i < count:
         row, j, base = _locate(places[i], len(row_start) - 1, n_columns, inner)
         start, stop, length = u(row_start[row]), u(row_start[row + u(1)]), u(1)
-        while i + length < count and j + length < inner and places[i + length] == places[i + length - u(1)] + 1:
+        longest = min(count - i, inner - j, u(_STRIP))
+        while length < longest and places[i + length] == places[i + length - u(1)] + 1:
             length += u(1)
         if length == 1:
             target[i] = _one_place(columns, probabilities, start, stop, source, base, inner)

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels import kronecker as kernels
+from ipi_petsc.kernels.choices import look_up
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.runtime.memory import require_memory, require_room_to_expand
@@ -98,9 +99,15 @@ class Kronecker:
         return any(step.dense is not None for step in self._contractions)
 
     @property
+    def is_cheap_to_write_out(self) -> bool:
+        """Whether a policy's rows are short, or few."""
+        return self.mean_row <= _SHORT_ROW or self.mean_row * self.n_columns <= _FEW_ENTRIES
+
+    @property
     def is_best_applied(self) -> bool:
-        """Whether a policy's matrix had better be a product only. Short rows, or few, are cheap to write out."""
-        return self.mean_row > _SHORT_ROW and self.mean_row * self.n_columns > _FEW_ENTRIES
+        """Whether a policy's matrix had better be a product only, for a solver that needs no more."""
+        is_as_quick = self.work(self.n_columns) <= (self.mean_row + 2) * self.n_columns
+        return not self.is_cheap_to_write_out or (is_as_quick and self.mean_row * self.n_columns > _FEW_ENTRIES)
 
     def work(self, n_wanted: int) -> float:
         """Of PV for so many rows, in entries of a sparse product."""
@@ -111,11 +118,22 @@ class Kronecker:
 
     def continuations(self, discount: float, value: np.ndarray) -> Lookup:
         """γPV."""
+        return self._lookup(kernels.contract_at, self._contracted(discount, value))
+
+    def continuations_by_row(self, discount: float, value: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """The same, as one number for each row that is asked for."""
+        partial = self._contracted(discount, value)
+        if self._has_table:
+            return functools.partial(look_up, partial)
+        return functools.partial(_at_places, kernels.contract_at, self._contractions[-1], partial)
+
+    def _contracted(self, discount: float, value: np.ndarray) -> np.ndarray:
+        """With every factor applied, or all but the last if there is to be no table."""
         partial, steps = discount * value, self._contractions
         is_finite = not self.uses_blas or bool(np.isfinite(partial).all())
         for step in steps if self._has_table else steps[:-1]:
             partial = step.apply(partial, is_finite)
-        return self._lookup(kernels.contract_at, partial)
+        return partial
 
     def exact_continuations(self, discount: float, value: np.ndarray) -> Lookup:
         """As ``kernels.advantages.exact_continuations``."""

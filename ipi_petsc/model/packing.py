@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.kernels.choices import pack_choices
+from ipi_petsc.kernels.choices import pack_choices, states_of_pairs
 from ipi_petsc.model.csr import row_number_type
 from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.forecast import DO_NOT_STORE, Forecast
@@ -69,7 +69,8 @@ class PairPacker:
         m = self._spec.n_actions
         if not callable(self._payoffs):
             return as_stored(self._payoffs[block.start : block.stop], np.float64)
-        pairs = np.repeat(np.arange(block.start, block.stop), m), self._all_actions[: len(block) * m].copy()
+        states = states_of_pairs(np.arange(block.start, block.stop), np.arange(len(block) + 1) * m)
+        pairs = states, self._all_actions[: len(states)].copy()
         with blaming_states(block):
             return as_stored(
                 one_for_each(self._payoffs, *pairs, f"the {self._spec.payoff}s").reshape(-1, m), np.float64
@@ -93,10 +94,11 @@ class PairPacker:
     def _ask_for_rows(self, block: range, starts: np.ndarray) -> None:
         """Only for the pairs that are available."""
         packed = slice(starts[0], starts[-1])
-        states, name = np.repeat(np.arange(block.start, block.stop), np.diff(starts)), "the rows from after"
+        states, name = states_of_pairs(np.arange(block.start, block.stop), starts), "the rows from after"
         with blaming_states(block):
             rows = as_indices(one_for_each(self._after, states, self._actions[packed].astype(np.int64), name), name)
         if not 0 <= rows.min() <= rows.max() < self._n_rows:
             pair = np.flatnonzero((rows < 0) | (rows >= self._n_rows))[0]
-            raise after_error(self._spec, states[pair], self._actions[packed][pair], rows[pair], self._n_rows)
+            state = block.start + np.searchsorted(starts, starts[0] + pair, side="right") - 1
+            raise after_error(self._spec, state, self._actions[packed][pair], rows[pair], self._n_rows)
         self._row_of[packed] = rows

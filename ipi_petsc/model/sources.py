@@ -7,6 +7,7 @@ from typing import Any
 import cloudpickle
 import numpy as np
 
+from ipi_petsc.kernels.choices import states_of_pairs
 from ipi_petsc.kernels.windows import keep_available, list_windows
 from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.entries import TidiedEntries, as_stored
@@ -62,12 +63,12 @@ class Source(ABC):
             i = np.searchsorted(pair_start, pair, side="right") - 1
             return self.owned.start + states[i], low[i] + pair - pair_start[i]
 
-        costs, _ = checked_costs(self.spec, self.all_payoffs(pair_states, actions), place)
-        kept = np.empty(len(costs), np.int32)
-        keep_available(pair_start, low, costs, kept)
-        kept, costs = kept[: pair_start[-1]], costs[: pair_start[-1]]
-        # They are made anew, since the first function may have written to its arguments.
-        pair_states = np.repeat(states + self.owned.start, np.diff(pair_start))
+        kept = actions.astype(np.int32)  # copies, since a function may write to its arguments
+        costs, n_unavailable = checked_costs(self.spec, self.all_payoffs(pair_states.copy(), actions), place)
+        if n_unavailable:
+            keep_available(pair_start, low, costs, kept)
+            kept, costs = kept[: pair_start[-1]], costs[: pair_start[-1]]
+            pair_states = states_of_pairs(states + self.owned.start, pair_start)
         return self._with_rows(states, pair_start, pair_states, kept, costs)
 
     def all_payoffs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -112,23 +112,31 @@ def by_ipi(problem: Problem, **form: object) -> np.ndarray:
     return ipi.solve(mdp, atol=ERROR * (1 - discount)).value
 
 
+def by_ipi_from_tables(problem: Problem) -> np.ndarray:
+    """The rewards are tabulated by broadcasting, as in the program by hand."""
+    grid, shocks, chain, reward, discount, _ = problem
+    rewards = reward(grid[:, None, None], shocks[:, None], grid).reshape(-1, len(grid))
+    after = np.tile(np.arange(len(grid)) * len(shocks) + np.arange(len(shocks))[:, None], (len(grid), 1))
+    mdp = ipi.MDP.from_post_decision(after, ipi.kron(len(grid), chain), rewards=rewards, discount=discount)
+    return ipi.solve(mdp, atol=ERROR * (1 - discount)).value
+
+
 def adjustment(scale: float) -> None:
     """All run from the grids and the reward function to the answer. The promise is made wherever it is true."""
-    titles = "model", "states × actions", "NumPy, s", "kron, s", "ratio", "with monotone, s", "ratio"
-    print_row(*titles, is_header=True)
-    plain_ratios, ratios = [], []
+    forms = "from tables", "from functions", "store=False, monotone"
+    print_row("model", "states × actions", "NumPy, s", *(f"ratio {form}" for form in forms), is_header=True)
+    ratios: dict[str, list[float]] = {form: [] for form in forms}
     for name, build in PROBLEMS.items():
         problem = build(scale)
-        entrants = [partial(by_hand, problem), partial(by_ipi, problem)]
+        entrants = [partial(entrant, problem) for entrant in (by_hand, by_ipi_from_tables, by_ipi)]
         if problem.is_monotone:
             entrants.append(partial(by_ipi, problem, store=False, monotone="level"))
         theirs, *ours = (run() for run in entrants)
         for value in ours:
             np.testing.assert_allclose(value, theirs, rtol=0, atol=10 * ERROR)
-        peer, *own = side_by_side(*entrants, repeats=5)
-        plain_ratios.append(peer / own[0])
-        ratios.append(peer / own[-1])
-        cells = [cell for seconds in own for cell in (f"{seconds:.3f}", f"{peer / seconds:.1f}")]
-        print_row(name, f"{len(theirs):,} × {len(problem.grid)}", f"{peer:.3f}", *cells, *[""] * (4 - len(cells)))
-    plain, best = (f"**{statistics.geometric_mean(column):.1f}**" for column in (plain_ratios, ratios))
-    print_row("geometric mean", "", "", "", plain, "", best)
+        peer, *own = side_by_side(*entrants, repeats=15)
+        for form, seconds in zip(forms, own, strict=False):
+            ratios[form].append(peer / seconds)
+        cells = [f"{peer / seconds:.1f}" for seconds in own] + [""] * (len(forms) - len(own))
+        print_row(name, f"{len(theirs):,} × {len(problem.grid)}", f"{peer:.3f}", *cells)
+    print_row("geometric mean", "", "", *(f"**{statistics.geometric_mean(ratios[form]):.1f}**" for form in forms))

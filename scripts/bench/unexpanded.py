@@ -44,9 +44,8 @@ def _compiled_growth(capital: np.ndarray, productivity: np.ndarray, chain: np.nd
             for state in range(len(capital)):
                 best = -np.inf
                 for trial in range(choice, len(capital)):
-                    q = (1 - _DISCOUNT) * np.log(output[state, level] - capital[trial]) + _DISCOUNT * expected[
-                        trial, level
-                    ]
+                    utility = np.log(output[state, level] - capital[trial])
+                    q = (1 - _DISCOUNT) * utility + _DISCOUNT * expected[trial, level]
                     if not q > best:
                         break
                     best, choice = q, trial
@@ -54,37 +53,27 @@ def _compiled_growth(capital: np.ndarray, productivity: np.ndarray, chain: np.nd
     return value.ravel()
 
 
-def _solved_growth(points: int) -> ipi.Solution:
-    return ipi.solve(gallery.growth(points), atol=_GROWTH_RESIDUAL)
+def _solved_growth(points: int, **tolerance: float) -> ipi.Solution:
+    return ipi.solve(gallery.growth(points), **tolerance)
 
 
 def growth(scale: float) -> None:
+    """We solve to the loop's residual, and to our default tolerance, which is far tighter."""
     points = round(17_820 * scale)
-    solution, _, peak = _alone(partial(_solved_growth, points))
-    capital, productivity = (np.array(axis) for axis in solution.state_space.values())
+    capital, productivity = (np.array(axis) for axis in gallery.growth(points).state_space.values())
     chain = ipi.policy_chain(gallery.growth(2), np.zeros(10, int))[0][:5, :5].toarray()
     compiled = partial(_compiled_growth, capital, productivity, chain)
-    np.testing.assert_allclose(solution.value, compiled(), rtol=0, atol=2 * _GROWTH_RESIDUAL / (1 - _DISCOUNT))
     closed_form = _SHARE * _DISCOUNT * np.outer(capital**_SHARE, productivity).ravel()
-    miss = np.abs(capital[solution.policy] - closed_form).max() / (capital[1] - capital[0])
-    own, peer = side_by_side(partial(_solved_growth, points), compiled, repeats=5)
-    titles = (
-        "states × actions",
-        "ipi_petsc, s",
-        "compiled loop, s",
-        "ratio",
-        "peak, GB",
-        "from the closed form, grid steps",
-    )
+    titles = "residual", "ipi_petsc, s", "compiled loop, s", "ratio", "peak, GB", "from the closed form, grid steps"
     print_row(*titles, is_header=True)
-    print_row(
-        f"{5 * points:,} × {points:,}",
-        f"{own:.3g}",
-        f"{peer:.3g}",
-        f"{peer / own:.1f}",
-        f"{peak / 1e9:.2f}",
-        f"{miss:.2f}",
-    )
+    for tolerance in ({"atol": _GROWTH_RESIDUAL}, {}):
+        solved = partial(_solved_growth, points, **tolerance)
+        solution, _, peak = _alone(solved)
+        np.testing.assert_allclose(solution.value, compiled(), rtol=0, atol=2 * _GROWTH_RESIDUAL / (1 - _DISCOUNT))
+        miss = np.abs(capital[solution.policy] - closed_form).max() / (capital[1] - capital[0])
+        own, peer = side_by_side(solved, compiled, repeats=7)
+        figures = f"{own:.2f}", f"{peer:.2f}", f"{peer / own:.1f}", f"{peak / 1e9:.2f}", f"{miss:.2f}"
+        print_row(f"{solution.residual:.0e}", *figures)
 
 
 def _solved_lost_sales(lead_time: int) -> tuple[int, int, int, float]:

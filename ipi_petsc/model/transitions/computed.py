@@ -187,7 +187,8 @@ class ComputedRows(Transitions):
         """Of all the actions of these own states."""
         first = 0
         while first < len(states):
-            run = np.array(states[first : first + max(self.source.block_pairs // self._m, 1)], np.int64)
+            part = states[first : first + max(self.source.block_pairs // self._m, 1)]
+            run = np.arange(part.start, part.stop) if isinstance(part, range) else np.array(part, np.int64)
             block = self.window(run, np.zeros_like(run), np.full_like(run, self._m - 1))
             for idle in run[block.pair_counts() == 0][:1]:
                 raise idle_error(self.source.spec, self.offset + idle)

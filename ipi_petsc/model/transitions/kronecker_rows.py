@@ -2,6 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.kronecker import Kronecker, Lookup
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.rounding import Rounding
+from ipi_petsc.model.transitions.interface import PairFunction
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.model.transitions.post_decision import PostDecisionPairs
 from ipi_petsc.model.transitions.shared import SharedRows
@@ -45,6 +47,14 @@ class KroneckerRows(PostDecisionPairs):
 
     def describe_pairs(self) -> str:
         return f"{self.n_pairs:,}, with rows of {self.matrix}"
+
+    def continuations(self, discount: float, value: np.ndarray) -> PairFunction:
+        of_rows = self.matrix.continuations_by_row(discount, value)
+
+        def of_block(block: Any) -> np.ndarray:
+            return of_rows(block.row_of)
+
+        return of_block
 
     def _continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
         return self.matrix.continuations(discount, value)
@@ -91,8 +101,7 @@ class KroneckerPolicyRows(PolicyRows):
     offset: int
 
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
-        table, lines = self.matrix.continuations(discount, value)(self.rows)
-        return table.take(lines) if lines is self.rows else table
+        return self.matrix.continuations_by_row(discount, value)(self.rows)
 
     def term_sizes(
         self, costs: np.ndarray, discount: float, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float
@@ -109,7 +118,7 @@ class KroneckerPolicyRows(PolicyRows):
 
     def pass_on_scales(self, discount: float, local_scales: np.ndarray) -> int:
         """Without a graph, each product carries the scales one move further."""
-        if not self.matrix.is_best_applied:
+        if self.matrix.is_cheap_to_write_out:
             return self.written_out().pass_on_scales(discount, local_scales)
         own, n_found = local_scales[self.offset : self.offset + len(self.rows)], 0
         while (is_new := (own == 0) & (self.continuation(1.0, 1.0 * (local_scales > 0)) > 0)).any():

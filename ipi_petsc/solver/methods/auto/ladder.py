@@ -16,7 +16,7 @@ _PRODUCT_PER_STATE = 3
 _RICHARDSON_PER_STATE, _GMRES_PER_STATE, _BCGS_PER_STATE = 2, 14, 12  # their vector operations
 _SOLVE_PER_FACTOR_ENTRY = 1.3
 _SETUP_PER_ENTRY, _SETUP_WITH_FILL, _SETUP_PER_UPDATE = 8, 16, 0.25
-_SETUP_IF_SCATTERED = 40
+_SETUP_IF_SCATTERED, _SETUP_IF_UNASSEMBLED = 40, 40
 _MOST_PER_DIGIT = 40
 _MOST_GROWTH = 5  # of the factors in one long stride
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
@@ -62,10 +62,10 @@ class Ladder:
     def __init__(self, system: Shape, most_entries: float, fill: Callable[[int], float], first_pc: str) -> None:
         self._system, self._most_entries, self._fill = system, most_entries, fill
         self._product = system.entries + _PRODUCT_PER_STATE * system.states
-        self._plain_product = self._product
-        if system.unassembled_work is not None:
-            self._plain_product = int(system.unassembled_work) + _PRODUCT_PER_STATE * system.states
-        self.rung = Rung("richardson", first_pc, 0, self._plain_product + _RICHARDSON_PER_STATE * system.states)
+        self.rung = Rung("richardson", first_pc, 0, self._product + _RICHARDSON_PER_STATE * system.states)
+        if system.unassembled_work is not None:  # such a product costs far more than a Krylov method's own operations
+            product = system.unassembled_work + _PRODUCT_PER_STATE * system.states
+            self.rung = Rung("bcgs", first_pc, 0, 2 * product + _BCGS_PER_STATE * system.states)
         self._below: list[Rung] = []
         self._prices: dict[str, float] = {}  # the work of a digit, as last seen on each rung
         self._descents: Counter[str] = Counter()
@@ -137,7 +137,7 @@ class Ladder:
     def _next(self, is_desperate: bool) -> Rung | None:
         rung, states = self.rung, self._system.states
         if rung.ksp == "richardson":
-            return replace(rung, ksp="gmres", iteration=self._plain_product + _GMRES_PER_STATE * states)
+            return replace(rung, ksp="gmres", iteration=self._product + _GMRES_PER_STATE * states)
         if not self._system.may_be_assembled:
             return None
         allowed = self._most_entries * (_DESPERATE if is_desperate else 1)
@@ -149,6 +149,7 @@ class Ladder:
                     (_SETUP_WITH_FILL if levels else _SETUP_PER_ENTRY) + _SETUP_PER_UPDATE * entries / states
                 )
                 setup += _SETUP_IF_SCATTERED * self._system.is_scattered * self._system.entries
+                setup += _SETUP_IF_UNASSEMBLED * (self._system.unassembled_work is not None) * self._system.entries
                 iteration = 2 * (self._product + _SOLVE_PER_FACTOR_ENTRY * entries) + _BCGS_PER_STATE * states
                 return Rung("bcgs", "ilu", setup, iteration, levels, entries)
         if not rung.setup:  # not even ILU(0) fits; SOR costs two products to apply

@@ -33,7 +33,7 @@ class AutoStep:
         wants_ksp = asks_for_ksp(stage.workspace.options) or settings.shift or settings.reorder or settings.reuse_pc
         may_use_kernels = not wants_ksp and stage.model.comm.size == 1
         product = stage.model.transitions.product
-        self._exact = Exact(stage) if may_use_kernels and not (product and product.is_best_applied) else None
+        self._exact = Exact(stage) if may_use_kernels and (not product or product.is_cheap_to_write_out) else None
         self._components = components_worth_solving(stage) if may_use_kernels else None
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
