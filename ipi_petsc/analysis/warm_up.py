@@ -37,7 +37,7 @@ def compile_all() -> None:
         solve(model)
     MDP.from_pairs(**shop.to_pairs())
     MDP([[1, 1], [0, 1]], costs=[1, 2], discount=0.5, normalize=True)
-    solve(gallery.savings(150, 5))
+    _solve_without_a_matrix()
     for model in (gallery.grid(5), shop):
         error_bounds(model, solve(model, "ipi", pc_type="gs").value)
         solve(model, criterion="average")
@@ -54,6 +54,11 @@ def compile_all() -> None:
         for name in ("model.csv", "model.umb"):
             shop.save(Path(folder, name))
             load(Path(folder, name), discount=0.9)
+
+
+def _solve_without_a_matrix() -> None:
+    for model in (gallery.savings(150, 5), gallery.replacement(2, 5), gallery.lost_sales(4, 6, 20, 1)):
+        solve(model)
 
 
 def _split_an_end_component() -> None:

@@ -13,7 +13,8 @@ from ipi_petsc.kernels.advantages import two_sum
 from ipi_petsc.kernels.compile import exact_kernel, fused_multiply_add, inlined, kernel, u
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
-_STRIP = 512  # places that are summed together, which stay in the fastest cache from one entry to the next
+_RUN = 512  # neighbours that are summed together, and stay in the fastest cache from one entry to the next
+_STRIP, _PLACES_PER_VISIT = 1024, 16  # a strip is made wider if a stretch would have fewer places in it
 
 
 @inlined
@@ -79,6 +80,19 @@ def _locate(place: int, n_rows: int, n_columns: int, inner: int) -> tuple[int, i
     return line - outer * u(n_rows), j, outer * u(n_columns) * inner + j
 
 
+@inlined
+def _ends_of_stretches(places: np.ndarray, inner: int) -> np.ndarray:
+    """A *stretch* is a sequence of rising places that differ only along the inner axis."""
+    ends, count, i = np.empty(len(places), np.int64), 0, u(0)
+    while i < u(len(places)):
+        next_line = (places[i] // inner + 1) * inner
+        i += u(1)
+        while i < u(len(places)) and places[i - u(1)] < places[i] < next_line:
+            i += u(1)
+        ends[count], count = i, count + 1
+    return ends[:count]
+
+
 @kernel
 def contract_at(
     row_start: np.ndarray,
@@ -90,19 +104,30 @@ def contract_at(
     places: np.ndarray,
     target: np.ndarray,
 ) -> None:
-    """``contract``, only at these places of its result. Those that are neighbours are done together."""
-    inner, i, count = u(n_inner), u(0), u(len(places))
-    while i < count:
-        row, j, base = _locate(places[i], len(row_start) - 1, n_columns, inner)
-        start, stop, length = u(row_start[row]), u(row_start[row + u(1)]), u(1)
-        longest = min(count - i, inner - j, u(_STRIP))
-        while length < longest and places[i + length] == places[i + length - u(1)] + 1:
-            length += u(1)
-        if length == 1:
-            target[i] = _one_place(columns, probabilities, start, stop, source, base, inner)
-        else:
-            _add_run(columns, probabilities, start, stop, source, base, inner, target, i, length)
-        i += length
+    """``contract``, only at these places of its result.
+
+    Different rows of the factor read the same parts of the source. So all stretches take their places in one strip of
+    the inner axis, which then stays in the cache, before any goes on to the next strip.
+    """
+    inner, ends = u(n_inner), _ends_of_stretches(places, n_inner)
+    cursors = np.concatenate((np.zeros(1, np.int64), ends[:-1]))
+    width = max(_STRIP, _PLACES_PER_VISIT * n_inner * len(ends) // max(len(places), 1))
+    for edge in range(width, n_inner + width, width):
+        for stretch in range(len(ends)):
+            i, end = u(cursors[stretch]), u(ends[stretch])
+            if i == end:
+                continue
+            row, j, base = _locate(places[i], len(row_start) - 1, n_columns, inner)
+            start, stop, line = u(row_start[row]), u(row_start[row + u(1)]), u(places[i]) - j
+            while i < end and u(places[i]) - line < u(edge):
+                first, length = (base - j) + (u(places[i]) - line), min(end - i, u(_RUN))
+                if length > 1 and u(places[i + length - u(1)] - places[i]) == length - u(1):  # they have no gaps
+                    _add_run(columns, probabilities, start, stop, source, first, inner, target, i, length)
+                    i += length
+                else:
+                    target[i] = _one_place(columns, probabilities, start, stop, source, first, inner)
+                    i += u(1)
+            cursors[stretch] = i
 
 
 @exact_kernel
