@@ -431,7 +431,7 @@ class MDP:
         """
         return mdp_of(self._model.with_discount(discount), type(self))
 
-    def with_costs(self, costs: Any) -> "MDP":
+    def with_costs(self, costs: Any, *, monotone: str | bool | None = None) -> "MDP":
         """The same transitions, shared and not checked again, with other costs to minimise.
 
         Parameters
@@ -440,6 +440,8 @@ class MDP:
             For each pair (n, m), for each state (n,), in the order of `to_pairs`, or a vectorised function of (state,
             action). They cannot make an action available: an array that would is refused, and a function draws a
             warning.
+        monotone : str or bool, optional
+            As for `from_function`. A promise that was made for the old costs does not pass to the new ones.
 
         Returns
         -------
@@ -451,15 +453,17 @@ class MDP:
         >>> ipi.solve(mdp).policy
         array([0, 1, 1])
         """
-        return mdp_of(with_payoffs(self._model, costs, maximize=False), type(self))
+        return mdp_of(with_payoffs(self._model, costs, maximize=False, monotone=monotone), type(self))
 
-    def with_rewards(self, rewards: Any) -> "MDP":
+    def with_rewards(self, rewards: Any, *, monotone: str | bool | None = None) -> "MDP":
         """The same transitions, with other rewards to maximise.
 
         Parameters
         ----------
         rewards : array_like or callable
             In any form that `with_costs` takes.
+        monotone : str or bool, optional
+            As for `with_costs`.
 
         Returns
         -------
@@ -470,7 +474,7 @@ class MDP:
         >>> ipi.solve(ipi.gallery.forest().with_rewards([[0, 1], [0, 1], [0, 1]])).value.round(6).tolist()
         [10.0, 10.0, 10.0]
         """
-        return mdp_of(with_payoffs(self._model, rewards, maximize=True), type(self))
+        return mdp_of(with_payoffs(self._model, rewards, maximize=True, monotone=monotone), type(self))
 
     def to_pairs(self) -> PairArrays:
         """Copies of the model's arrays, with a row for each available pair.

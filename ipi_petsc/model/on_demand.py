@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.errors import ModelError
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.generated import cause_of, one_for_each, require_room_for_a_state, scalar_pairs, vectorised_rows
 from ipi_petsc.model.model import Model, all_states_local
@@ -100,41 +100,23 @@ def with_new_payoffs(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
     """What was unavailable stays so, as in a stored model. That takes a call of the old function too. Collective."""
     old = model.transitions
     assert isinstance(old, ComputedRows)
-    old_payoffs, was_unavailable = old.source.payoffs, old.source.spec.unavailable
-
-    def is_absent(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return old_payoffs(states.copy(), actions.copy()) == was_unavailable
+    old_source = old.source
 
     def where_available(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        amounts, is_kept = np.full(len(states), spec.unavailable), ~is_absent(states, actions)
+        amounts, is_kept = np.full(len(states), spec.unavailable), ~old_source.is_unavailable(states, actions)
         if is_kept.any():
             amounts[is_kept] = payoffs(states[is_kept], actions[is_kept])
         return amounts
 
-    source = old.source.with_payoffs(spec, where_available)
-    repriced = computed_model(source, model.comm, old.progress)
-    with model.comm.failing_together():
-        _warn_of_absent_pairs(source, is_absent, payoffs)
-    return repriced
+    return computed_model(old_source.with_payoffs(spec, where_available), model.comm, old.progress)
 
 
-def _warn_of_absent_pairs(source: Source, is_absent: OfPairs, payoffs: OfPairs) -> None:
-    """Only among the probed states."""
-    spec, probed = source.spec, source.owned.start + _probed_states(source)
+def some_absent_pairs(model: Model) -> tuple[np.ndarray, np.ndarray]:
+    """The states and the actions of the unavailable pairs of a few own states."""
+    assert isinstance(model.transitions, ComputedRows)
+    spec, source = model.spec, model.transitions.source
+    probed = source.owned.start + _probed_states(source)
     probed = probed[probed < spec.n_live_states]
     states, actions = np.repeat(probed, spec.n_actions), np.tile(np.arange(spec.n_actions), len(probed))
-    absent = np.flatnonzero(is_absent(states, actions)) if len(states) else states
-    try:
-        with np.errstate(all="ignore"):
-            priced = absent[np.isfinite(payoffs(states[absent], actions[absent]))] if len(absent) else absent
-    except ModelError:  # it was written for the available pairs alone
-        return
-    for pair in priced[:1]:
-        warn_of_input(str(spec.row_error(states[pair], actions[pair], stays_unavailable(spec))))
-
-
-def stays_unavailable(spec: Spec) -> str:
-    return (
-        f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
-        f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
-    )
+    is_absent = source.is_unavailable(states, actions) if len(states) else np.zeros(0, bool)
+    return states[is_absent], actions[is_absent]

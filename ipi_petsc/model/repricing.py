@@ -10,9 +10,8 @@ from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.on_demand import stays_unavailable, vectorised_payoffs, with_new_payoffs
+from ipi_petsc.model.on_demand import some_absent_pairs, vectorised_payoffs, with_new_payoffs
 from ipi_petsc.model.promise import with_promise
-from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import checked_costs, refuse_idle_states
 
@@ -20,26 +19,58 @@ _BLOCK_STATES_BY_ACTIONS = 1 << 16
 _LEAST_TRIES = 10_000_000
 
 
-def with_payoffs(model: Model, given: Any, maximize: bool) -> Model:
-    """The model with a user's new costs or rewards. A promise of monotonicity goes over to them. Collective."""
+def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any) -> Model:
+    """The model with a user's new costs or rewards. An earlier promise of monotonicity ends here. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
     plain = model.without_promise()
-    function = _as_function(model, spec, given) if plain.transitions.has_long_passes else None
-    repriced = _with_listed_payoffs(plain, spec, given) if function is None else with_new_payoffs(plain, spec, function)
-    return with_promise(repriced, model.transitions.promise)
+    repriced = _with_computed_payoffs(plain, spec, given) if plain.transitions.has_long_passes else None
+    return with_promise(repriced or _with_listed_payoffs(plain, spec, given), monotone)
 
 
-def _as_function(model: Model, spec: Spec, given: Any) -> OfPairs | None:
-    """For a model that is not stored. None for a list with an entry for each pair, which needs the pairs listed."""
+def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None:
+    """None for a list with an entry for each pair, which needs the pairs listed. Only some absent pairs are tried."""
     if callable(given):
-        return vectorised_payoffs(spec, given)
+        with model.comm.failing_together():
+            _warn_if_any_is_priced(spec, given, *some_absent_pairs(model))
+        return with_new_payoffs(model, spec, vectorised_payoffs(spec, given))
     n, m, name = spec.n_live_states, spec.n_actions, spec.payoff + "s"
     with model.comm.failing_together():
         table = as_numbers(in_order_of_pairs(given, spec, name), name)
-    if table.shape not in ((n,), (spec.n_states,), (n, m), (spec.n_states, m)):
-        return None
-    table = table.astype(np.float64)
-    return lambda states, actions: table[states] if table.ndim == 1 else table[states, actions]
+        if table.shape not in ((n,), (spec.n_states,), (n, m), (spec.n_states, m)):
+            return None
+        table = table.astype(np.float64)
+        if table.ndim == 2:
+            absent = some_absent_pairs(model)
+            for pair in np.flatnonzero(table[absent] != spec.unavailable)[:1]:
+                raise _priced_absent_error(spec, absent[0][pair], absent[1][pair])
+    return with_new_payoffs(model, spec, lambda s, a: table[s] if table.ndim == 1 else table[s, a])
+
+
+def _warn_if_any_is_priced(spec: Spec, function: Any, states: np.ndarray, actions: np.ndarray) -> None:
+    for pair in np.flatnonzero(_is_priced(spec, function, states, actions) if len(states) else [])[:1]:
+        warn_of_input(_stays_unavailable(spec, states[pair], actions[pair]))
+
+
+def _is_priced(spec: Spec, function: Any, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+    """Empty if the function fails, since it may have been written for the available pairs alone."""
+    try:
+        with np.errstate(all="ignore"):
+            return np.isfinite(one_for_each(function, states.copy(), actions.copy(), spec.payoff))
+    except Exception:
+        return np.zeros(0, bool)
+
+
+def _stays_unavailable(spec: Spec, state: int, action: int) -> str:
+    complaint = (
+        f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
+        f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
+    )
+    return str(spec.row_error(state, action, complaint))
+
+
+def _priced_absent_error(spec: Spec, state: int, action: int) -> ModelError:
+    complaint = f"the model has no transitions for this action, so its {spec.payoff} must be {spec.unavailable:+}"
+    return spec.row_error(state, action, complaint)
 
 
 def _with_listed_payoffs(model: Model, spec: Spec, given: Any) -> Model:
@@ -92,16 +123,14 @@ def _warn_of_absent_pairs(model: Model, function: Any, payoffs: np.ndarray) -> N
     if spec.n_actions > tries_left and not spec.marks_unavailable:  # their numbers are far apart
         return
     for states, actions in _absent_pairs(model):
-        try:
-            with np.errstate(all="ignore"):
-                is_available = np.isfinite(one_for_each(function, states, actions, spec.payoff))
-        except Exception:  # it was written for the available pairs alone
+        is_available = _is_priced(spec, function, states, actions)
+        if len(is_available) < len(states):
             return
         if first is None and is_available.any():
             first = states[is_available][0], actions[is_available][0]
         is_telling, tries_left = is_telling or not is_available.all(), tries_left - len(states)
         if first and is_telling:
-            warn_of_input(str(spec.row_error(*first, stays_unavailable(spec))))
+            warn_of_input(_stays_unavailable(spec, *first))
             return
         if tries_left < 0 and not is_telling:
             return
@@ -140,9 +169,5 @@ def _from_table(model: Model, given: Any, counts: list[int]) -> np.ndarray:
     pairs, is_new = (rows.states_of_pairs(), rows.actions), own != spec.unavailable
     is_new[pairs], is_new[max(n_given - owned.start, 0) :] = False, False
     for state, action in np.argwhere(is_new)[:1]:
-        raise spec.row_error(
-            owned.start + state,
-            action,
-            f"the model has no transitions for this action, so its {spec.payoff} must be {spec.unavailable:+}",
-        )
+        raise _priced_absent_error(spec, owned.start + state, action)
     return own[pairs]

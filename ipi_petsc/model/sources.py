@@ -71,6 +71,9 @@ class Source(ABC):
             pair_states = states_of_pairs(states + self.owned.start, pair_start)
         return self._with_rows(states, pair_start, pair_states, kept, costs)
 
+    def is_unavailable(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return self.payoffs(states.copy(), actions.copy()) == self.spec.unavailable
+
     def all_payoffs(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """The state for "ended" has one free action."""
         if len(states) and not self.spec.can_end:

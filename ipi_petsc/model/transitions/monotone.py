@@ -81,7 +81,8 @@ class Monotone(Transitions):
         with self._comm.failing_together(), np.errstate(invalid="ignore"):
             harmless = slack + _HARMLESS * (np.abs(search.least) + np.abs(self.costs_of(policy)))
             gains = promised - search.least
-            for state in np.flatnonzero(gains > harmless)[:1]:
+            if (is_broken := gains > harmless).any():
+                state = int(np.argmax(np.where(is_broken, gains, 0)))  # the others may only have been misled by it
                 raise self._broken(state, search.best[state], promised_actions[state], gains[state])
 
     def _sample(self, turn: int, turns: int) -> np.ndarray:
