@@ -109,8 +109,10 @@ def growth(points: int = 17_820, capital_share: float = 1 / 3, *, discount: floa
 
     Examples
     --------
-    >>> ipi.solve(ipi.gallery.growth(1000)).to_frame().iloc[2502].round(4).to_dict()
-    {'capital': 0.1782, 'productivity': 1.0, 'action': 500.0, 'value': -0.9566}
+    At the steady state, in the middle of the grid, capital stays as it is.
+
+    >>> ipi.solve(ipi.gallery.growth(1000)).policy.reshape(1000, 5)[500]
+    array([479, 490, 500, 511, 521])
     """
     check_whole(2, points=points)
     check_real(0.01, 0.6, capital_share=capital_share)

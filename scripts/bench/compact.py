@@ -18,10 +18,11 @@ from ipi_petsc.mdp import model_of
 
 
 def _compact_arrays(mdp: ipi.MDP) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
+    """With any Kronecker product multiplied out."""
     rows, shape = model_of(mdp).whole(), (mdp.n_states, mdp.n_actions)
     after, costs, pairs = np.zeros(shape, np.int64), np.full(shape, np.inf), (rows.states_of_pairs(), rows.actions)
     after[pairs], costs[pairs] = rows.row_of, rows.costs
-    return after, model_of(mdp).own_pairs().matrix(mdp.n_states), costs
+    return after, rows.to_pairs().matrix(mdp.n_states), costs
 
 
 def _solved(arrays: tuple, discount: float) -> np.ndarray:
@@ -43,14 +44,15 @@ def compact(scale: float) -> None:
     }.items():
         states, actions, matrix, payoffs = pairs = mdp.to_pairs()
         problem = DiscreteDP(-model_of(mdp).signed(payoffs), matrix, mdp.discount, states, actions)
-        ours = partial(_solved, _compact_arrays(mdp), mdp.discount)
+        arrays = _compact_arrays(mdp)
+        ours, shared = partial(_solved, arrays, mdp.discount), ipi.MDP.from_post_decision(*arrays, mdp.discount)
         # Its policy iteration factors a matrix, which takes minutes with four parts.
         methods = ("mpi", "pi")[: 1 + (len(mdp.state_space) < 3)]
         theirs = [partial(problem.solve, method, epsilon=2 * ERROR, max_iter=10**6) for method in methods]
         np.testing.assert_allclose(ours(), -theirs[0]().v, rtol=0, atol=2 * ERROR)
         own, *peers = side_by_side(ours, *theirs, repeats=2)
         ratios.append(min(peers) / own)
-        memory = f"{mdp.nbytes / 1e6:.0f} / {ipi.MDP.from_pairs(**pairs).nbytes / 1e6:.0f}"
+        memory = f"{shared.nbytes / 1e6:.0f} / {ipi.MDP.from_pairs(**pairs).nbytes / 1e6:.0f}"
         print_row(
             name,
             f"{mdp.n_states:,}",
@@ -71,10 +73,10 @@ def _numpy_savings(wealth: np.ndarray, income: np.ndarray, changes: np.ndarray, 
     del consumption
     value, levels, reach = np.zeros(rewards.shape[:2]), np.arange(len(income)), discount / (1 - discount)
     while True:
-        ahead = discount * value @ changes.T
-        policy = (rewards + ahead.T).argmax(axis=2)
+        continuation = discount * value @ changes.T
+        policy = (rewards + continuation.T).argmax(axis=2)
         paid = np.take_along_axis(rewards, policy[:, :, None], 2)[:, :, 0]
-        gap = paid + ahead[policy, levels] - value
+        gap = paid + continuation[policy, levels] - value
         if reach * np.ptp(gap) <= 2 * ERROR:
             return value + gap + reach * (gap.min() + gap.max()) / 2
         for _ in range(100):

@@ -59,3 +59,29 @@ def test_files_of_version_2_open():
     again = ipi.solve(mdp, criterion="average", resume=DATA / "checkpoint-v2.npz")
     assert_close(again.gain, solution.gain)
     assert solution.criterion == "average" and list(again.policy) == list(solution.policy)
+
+
+def test_files_of_version_4_open():
+    mdp, solution = ipi.load(DATA / "model-v4.npz"), ipi.load_solution(DATA / "solution-v4.npz")
+    assert str(model_of(mdp).transitions.product) == "I(4) x (2, 2)" and solution.monotone == "level"
+    again = ipi.solve(mdp)
+    assert_close(again.value, solution.value)
+    assert again.monotone == "level" and list(again.policy) == list(solution.policy)
+
+
+@pytest.mark.parametrize(
+    ("name", "mdp"), [("savings", ipi.gallery.savings(6, 2)), ("replacement", ipi.gallery.replacement(2, 3))]
+)
+def test_checkpoints_of_the_gallerys_earlier_forms_resume(name, mdp):
+    """They were written when these models had shared rows."""
+    assert ipi.solve(mdp, "vi", resume=DATA / f"checkpoint-v2-{name}.npz", atol=1e-6).iterations == 0
+
+
+def test_a_damaged_product_is_refused():
+    arrays = dict(np.load(DATA / "model-v4.npz"))
+    for name in [name for name in arrays if name.startswith("factor") or name == "row_of"]:
+        whole = arrays[name]
+        for damaged in (whole[:-1], whole + 100, whole[::-1].astype(float) - 0.5, whole[None], None):
+            np.savez("m.npz", **{key: array for key, array in {**arrays, name: damaged}.items() if array is not None})
+            with pytest.raises(ipi.InputError, match=r"m\.npz"):
+                ipi.load("m.npz")

@@ -1,6 +1,7 @@
 """Run by runtime/test_communicator.py under mpiexec. Each check compares all ranks together with one rank alone."""
 
 import sys
+from functools import partial
 
 import numpy as np
 import pytest
@@ -13,7 +14,9 @@ from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
 from tests.model import test_coordinates, test_meaning, test_post_decision, test_reachable, test_repricing
+from tests.model.transitions import test_computed, test_monotone
 from tests.solver.criteria import test_dispatch, test_gains, test_settling, test_targets
+from unexpanded_models import FORMS, Plant, check_questions, check_uses
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
 RANK, SIZE = WORLD.rank, WORLD.size
@@ -108,14 +111,24 @@ def long_processes():
 def models_as_people_write_them():
     for seed in range(4 if SIZE == 2 else 1):
         test_post_decision.check_twins(seed, [{}, {"method": "pi"}])
-    together, alone = (gallery.savings(30, 3, comm=comm) for comm in (WORLD, SELF))
-    assert (
-        model_of(together).fingerprint() == model_of(alone).fingerprint()
-        and model_of(together).transitions.n_rows <= 90
-    )
+    together, alone = (gallery.inventory(89, 3, comm=comm) for comm in (WORLD, SELF))
+    assert model_of(together).fingerprint() == model_of(alone).fingerprint()
+    assert model_of(together).transitions.n_rows <= 90
     test_coordinates.test_callbacks_in_coordinates()
     test_reachable.test_reachable_states_keep_their_objects()
     test_repricing.test_new_costs_share_the_transitions()
+
+
+def models_that_are_not_written_out():
+    for form in FORMS if SIZE == 2 else ("kron", "computed monotone"):
+        check_questions(Plant(0), form, [{}, {"method": "pi"}, {"ksp_type": "gmres", "pc_type": "jacobi"}])
+        check_uses(Plant(1), form)
+        together, alone = (Plant(0).build(form, comm=comm) for comm in (WORLD, SELF))
+        assert model_of(together).fingerprint() == model_of(alone).fingerprint()
+    for build in (partial(gallery.savings, 300, 25), partial(gallery.lost_sales, 3), partial(gallery.growth, 500)):
+        assert_close(*(ipi.solve(build(comm=comm)).value for comm in (WORLD, SELF)), 1e-7)
+    test_monotone.test_a_broken_promise_names_a_state(False)
+    test_computed.test_a_fault_is_found_in_the_pass_that_meets_it(*test_computed.FAULTS[0])
 
 
 def using_an_answer():
@@ -203,7 +216,7 @@ CHECKS = (
     every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
-    names_and_questions, files, an_error_on_one_rank_is_raised_on_all,
+    models_that_are_not_written_out, names_and_questions, files, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":
