@@ -6,6 +6,26 @@ from ipi_petsc.kernels.compile import inlined, kernel, u
 
 
 @kernel
+def windows_between(
+    first: np.ndarray, last: np.ndarray, below: np.ndarray, above: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From the first best action of the state below to the last of the state above, whichever is lower."""
+    low, high = np.empty(len(below), np.int64), np.empty(len(below), np.int64)
+    for i in range(len(below)):
+        one, other = first[u(below[i])], last[u(above[i])]
+        low[i], high[i] = min(one, other), max(one, other)
+    return low, high
+
+
+@kernel
+def end_of_block(low: np.ndarray, high: np.ndarray, start: int, n_pairs: int) -> int:
+    """The windows from ``start`` to there are the fewest that hold so many pairs, or else all that are left."""
+    while start < len(low) and n_pairs > 0:
+        start, n_pairs = start + 1, n_pairs - (high[u(start)] - low[u(start)] + 1)
+    return start
+
+
+@kernel
 def list_windows(
     states: np.ndarray, low: np.ndarray, high: np.ndarray, offset: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.kernels.windows import bound_ties, least_of_states
+from ipi_petsc.kernels.windows import bound_ties, end_of_block, least_of_states, windows_between
 from ipi_petsc.model.bisection import Bisection
 from ipi_petsc.model.forecast import spread_sample
 from ipi_petsc.model.kronecker import Kronecker
@@ -56,13 +56,15 @@ class Monotone(Transitions):
         first, last = np.zeros(self.n_states + 1, np.int64), np.full(self.n_states + 1, self._last_action)
         with self._plain.long_pass() as report:
             for level in self._bisection.levels:
-                low, high = first[level.below], last[level.above]
-                for block, numbers in search.through(level.states, np.minimum(low, high), np.maximum(low, high)):
-                    pairs = block.pair_start, block.actions, block.costs
-                    bound_ties(*pairs, numbers, block.states, search.least, _TIE, first, last)
+                for block, numbers in search.through(
+                    level.states, *windows_between(first, last, level.below, level.above)
+                ):
+                    if level is not self._bisection.levels[-1]:
+                        pairs = block.pair_start, block.actions, block.costs
+                        bound_ties(*pairs, numbers, block.states, search.least, _TIE, first, last)
                     report(done := min(done + block.n_states, self.n_states))
-                for idle in level.states[search.best[level.states] < 0][:1]:
-                    raise idle_error(self._spec, self.offset + idle)
+            if search.best.min(initial=0) < 0:
+                raise idle_error(self._spec, self.offset + int(search.best.argmin()))
         return self.pair_numbers(np.arange(self.n_states), search.best), search.least
 
     def check_promise(self, q_values: PairFunction, policy: np.ndarray, slack: float, turn: int, turns: int) -> None:
@@ -203,10 +205,9 @@ class _Search:
 
     def through(self, states: np.ndarray, low: np.ndarray, high: np.ndarray) -> Iterator[tuple[PairList, np.ndarray]]:
         """Yield each block with its numbers. A state that has no action in its window is searched again, in full."""
-        states, stops, first = states.astype(np.int64), np.cumsum(high - low + 1), 0
+        states, first = states.astype(np.int64), 0
         while first < len(states):
-            before = stops[first - 1] if first else 0
-            part = slice(first, max(int(np.searchsorted(stops, before + _BLOCK_PAIRS, side="right")), first + 1))
+            part = slice(first, end_of_block(low, high, first, _BLOCK_PAIRS))
             block = self._transitions.window(states[part], low[part], high[part])
             numbers = self._function(block)
             n_idle = least_of_states(block.pair_start, block.actions, numbers, block.states, self.best, self.least)

@@ -123,7 +123,9 @@ class Krylov:
         builds_pc = self._inner is None or (self.stale > 0 and not keeps_pc)
         inner = self._prepared(keeps_pc)
         cap = min(ladder.allowance(_digits(norm, target), keeps_pc), most)
-        result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=not ladder.is_at_top and not keeps_pc)
+        # Without a preconditioner, BiCGStab's first residuals say little of how it will go on.
+        gives_up = not ladder.is_at_top and not keeps_pc and self._system.is_assembled
+        result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=gives_up)
         gathering = _GATHERING * self._system.n_entries * self._system.is_assembled
         self.work += rung.iteration * result.iterations + builds_pc * rung.setup + gathering
         ladder.observe(result.iterations, _digits(norm, result.norm), builds_pc)
