@@ -43,7 +43,8 @@ def test_any_factors(seed, monkeypatch):
     after, costs = rng.integers(len(P), size=(P.shape[1], 3)), rng.random((P.shape[1], 3))
     for store in (True, False):
         mdp = ipi.MDP.from_post_decision(after, ipi.kron(*factors), costs, 0.95, store=store)
-        assert_close(ipi.solve(mdp).value, optimal_value(P[after], costs, 0.95))
+        for method in ("auto", "opi"):
+            assert_close(ipi.solve(mdp, method).value, optimal_value(P[after], costs, 0.95))
         assert_close(mdp.to_pairs()[2].toarray(), P[after.ravel()], 1e-15)
         twin = make(P[after], costs, 0.95)
         assert_close(*(ipi.solve(model, criterion="average").gain for model in (mdp, twin)), 1e-7)
@@ -63,6 +64,7 @@ def dense_product(sides=(40, 30, 30)):
     [
         ipi.solve,
         lambda mdp: ipi.solve(mdp, "vi"),
+        lambda mdp: ipi.solve(mdp, "opi"),
         lambda mdp: ipi.solve(mdp, criterion="average"),
         lambda mdp: ipi.solve(mdp, horizon=3).to_frame(runner_up=True, mdp=mdp),
         lambda mdp: ipi.evaluate_policy(mdp, np.zeros(mdp.n_states, int)),

@@ -39,6 +39,7 @@ class OptimisticStep:
     def __init__(self, stage: Stage) -> None:
         self._iterate, self._system, self._stop = stage.iterate, stage.workspace.system, stage.stop
         self._steps = stage.settings.opi_steps or DEFAULT_OPI_STEPS
+        self._system.allow_product_only(self._system.is_best_unassembled)
         self._residual, self._image = (self._system.new_vector() for _ in range(2))
         for vector in (self._residual, self._image):
             stage.callback(vector.destroy)
