@@ -2,6 +2,7 @@ import itertools
 
 import numpy as np
 import pytest
+from scipy.optimize import linprog
 from scipy.stats import poisson
 
 import ipi_petsc as ipi
@@ -31,11 +32,10 @@ def test_lost_sales_against_its_description(lead_time):
         arriving, *later = *due, order
         P[s, order, states.index((min(max(stock - demand, 0) + arriving, 6), *later))] += chances[demand]
         g[s, order] += chances[demand] * (max(stock - demand, 0) + 9 * max(demand - stock, 0))
-    assert_close(ipi.solve(gallery.lost_sales(lead_time, 6, 4, 1.5)).value, optimal_value(P, g, 0.99))
+    mdp = gallery.lost_sales(lead_time, 6, 4, 1.5)
+    assert_close(ipi.solve(mdp).value, optimal_value(P, g, 0.99))
 
-
-@pytest.mark.parametrize(("lead_time", "published"), [(1, 5.44), (2, 6.09), (3, 6.53)])
-def test_lost_sales_has_zipkins_optimal_average(lead_time, published):
-    """From "Old and new methods for lost-sales inventory systems" (2008). Our demand has no far tail."""
-    solution = ipi.solve(gallery.lost_sales(lead_time), criterion="average")
-    assert solution.converged and solution.gain == pytest.approx(published, abs=0.02)
+    # The least average cost is that of the cheapest long-run shares of the pairs.
+    balance = np.repeat(np.eye(len(states)), 4, axis=1) - P.reshape(-1, len(states)).T
+    cheapest = linprog(g.ravel(), A_eq=np.vstack([balance, np.ones(g.size)]), b_eq=[0] * len(states) + [1]).fun
+    assert ipi.solve(mdp, criterion="average").gain == pytest.approx(cheapest, rel=1e-5)
