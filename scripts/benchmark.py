@@ -72,6 +72,7 @@ def main() -> None:
         checker_files,
         compact,
         criteria,
+        held_out,
         models,
         probes,
         race,
@@ -88,7 +89,7 @@ def main() -> None:
 
     facts, rows = hardware() | versions() | peer_versions, []
     print(", ".join(f"{name} {value}" for name, value in facts.items()))
-    fields = dict(zip(RACES, (models.WORKLOADS, textbook.TUNED, textbook.HELD_OUT, models.OTHERS), strict=True))
+    fields = dict(zip(RACES, (models.WORKLOADS, textbook.TUNED, held_out.HELD_OUT, models.OTHERS), strict=True))
     workloads, scale = chosen(models.WORKLOADS), options.scale
     undiscounted = chosen(
         {name: build for name, build in (models.WORKLOADS | textbook.TUNED).items() if name not in _ALIKE}

@@ -1,4 +1,4 @@
-"""Textbook models. Those in TUNED were in view while auto was tuned; those in HELD_OUT were only measured."""
+"""Textbook models that were in view while auto was tuned."""
 
 from collections.abc import Callable
 
@@ -168,8 +168,6 @@ TUNED: dict[str, Builder] = {
     "lead-time": lead_time,
     "battery": battery,
     "seats": seats,
-}
-HELD_OUT: dict[str, Builder] = {
     "scheduling": scheduling,
     "parts": parts,
     "reservoir": reservoir,
