@@ -1,6 +1,7 @@
 """How kernels are compiled."""
 
 import functools
+import re
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -20,14 +21,16 @@ signed: Any = np.int64  # and back, since Numba adds the two kinds as floats
 
 
 @functools.cache
-def _digest_of_all_kernels() -> str:
-    sources = sorted(Path(__file__).parent.glob("*.py"))
-    return f"{zlib.crc32(b''.join(path.read_bytes() for path in sources)):08x}"
+def _digest(module: str) -> str:
+    """Of a file of kernels, and of all that it imports from the others."""
+    source = Path(__file__).with_name(f"{module}.py").read_text(encoding="utf-8")
+    imported = re.findall(r"^from ipi_petsc\.kernels\.(\w+) import", source, re.MULTILINE)
+    return f"{zlib.crc32((source + ''.join(map(_digest, imported))).encode()):08x}"
 
 
 def _compile(function: Kernel, **options: Any) -> Kernel:
     # Numba's cache watches only a kernel's own file, not those that it inlines, and is keyed by this name.
-    function.__qualname__ += f"_{_digest_of_all_kernels()}"
+    function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[2])}"
     dispatcher = numba.njit(error_model="numpy", **options)(function)
     if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
         attach_cache(dispatcher)
@@ -42,6 +45,11 @@ def exact_kernel(function: Kernel) -> Kernel:
 def kernel(function: Kernel) -> Kernel:
     """Sums keep their written order, and NaN and infinity their meaning."""
     return _compile(function, fastmath={"contract"})
+
+
+def threaded_kernel(function: Kernel) -> Kernel:
+    """A ``kernel`` that lets go of Python's lock, so that threads can each run it on states of their own."""
+    return _compile(function, fastmath={"contract"}, nogil=True)
 
 
 def vectorised_kernel(function: Kernel) -> Kernel:

@@ -6,12 +6,12 @@ import mmap
 import os
 import resource
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import InputError, ModelError, OutOfMemory, TooLargeToExpand
+from ipi_petsc.runtime.cgroups import cgroup_folders
 from ipi_petsc.runtime.launcher import ranks_on_this_machine
 
 _NEVER_TOO_MUCH = 1 << 20
@@ -21,16 +21,10 @@ _WORKING_COPIES = 3
 @functools.cache
 def _machine_limit() -> tuple[int, str]:
     limits = [(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), "this machine has")]
-    groups = ["0::/"]
-    with contextlib.suppress(OSError):
-        groups += Path("/proc/self/cgroup").read_text().splitlines()
-    for _, controllers, group in (line.split(":", 2) for line in groups):
-        if controllers == "" or "memory" in controllers.split(","):
-            name = "memory.limit_in_bytes" if controllers else "memory.max"
-            for folder in (Path(group), *Path(group).parents):
-                with contextlib.suppress(OSError, ValueError):
-                    text = Path(f"/sys/fs/cgroup/{controllers}{folder}", name).read_text()
-                    limits.append((int(text), "this process's cgroup allows"))
+    for folder in cgroup_folders("memory"):
+        for name in ("memory.max", "memory.limit_in_bytes"):
+            with contextlib.suppress(OSError, ValueError):
+                limits.append((int((folder / name).read_text()), "this process's cgroup allows"))
     (limit, what), ranks = min(limits), ranks_on_this_machine()
     return (limit, what) if ranks == 1 else (limit // ranks, f"each of {ranks} ranks' share of what {what} is")
 
