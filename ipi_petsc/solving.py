@@ -18,6 +18,7 @@ from ipi_petsc.runtime.keywords import refusing_unknown_keywords
 from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.bounds import discounted_bounds
 from ipi_petsc.solver.criteria.dispatch import answer
 from ipi_petsc.solver.records import Progress
@@ -48,6 +49,7 @@ def solve(
     callback: Callable[[Progress], Any] | None = None,
     verbose: bool = False,
     gather: bool = True,
+    threads: int | str | None = None,
     ksp_type: str | None = None,
     pc_type: str | None = None,
     alpha: float | str | Callable[[int, float], float] | None = None,
@@ -110,6 +112,8 @@ def solve(
         Print each step to standard error.
     gather : bool
         False leaves each rank with only its own part of the value and the policy.
+    threads : int or "all", optional
+        The most cores for the greedy step and for the products of "auto" (1). The answer is the same for any number.
     ksp_type : str, optional
         The inner solver of "ipi": any PETSc KSP type, "mr" or "sd". The default is "gmres".
     pc_type : str, optional
@@ -170,8 +174,8 @@ def solve(
     stop = StopRequest(model.comm, settings.time_limit)
     solution = None
     try:
-        with stop.deferring_signals(), out_of_memory_explained():
-            solution = solution_of(*answer(model, settings, inherited, stop, started), model)
+        with stop.deferring_signals(), out_of_memory_explained(), using_threads(settings.threads) as pool:
+            solution = solution_of(*answer(model, settings, inherited, stop, started), model, pool)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
             _interrupted[:] = [solution]

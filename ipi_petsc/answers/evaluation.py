@@ -19,6 +19,7 @@ from ipi_petsc.runtime.keywords import refusing_unknown_keywords
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.chain import DEFAULT_MAX_ITER, ChainSolve
 from ipi_petsc.solver.criteria.dispatch import answer
 from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
@@ -79,6 +80,7 @@ def evaluate_policy(
     max_inner_iter: int | None = None,
     time_limit: float | None = None,
     initial_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
+    threads: int | str | None = None,
     ksp_type: str | None = None,
     pc_type: str | None = None,
     nu: float | None = None,
@@ -103,7 +105,7 @@ def evaluate_policy(
         Keep each iterate in the history.
     max_inner_iter : int, optional
         A limit on all iterations together (10,000).
-    criterion, target, avoid, horizon, terminal_value, rtol, atol, time_limit, initial_value
+    criterion, target, avoid, horizon, terminal_value, rtol, atol, time_limit, initial_value, threads
         As for `solve`.
     ksp_type, pc_type, nu, omega, batch_size, restart, petsc_options
         As for `solve`.
@@ -141,6 +143,7 @@ def _discounted(
     start = own_values(chain, 0 if settings.initial_value is None else settings.initial_value, "value")
     with (
         stop.deferring_signals(),
+        using_threads(settings.threads),
         workspace_for(chain, settings, inherited, stop) as workspace,
         Stage(chain, settings, Tolerance(settings.atol, settings.rtol), workspace) as stage,
     ):
@@ -166,7 +169,7 @@ def _under_criterion(
     settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
     if settings.method == "ipi":
         settings.max_inner_iter = settings.max_inner_iter or DEFAULT_MAX_ITER
-    with stop.deferring_signals():
+    with stop.deferring_signals(), using_threads(settings.threads):
         found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
     comm, converged = chain.comm, found.ending.converged
     if not converged and comm.rank == 0:

@@ -49,6 +49,7 @@ class SolutionFields:
     _model: Callable[[], Model | None] | None = None  # weak, so that a list of solutions does not hold their models
     avoid: np.ndarray | None = None
     monotone: str | None = None
+    hint: str | None = None
 
 
 def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:

@@ -18,6 +18,7 @@ from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.notebook import html_table
+from ipi_petsc.runtime.thread_pool import ThreadPool
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
@@ -69,6 +70,8 @@ class Solution(SolutionFields):
         The model's.
     checkpoint_error : str or None
         On rank 0, why the last checkpoint could not be written.
+    hint : str or None
+        After a long solve that threads would have helped, by how much. It is not saved.
 
     Examples
     --------
@@ -239,7 +242,8 @@ class Solution(SolutionFields):
     def __repr__(self) -> str:
         return (
             f"<Solution: {self.status} after {self.iterations} steps of {self.method}, "
-            f"error at most {self.error_bound:.1e}{f' if monotone in {self.monotone}' if self.monotone else ''}>"
+            f"error at most {self.error_bound:.1e}{f' if monotone in {self.monotone}' if self.monotone else ''}"
+            f"{f'; {self.hint}' if self.hint else ''}>"
         )
 
     def _repr_html_(self) -> str:
@@ -247,6 +251,7 @@ class Solution(SolutionFields):
             ("outcome", self.reason),
             ("error", f"at most {self.error_bound:.1e}"),
             ("work", f"{self.iterations:,} steps of {self.method} in {self.seconds:.3g} s"),
+            *([("hint", self.hint)] if self.hint else []),
         ]
         table = {name: cells[:_SHOWN_STATES].tolist() for name, cells in result_table(self).items()}
         rows = [*zip(*table.values(), strict=True)]
@@ -255,7 +260,7 @@ class Solution(SolutionFields):
         return html_table(facts, ("Solution", "")) + html_table(rows, list(table))
 
 
-def solution_of(found: Answer, run: Run, given: Model) -> Solution:
+def solution_of(found: Answer, run: Run, given: Model, pool: ThreadPool) -> Solution:
     """``given`` is the user's own model, which the run's may differ from in its discount. Collective."""
     model, settings, promise = run.model, run.settings, run.model.transitions.promise
     caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
@@ -289,6 +294,8 @@ def solution_of(found: Answer, run: Run, given: Model) -> Solution:
     if settings.gather and model.comm.size > 1:
         solution = dataclasses.replace(solution.gathered(), _comm=model.comm)
     solution.seconds = now() - run.started
+    if gain := pool.missed_gain(solution.seconds):
+        solution.hint = f'threads="all" (-threads all) would make this solve up to {gain:.1f} times as fast'
     return solution
 
 

@@ -81,6 +81,7 @@ def print_summary(
         name: spread,
         "initial state": ", ".join(f"{numbers[state]:.12g}" for state in starts) or None,
         "time": f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model",
+        "hint": solution.hint,
         "written": ", ".join(written) or None,
     }
     print(aligned([(title, str(text)) for title, text in facts.items() if text is not None], sys.stdout))

@@ -62,6 +62,7 @@ Accuracy and limits
   -initial_value NUMBER|FILE
   -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE
   -callback MODULE:FUNCTION      called after each step
+  -threads N|all                 cores to use (1); the answer is the same
   -gather true|false             whether each rank gets all of the solution
 
 Results (.csv, .tsv, .xlsx or .parquet is a table; others have an entry a line)

@@ -10,7 +10,7 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.runtime.archive import damage_reported
-from ipi_petsc.runtime.values import Parser, flag, real, word
+from ipi_petsc.runtime.values import Parser, flag, real, whole, word
 from ipi_petsc.solver.settings import PARSERS
 
 
@@ -25,6 +25,11 @@ def function(text: str) -> Any:
         raise OptionError(f"-callback {text}: {error}") from error
 
 
+def thread_count(text: str) -> int | str:
+    """a whole number, or all"""
+    return text if text == "all" else whole(text)
+
+
 _MADUPITE_NAMES = {"atol": "atol_pi", "max_iter": "max_iter_pi", "max_inner_iter": "max_iter_ksp"}
 # Those that describe a method, and so can vary in a comparison.
 METHOD_OPTIONS = {_MADUPITE_NAMES.get(name, name): parse for name, parse in PARSERS.items()} | {"initial_value": word}
@@ -32,6 +37,7 @@ RUN_OPTIONS: dict[str, Parser] = {
     "time_limit": real,
     "verbose": flag,
     "gather": flag,
+    "threads": thread_count,
     "callback": function,
     "checkpoint": word,
     "checkpoint_every": real,

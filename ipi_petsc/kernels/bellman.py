@@ -6,7 +6,7 @@ They take a rank's pairs and CSR rows, and ``value`` with one entry for each col
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, prefetch, u, vectorised_kernel
+from ipi_petsc.kernels.compile import inlined, kernel, prefetch, threaded_kernel, u, vectorised_kernel
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 LONG_ROW = 16
@@ -23,7 +23,7 @@ def _dot_with_run(probabilities: np.ndarray, start: int, length: int, value: np.
 
 
 @inlined
-def _expected(
+def expected(
     row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndarray, value: np.ndarray, pair: int
 ) -> float:
     k, stop = u(row_start[u(pair)]), u(row_start[u(pair) + u(1)])
@@ -84,7 +84,7 @@ def cheapest_pairs(pair_start: np.ndarray, costs: np.ndarray, policy: np.ndarray
         policy[state] = best
 
 
-@kernel
+@threaded_kernel
 def row_values(
     row_start: np.ndarray,
     columns: np.ndarray,
@@ -96,10 +96,10 @@ def row_values(
 ) -> None:
     """γPV for these rows, or for all."""
     for i in range(len(continuation)):
-        continuation[i] = discount * _expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
+        continuation[i] = discount * expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
 
 
-@kernel
+@threaded_kernel
 def greedy_shared(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -135,7 +135,7 @@ def greedy_shared(
         policy[state], best_q[state] = best, least
 
 
-@kernel
+@threaded_kernel
 def greedy(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -146,19 +146,18 @@ def greedy(
     value: np.ndarray,
     policy: np.ndarray,
     best_q: np.ndarray,
-) -> int:
-    """Make ``policy`` greedy, keeping its action on a tie, and ``best_q`` TV. Return the entries read."""
+) -> None:
+    """Make ``policy`` greedy, keeping its action on a tie, and ``best_q`` TV."""
     for state in range(len(policy)):
         current = u(policy[state])
         best, least, current_q = current, np.inf, np.inf
         for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
-            q = costs[pair] + discount * _expected(row_start, columns, probabilities, value, pair)
+            q = costs[pair] + discount * expected(row_start, columns, probabilities, value, pair)
             current_q = q if pair == current else current_q
             best = pair if q < least else best
             least = q if q < least else least
         policy[state] = best if least < current_q else current
         best_q[state] = least
-    return len(columns)
 
 
 @kernel
@@ -215,7 +214,7 @@ def bound_table(
     return is_finite
 
 
-@kernel
+@threaded_kernel
 def greedy_skipping(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -232,7 +231,7 @@ def greedy_skipping(
     shift: int,
     queue: np.ndarray,
 ) -> int:
-    """``greedy``, without reading the rows whose Q-value cannot be the least.
+    """``greedy``, without reading the rows whose Q-value cannot be the least. Return the entries read.
 
     ``lower`` bounds each pair's Q-value at the previous call, and ``table`` (see ``bound_table``) tells how far it can
     have moved since. A pair's entry in ``spans`` is its row of that table; it starts as 0 and is set when first needed.
@@ -252,7 +251,7 @@ def greedy_skipping(
         for state in range(u(first), u(last)):
             prefetch_row(row_start, columns, probabilities, policy[min(state + u(_PREFETCH_DISTANCE), u(n - 1))])
             pair = u(policy[state])
-            lower[pair] = best_q[state] = costs[pair] + discount * _expected(
+            lower[pair] = best_q[state] = costs[pair] + discount * expected(
                 row_start, columns, probabilities, value, pair
             )
             read += row_start[pair + u(1)] - row_start[pair]
@@ -274,7 +273,7 @@ def greedy_skipping(
                 spans[pair] = 1 + high * (high + 1) // 2 + low
                 lower[pair] = _larger(lower[pair], costs[pair] + table[spans[pair], 1])
             if lower[pair] < best_q[owner]:
-                q = costs[pair] + discount * _expected(row_start, columns, probabilities, value, pair)
+                q = costs[pair] + discount * expected(row_start, columns, probabilities, value, pair)
                 read += row_start[pair + u(1)] - row_start[pair]
                 lower[pair] = q
                 if q < best_q[owner]:
@@ -301,7 +300,9 @@ def gauss_seidel(
         state = u(n - 1 - i if backward else i)
         own = u(offset) + state
         least = np.inf
-        for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
+        first, stop = u(pair_start[state]), u(pair_start[state + u(1)])
+        for count in range(stop - first):
+            pair = stop - u(1) - count if backward else first + count  # one way through memory, for the prefetcher
             total, _, stay = split_row(
                 columns, probabilities, value, u(row_start[pair]), u(row_start[pair + u(1)]), own
             )

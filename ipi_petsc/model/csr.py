@@ -5,8 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ipi_petsc.kernels.bellman import row_values
 from ipi_petsc.kernels.rows import mark_columns, take_rows
 from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.thread_pool import in_parts
 
 BYTES_PER_ENTRY = 12
 IN_TURN = np.zeros(0, np.int32)  # in place of a list of each pair's row: pair i has row i
@@ -39,6 +41,17 @@ class Csr(NamedTuple):
 
     def lengths(self) -> np.ndarray:
         return np.diff(self.row_start)
+
+    def continuations(self, discount: float, value: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        """γPV for these rows, or for all."""
+        found = np.empty(self.n_rows if rows is None else len(rows))
+
+        def of_rows(first: int, stop: int) -> None:
+            starts, chosen = (self.row_start[first:], None) if rows is None else (self.row_start, rows[first:stop])
+            row_values(starts, self.columns, self.probabilities, discount, value, chosen, found[first:stop])
+
+        in_parts(of_rows, len(found), self.n_entries * len(found) / max(self.n_rows, 1))
+        return found
 
     def take(self, rows: np.ndarray) -> "Csr":
         """A copy of these rows."""

@@ -93,6 +93,7 @@ class Settings:
     callback: Callable[..., Any] | None = None
     verbose: bool = False
     gather: bool = True
+    threads: int | str | None = None
     ksp_type: str | None = None
     pc_type: str | None = None
     alpha: float | str | Callable[[int, float], float] | None = None
@@ -225,6 +226,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         ),
         ("keep_stages verbose gather skipping shift reorder reuse_pc", lambda v: v in (True, False), "True or False"),
         ("ksp_type pc_type", lambda v: isinstance(v, str) and v != "", "the name of a type"),
+        (
+            "threads",
+            lambda v: v == "all" if isinstance(v, str) else _is_whole(v) and v >= 1,
+            'a whole number of at least 1, or "all"',
+        ),
         ("callback", callable, "a function"),
         ("checkpoint resume", lambda v: isinstance(v, str | os.PathLike), "a path"),
         (

@@ -8,6 +8,7 @@ import numpy as np
 from ipi_petsc.kernels import advantages, bellman, differences
 from ipi_petsc.model.kronecker import Lookup
 from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction, PairList
+from ipi_petsc.runtime.thread_pool import in_parts
 
 
 class PostDecisionPairs(PairList):
@@ -37,7 +38,12 @@ class PostDecisionPairs(PairList):
     def greedy_step(self, discount: float, n_columns: int, skipping: bool) -> GreedyStep:
         def step(value: np.ndarray, policy: np.ndarray, best_q: np.ndarray) -> float:
             table, lines = self._continuations_of_rows(discount, value)(self.row_of)
-            bellman.greedy_shared(self.pair_start, self.costs, lines, table, policy, best_q)
+
+            def of_states(first: int, stop: int) -> None:
+                pairs = self.pair_start[first : stop + 1], self.costs
+                bellman.greedy_shared(*pairs, lines, table, policy[first:stop], best_q[first:stop])
+
+            in_parts(of_states, self.n_states, self.n_pairs)
             return self.work
 
         return step

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipi_petsc.kernels import advantages, bellman, differences
+from ipi_petsc.kernels import advantages, differences
 from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.kronecker import Lookup
 from ipi_petsc.model.transitions.explicit import ExplicitRows
@@ -20,9 +20,7 @@ class SharedRows(ExplicitRows, PostDecisionPairs):
         return self.row_of.take(pairs).astype(np.int64)
 
     def _continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
-        table = np.empty(self.csr.n_rows)
-        bellman.row_values(*self.csr, discount, value, None, table)
-        return _lookup_in(table)
+        return _lookup_in(self.csr.continuations(discount, value))
 
     def _exact_continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
         return _lookup_in(advantages.exact_continuations(*self.csr, discount, value))

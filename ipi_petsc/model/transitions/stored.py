@@ -1,6 +1,5 @@
 """A row of its own for each pair."""
 
-import functools
 from typing import Any
 
 import numpy as np
@@ -10,6 +9,7 @@ from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction
 from ipi_petsc.model.transitions.skipping import SkippingStep
+from ipi_petsc.runtime.thread_pool import in_parts
 
 
 class StoredRows(ExplicitRows):
@@ -38,16 +38,23 @@ class StoredRows(ExplicitRows):
     def greedy_step(self, discount: float, n_columns: int, skipping: bool) -> GreedyStep:
         if skipping and self.n_states:
             return SkippingStep(self, discount, n_columns)
-        return functools.partial(bellman.greedy, self.pair_start, self.costs, *self.csr, discount)
+
+        def step(value: np.ndarray, policy: np.ndarray, best_q: np.ndarray) -> float:
+            def of_states(first: int, stop: int) -> None:
+                pairs = self.pair_start[first : stop + 1], self.costs
+                bellman.greedy(*pairs, *self.csr, discount, value, policy[first:stop], best_q[first:stop])
+
+            in_parts(of_states, self.n_states, self.n_entries)
+            return self.n_entries
+
+        return step
 
     def sweep(self, discount: float, value: np.ndarray, policy: np.ndarray, backward: bool, result: np.ndarray) -> None:
         bellman.gauss_seidel(self.pair_start, self.costs, *self.csr, discount, value, self.offset, backward, result)
 
     def continuations(self, discount: float, value: np.ndarray) -> PairFunction:
         def of_block(block: Any) -> np.ndarray:
-            continuations = np.empty(block.n_pairs)
-            bellman.row_values(*block.csr, discount, value, None, continuations)
-            return continuations
+            return block.csr.continuations(discount, value)
 
         return of_block
 
