@@ -1,0 +1,62 @@
+"""γPπ as a compact copy, which follows the policy as it changes."""
+
+import numpy as np
+
+from ipi_petsc.kernels.bellman import LONG_ROW
+from ipi_petsc.kernels.moves import copy_moves, lay_out_slots, rows_fit, subtract_moves
+from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
+from ipi_petsc.runtime.thread_pool import in_parts
+
+_MOST_PADDING = 1.35  # up to which all slots get the length of the longest row, so that any later row will fit
+
+
+class Moves:
+    """Of a rank's states, in its columns. With local ``units`` D, they are γD⁻¹PπD."""
+
+    def __init__(self, n_states: int, discount: float, longest_row: int, units: np.ndarray | None) -> None:
+        self._discount, self._longest_row = discount, longest_row
+        self._units = np.zeros(0) if units is None else units
+        self._slots = np.zeros(n_states + 1, np.int64)
+        self._targets, self._chances = np.empty(0, np.uint32), np.empty(0)
+        self._source: Csr | None = None
+        self._in_place = np.full(n_states, -1)
+        self.offset = 0
+
+    @property
+    def matrix(self) -> Csr:
+        """A row may end in entries of 0."""
+        return Csr(self._slots, self._targets[: self._slots[-1]], self._chances[: self._slots[-1]])
+
+    def follow(self, chosen: CsrPolicyRows) -> None:
+        """Only the rows that have changed are copied, if they fit."""
+        source, rows, self.offset = chosen.matrix, chosen.rows, chosen.offset
+        if source is not self._source or not rows_fit(source.row_start, rows, self._in_place, self._slots):
+            self._lay_out(chosen)
+
+        def of_states(first: int, stop: int) -> None:
+            states = chosen.offset + first, rows[first:stop], self._in_place[first:stop], self._slots[first:]
+            copy_moves(*source, self._discount, self._units, *states, self._targets, self._chances)
+
+        in_parts(of_states, len(rows), self._slots[-1])
+        self._source, self._in_place[:] = source, rows
+
+    def _lay_out(self, chosen: CsrPolicyRows) -> None:
+        lay_out_slots(chosen.matrix.row_start, chosen.rows, self._slots)
+        padded = len(chosen.rows) * self._longest_row
+        if padded <= _MOST_PADDING * self._slots[-1]:
+            self._slots[:] = np.arange(len(self._slots)) * self._longest_row
+        if self._slots[-1] > len(self._chances):
+            # Later policies may have longer rows, and pages that are never written cost nothing.
+            capacity = min(2 * self._slots[-1], padded)
+            self._targets, self._chances = np.empty(capacity, np.uint32), np.empty(capacity)
+        self._in_place[:] = -1
+
+    def subtract_from(self, local: np.ndarray, result: np.ndarray) -> None:
+        """Write (I - γPπ)x, for the local vector x."""
+
+        def of_states(first: int, stop: int) -> None:
+            rows = self._slots[first:], self._targets, self._chances, self._slots[-1] > 2 * LONG_ROW * len(result)
+            subtract_moves(*rows, local, self.offset + first, result[first:stop])
+
+        in_parts(of_states, len(result), self._slots[-1])
