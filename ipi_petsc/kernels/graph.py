@@ -63,41 +63,6 @@ def order_by_flow(successors: np.ndarray, order: np.ndarray) -> None:
 
 
 @kernel
-def sample_fill(row_start: np.ndarray, columns: np.ndarray, rows: np.ndarray, levels: int, limit: int) -> float:
-    """The mean length of these rows in ILU(levels), or infinity if the search would follow over ``limit`` edges.
-
-    Entry (i, j) is in ILU(k) when a path of at most k + 1 edges leads from i to j through states below both.
-    """
-    n = len(row_start) - 1
-    ceiling = np.full(n, n, np.int32)  # over the paths so far, the least of the highest state passed
-    seen = np.empty(n, np.int32)
-    entries = 0
-    for row in rows:
-        ceiling[row], seen[0] = -1, row
-        n_seen = 1
-        frontier = [(np.int64(row), np.int64(-1))]
-        for _ in range(levels + 1):
-            reached = frontier[:0]
-            for state, highest in frontier:
-                limit -= row_start[state + 1] - row_start[state]
-                if limit < 0:
-                    return np.inf
-                for target in columns[row_start[state] : row_start[state + 1]]:
-                    if highest < ceiling[target]:
-                        if ceiling[target] == n:
-                            seen[n_seen] = target
-                            n_seen += 1
-                        ceiling[target] = highest
-                        if target < row:
-                            reached.append((np.int64(target), max(highest, np.int64(target))))
-            frontier = reached
-        for state in seen[:n_seen]:
-            entries += ceiling[state] < state
-            ceiling[state] = n
-    return entries / max(len(rows), 1)
-
-
-@kernel
 def find_avoidable_state(
     pair_start: np.ndarray,
     inbound_start: np.ndarray,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from ipi_petsc.kernels import bellman, elimination, gather, graph, scales
+from ipi_petsc.kernels import elimination, gather, graph, scales
 from ipi_petsc.model.csr import Csr
 
 
@@ -58,9 +58,7 @@ class CsrPolicyRows(PolicyRows):
         return self
 
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
-        continuation = np.empty(len(self.rows))
-        bellman.row_values(*self.matrix, discount, value, self.rows, continuation)
-        return continuation
+        return self.matrix.continuations(discount, value, self.rows)
 
     def term_sizes(
         self, costs: np.ndarray, discount: float, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float
@@ -73,6 +71,11 @@ class CsrPolicyRows(PolicyRows):
 
     def pass_on_scales(self, discount: float, local_scales: np.ndarray) -> int:
         return scales.inherit_scales(*self.matrix, discount, local_scales, self.offset, self.rows)
+
+    def spans(self) -> np.ndarray:
+        """From the first column to the last, of each row that is not empty."""
+        starts, stops = self.matrix.row_start[self.rows], self.matrix.row_start[self.rows + 1]
+        return self.matrix.columns[stops[starts < stops] - 1] - self.matrix.columns[starts[starts < stops]]
 
     def likeliest_successors(self) -> tuple[np.ndarray, float, int]:
         """For each state, the other own state that it most likely moves to, or else itself.

@@ -90,11 +90,16 @@ class InnerSolver:
         batch_size: int | None = None,
         lazy: bool = False,
         may_keep_pc: bool = False,
+        own_pc: object = None,
     ) -> None:
+        """``own_pc`` is the context of a Python-type PC that the caller keeps up to date, and ``pc_type`` its name."""
+        self._own_pc = own_pc
         self._workspace, self._system = workspace, workspace.system
         self._ksp_type, self._pc_type, self._batch_size = ksp_type, pc_type, batch_size or DEFAULT_BATCH_SIZE
         self.name = ksp_type if pc_type == "none" else f"{ksp_type}+{pc_type}"
         options = _in_petscs_terms(ksp_type, pc_type, (defaults or {}) | workspace.options)
+        if own_pc is not None:
+            del options["pc_type"]
         options, self._renamed = _in_parallel(options) if self._system.model.comm.size > 1 else (options, {})
         self._always_keeps_pc = is_switched_on(options.get("ksp_reuse_preconditioner"))
         has_inner_types = any(name.endswith(("_pc_type", "_ksp_type")) for name in workspace.options)
@@ -124,12 +129,9 @@ class InnerSolver:
         if self._ksp_type in _PYTHON_KSPS:
             ksp.setType("python")
             ksp.setPythonContext(_PYTHON_KSPS[self._ksp_type]())
-        if self._pc_type in _PYTHON_PCS:
+        if self._own_pc is not None or self._pc_type in _PYTHON_PCS:
             ksp.getPC().setType("python")
-            context = (
-                ConstantShift(self._system) if self._pc_type == "shift" else MiniBatch(self._system, self._batch_size)
-            )
-            ksp.getPC().setPythonContext(context)
+            ksp.getPC().setPythonContext(self._own_pc or self._new_python_pc())
         try:
             ksp.setFromOptions()
         except PETSc.Error:
@@ -137,6 +139,9 @@ class InnerSolver:
             raise
         # After setFromOptions, which would put PETSc's own test back.
         ksp.setConvergenceTest(self.test)
+
+    def _new_python_pc(self) -> object:
+        return ConstantShift(self._system) if self._pc_type == "shift" else MiniBatch(self._system, self._batch_size)
 
     def solve(
         self,

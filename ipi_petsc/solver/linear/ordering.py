@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.kernels.graph import order_by_flow, sample_fill
-from ipi_petsc.solver.linear.system import PolicySystem
+from ipi_petsc.kernels.graph import order_by_flow
+from ipi_petsc.model.model import Model
 
 # Measured on mazes, queues and random models, in their own numbering and shuffled.
 _SCATTERED = 0.5
@@ -23,11 +23,11 @@ class Flow(NamedTuple):
     scatter: float  # the share of states whose successor is far from that of the state before
 
 
-def survey_flow(system: PolicySystem, policy: np.ndarray) -> Flow:
+def survey_flow(model: Model, policy: np.ndarray) -> Flow:
     """Collective."""
-    successors, shares, moving = system.model.transitions.rows_of(policy).written_out().likeliest_successors()
+    successors, shares, moving = model.transitions.rows_of(policy).written_out().likeliest_successors()
     jumps = np.count_nonzero(np.abs(np.diff(successors)) > max(len(policy) // 20, 8))
-    all_shares, all_jumps, all_moving = system.model.comm.sum(shares, jumps, moving)
+    all_shares, all_jumps, all_moving = model.comm.sum(shares, jumps, moving)
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))
 
 
@@ -38,45 +38,25 @@ def choose_ordering(flow: Flow, required: bool = False) -> str:
     return "rcm" if is_scattered or required else "natural"
 
 
-def apply_ordering(system: PolicySystem, policy: np.ndarray, flow: Flow, kind: str) -> None:
-    """Assemble the system in the order "natural", "flow" (each state after its successor) or "rcm". Collective."""
-    order = None
+def order_of(model: Model, policy: np.ndarray, flow: Flow, kind: str) -> np.ndarray | None:
+    """The own states in the order "flow" (each after its successor) or "rcm"; None for "natural"."""
+    if kind == "natural":
+        return None
+    order = np.empty(len(policy), np.int32)
     if kind == "flow":
-        order = np.empty(len(policy), np.int32)
         order_by_flow(flow.successors, order)
-    elif kind == "rcm":
-        system.assemble(policy)
-        order = _reverse_cuthill_mckee(system)
-    system.set_order(order)
-    system.assemble(policy)
+    elif len(policy):
+        from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+        chosen = model.transitions.rows_of(policy).written_out()
+        moves = chosen.matrix.take(chosen.rows).matrix(model.layout.n_columns)
+        order[:] = reverse_cuthill_mckee(moves[:, model.layout.own_columns])
+    return order
 
 
-def _reverse_cuthill_mckee(system: PolicySystem) -> np.ndarray:
-    import scipy.sparse as sp
-    from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-    starts, columns, _ = system.own_block
-    n = len(starts) - 1
-    if n == 0:
-        return np.zeros(0, np.int32)
-    pattern = sp.csr_matrix((np.ones(len(columns), np.int8), columns, starts), shape=(n, n))
-    order = np.ascontiguousarray(reverse_cuthill_mckee(pattern), np.int32)
-    return order if system.order is None else system.order[order]
-
-
-def reaches_far(system: PolicySystem) -> bool:
+def reaches_far(model: Model, policy: np.ndarray) -> bool:
     """Whether most rows span more states than the cache holds, by a sample of them. Collective."""
-    starts, places, _ = system.own_block
-    n = len(starts) - 1
-    rows = np.linspace(0, n - 1, min(n, _SAMPLED_ROWS)).astype(np.int64)
-    spans = places[starts[rows + 1] - 1] - places[starts[rows]]
-    far, sampled = system.model.comm.sum(np.count_nonzero(spans > _CACHED_STATES), len(rows))
+    sample = np.linspace(0, len(policy) - 1, min(len(policy), _SAMPLED_ROWS)).astype(np.int64)
+    spans = model.transitions.rows_of(policy[sample]).written_out().spans()
+    far, sampled = model.comm.sum(np.count_nonzero(spans > _CACHED_STATES), len(sample))
     return 2 * far > sampled
-
-
-def estimated_fill(system: PolicySystem, levels: int) -> float:
-    """The entries of ILU(levels) in the present order, from a sample of the rows. Collective."""
-    starts, places, _ = system.own_block
-    n = len(starts) - 1
-    rows = np.random.default_rng(0).integers(max(n, 1), size=min(n, _SAMPLED_ROWS))
-    return system.model.comm.sum(n * sample_fill(starts, places, rows, levels, 4 * len(places) + 100_000))[0]

@@ -15,10 +15,11 @@ class ConstantShift:
     """
 
     def __init__(self, system: PolicySystem) -> None:
+        self._comm = system.model.comm
         self._weight = system.model.discount / (1 - system.model.discount) / system.model.n_states
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        np.add(x.array_r, self._weight * x.sum(), out=y.array_w)
+        np.add(x.array_r, self._weight * self._comm.sum(x.array_r.sum())[0], out=y.array_w)
 
     applyTranspose = apply
 

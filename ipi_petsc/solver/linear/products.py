@@ -4,38 +4,30 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.model.transitions.moves import Moves
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
 from ipi_petsc.runtime.layout import GhostedVector, Layout
-from ipi_petsc.runtime.petsc import petsc
-
-Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-class GhostedProduct:
-    """A rank's whole rows as a sequential AIJ matrix, which multiplies a vector with the model's ghosts.
+class GatheredProduct:
+    """It multiplies a vector that has the model's ghosts, in a kernel that threads can share.
 
-    PETSc finds a parallel AIJ matrix's ghosts anew for each policy, which on a random model takes as long as the solve.
+    An AIJ matrix would take as long to make as several products. In parallel PETSc would also find its ghosts anew
+    for each policy, which on a random model takes as long as the solve.
     """
 
-    def __init__(self, layout: Layout) -> None:
-        self._ghosted, self._n_own, self._rows = GhostedVector(layout), len(layout.owned), petsc().Mat()
-        self._x = petsc().Vec().createWithArray(self._ghosted.local, comm=petsc().COMM_SELF)
-        self._y = petsc().Vec().createSeq(self._n_own, comm=petsc().COMM_SELF)
-
-    def use(self, block: Block) -> None:
-        self._rows.destroy()
-        self._rows.createAIJWithArrays((self._n_own, len(self._ghosted.local)), block, comm=petsc().COMM_SELF)
+    def __init__(self, layout: Layout, moves: Moves) -> None:
+        self._ghosted, self._moves = GhostedVector(layout) if layout.comm.size > 1 else None, moves
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
-        self._ghosted.own[:] = x.array_r
-        self._ghosted.update()
-        self._rows.mult(self._x, self._y)
-        y.setArray(self._y.array_r)
+        if self._ghosted:
+            self._ghosted.own[:] = x.array_r
+            self._ghosted.update()
+        self._moves.subtract_from(self._ghosted.local if self._ghosted else x.array_r, y.array_w)
 
     def close(self) -> None:
-        self._ghosted.close()
-        for item in (self._rows, self._x, self._y):
-            item.destroy()
+        if self._ghosted:
+            self._ghosted.close()
 
 
 class UnassembledProduct:

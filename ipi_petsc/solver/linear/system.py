@@ -1,66 +1,79 @@
-"""The policy system I - γPπ as a PETSc AIJ matrix."""
+"""The policy system I - γPπ as a PETSc matrix: AIJ, or for auto a product only."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.kernels.gather import gather_system, make_room
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.moves import Moves
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.runtime.petsc import index_width_error, largest_index, log_event, petsc
-from ipi_petsc.solver.linear.products import Block, GhostedProduct, UnassembledProduct
+from ipi_petsc.solver.linear.products import GatheredProduct, UnassembledProduct
 
+Block = tuple[np.ndarray, np.ndarray, np.ndarray]
 _MOST_CHANGED = 0.3  # a share of the rows, above which it is faster to gather all
 
 
 class PolicySystem:
     """PETSc uses the gathered arrays in place, and unless frozen they serve again for the next policy.
 
-    With an ``order``, the matrix is permuted within each rank: its row i belongs to own state ``order[i]``.
+    With an ``order``, an AIJ matrix is permuted within each rank: its row i belongs to own state ``order[i]``.
     With ``units``, it is D⁻¹(I - γPπ)D for that diagonal D, so that a KSP's norm counts each state in its own unit.
     Methods are collective.
     """
 
     def __init__(self, model: Model) -> None:
-        self.units: np.ndarray | None = None  # to be set before the first ``assemble``
+        self.units: np.ndarray | None = None
+        self._local_units: np.ndarray | None = None
         self.model = model
         self.matrix: Any = None
         self.order: np.ndarray | None = None
         self.n_entries = 0  # on all ranks
         self._n_own = len(model.owned)
-        self._product: GhostedProduct | UnassembledProduct | None = None
+        self._product: GatheredProduct | UnassembledProduct | None = None
         product = model.transitions.product
         self.is_best_unassembled = product is not None and product.is_best_applied
         self._is_frozen = False
         self._chosen: PolicyRows | None = None  # the rows that ``matrix`` was made of
         self._index = petsc().IntType
         self._own, self._ghost = self._new_block(0), self._new_block(0)
-        self._columns = self._matrix_columns()
+        self._columns: np.ndarray | None = None  # of the AIJ matrix, for each of the rank's
 
     def close(self) -> None:
         self._drop_matrix()
-        self.allow_product_only(False)
+        if self._product:
+            self._product.close()
 
     def _drop_matrix(self) -> None:
         if self.matrix is not None:
             self.matrix.destroy()
             self.matrix = None
 
-    def allow_product_only(self, is_allowed: bool) -> None:
-        """Let ``matrix`` be a product only, where that is quicker to make or to apply than an AIJ matrix."""
-        model = self.model
-        is_wanted = is_allowed and (self.is_best_unassembled or (model.comm.size > 1 and self.units is None))
-        if is_wanted == (self._product is not None):
-            return
-        self._drop_matrix()
-        if self._product:
-            self._product.close()
-            self._product = None
-        elif self.is_best_unassembled:
-            self._product = UnassembledProduct(model.layout, model.discount, self.units)
+    def set_units(self, units: np.ndarray | None) -> None:
+        """Before anything else."""
+        self.units, self._local_units = units, None if units is None else with_ghosts(self.model.layout, units)
+
+    def make_product_only(self) -> None:
+        """Before the first ``assemble``."""
+        layout = self.model.layout
+        if self.is_best_unassembled:
+            self._product = UnassembledProduct(layout, self.model.discount, self.units)
         else:
-            self._product = GhostedProduct(model.layout)
+            self._product = GatheredProduct(layout, self._moves)
+
+    @functools.cached_property
+    def _moves(self) -> Moves:
+        return Moves(self._n_own, self.model.discount, self.model.transitions.longest_row, self._local_units)
+
+    def moves(self) -> Moves:
+        """Those of the present matrix, in the order of the states. Not collective."""
+        assert self._chosen is not None
+        if not isinstance(self._product, GatheredProduct):
+            self._moves.follow(self._chosen.written_out())
+        return self._moves
 
     @property
     def is_assembled(self) -> bool:
@@ -81,7 +94,7 @@ class PolicySystem:
         """Takes effect at the next ``assemble``. Either all ranks give an order, or none does."""
         if order is not None or self.order is not None:
             self.order = order
-            self._columns = self._matrix_columns()
+            self._columns = None
             self._drop_matrix()
 
     def assemble(self, policy: np.ndarray) -> None:
@@ -99,14 +112,20 @@ class PolicySystem:
             self._product.use(chosen)
             self.matrix = self._python_mat()
             return
+        if self._product:
+            with log_event("MDPGather"), comm.failing_together():
+                self._moves.follow(chosen.written_out())
+            self.matrix = self._python_mat()
+            self.n_entries = int(comm.sum(self._moves.matrix.n_entries + self._n_own)[0])
+            return
+        if self._columns is None:
+            self._columns = self._matrix_columns()
         with log_event("MDPGather"), comm.failing_together():
             self._gather(chosen, earlier)
-        if self._product:
-            self._product.use(self.own_block)
-        self.matrix = self._python_mat() if self._product else self._aij_mat()
+        self.matrix = self._aij_mat()
         if self.units is not None:
             self._rescale(self.units if self.order is None else self.units[self.order])
-        self.n_entries = int(comm.sum(int(self._own[0][-1]) + (0 if self._product else int(self._ghost[0][-1])))[0])
+        self.n_entries = int(comm.sum(int(self._own[0][-1]) + int(self._ghost[0][-1]))[0])
 
     def count_entries(self) -> int:
         """That the present matrix has, or would have if it were assembled."""
@@ -119,14 +138,13 @@ class PolicySystem:
         layout, written = self.model.layout, chosen.written_out()
         is_new_space = self._reserve(written)
         # PETSc renumbers the ghost block's columns in place, and rescaling changes the entries, so then no row stays.
-        is_spoilt = is_new_space or self.units is not None or (self._product is None and len(layout.ghosts) > 0)
+        is_spoilt = is_new_space or self.units is not None or len(layout.ghosts) > 0
         csr, rows, in_place = written.matrix, written.rows, np.full(self._n_own, -1)
         may_keep_rows = earlier is not None and csr is earlier.matrix and not is_spoilt
         if earlier and may_keep_rows and np.count_nonzero(rows != earlier.rows) < _MOST_CHANGED * self._n_own:
             in_place = earlier.rows
             make_room(csr.row_start, csr.columns, layout.offset, rows, in_place, self.order, self._own)
-        own_span = range(layout.n_columns)[slice(None) if self._product else layout.own_columns]
-        placement = own_span.start, own_span.stop, self._columns, self.order, self._own, self._ghost
+        placement = layout.own_columns.start, layout.own_columns.stop, self._columns, self.order, self._own, self._ghost
         gather_system(*csr, self.model.discount, layout.offset, rows, in_place, *placement)
 
     def _reserve(self, chosen: CsrPolicyRows) -> bool:
@@ -172,7 +190,8 @@ class PolicySystem:
         return vector if self.order is None else vector[self.order]
 
     def to_state_order(self, vector: np.ndarray) -> np.ndarray:
-        vector = vector if self.order is None else vector[self._columns[self.model.layout.own_columns]]
+        if self.order is not None and self._columns is not None:
+            vector = vector[self._columns[self.model.layout.own_columns]]
         return vector if self.units is None else vector * self.units
 
     def _new_block(self, capacity: int) -> Block:

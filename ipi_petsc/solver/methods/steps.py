@@ -5,7 +5,7 @@ import math
 
 from ipi_petsc.runtime.layout import largest
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, survey_flow
+from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, survey_flow
 from ipi_petsc.solver.linear.user_options import users_solver
 from ipi_petsc.solver.methods.sequences import forcing_sequence
 from ipi_petsc.solver.outer.loop import Step
@@ -39,7 +39,8 @@ class OptimisticStep:
     def __init__(self, stage: Stage) -> None:
         self._iterate, self._system, self._stop = stage.iterate, stage.workspace.system, stage.stop
         self._steps = stage.settings.opi_steps or DEFAULT_OPI_STEPS
-        self._system.allow_product_only(self._system.is_best_unassembled)
+        if self._system.is_best_unassembled:
+            self._system.make_product_only()
         self._residual, self._image = (self._system.new_vector() for _ in range(2))
         for vector in (self._residual, self._image):
             stage.callback(vector.destroy)
@@ -101,8 +102,8 @@ class InexactStep:
         if not keeps_pc:
             self._stale = 0
             if settings.reorder:
-                flow = survey_flow(self._system, iterate.policy)
-                apply_ordering(self._system, iterate.policy, flow, choose_ordering(flow, required=True))
+                flow = survey_flow(iterate.model, iterate.policy)
+                self._system.set_order(order_of(iterate.model, iterate.policy, flow, choose_ordering(flow, True)))
         self._system.assemble(iterate.policy)
         return keeps_pc
 

@@ -1,7 +1,6 @@
 """Inexact evaluation on PETSc, with the solver that the ladder names."""
 
 import math
-from functools import partial
 
 import numpy as np
 
@@ -10,7 +9,8 @@ from ipi_petsc.model.csr import BYTES_PER_ENTRY
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import apply_ordering, choose_ordering, estimated_fill, reaches_far, survey_flow
+from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, reaches_far, survey_flow
+from ipi_petsc.solver.linear.threshold_ilu import ThresholdIlu
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.records import StepRecord
@@ -18,8 +18,8 @@ from ipi_petsc.solver.records import StepRecord
 _RESTART = 12
 _MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular in all but name
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
-# A solve may add half the model's size and 60 vectors, of which its other parts take 24.
-_SPARE_VECTORS, _BYTES_PER_FACTOR_ENTRY, _ALWAYS_SPARE = 36, 20, 4e6
+# A solve may add half the model's size and 60 vectors, of which its other parts take 28.
+_SPARE_VECTORS, _ALWAYS_SPARE = 32, 4e6
 _SHARE_FOR_ASSEMBLY = 1 / 8
 
 
@@ -31,51 +31,44 @@ class Krylov:
         self._iterate, self._notes = stage.iterate, notes
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
+        self._order: np.ndarray | None = None
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
-        self._system.units = stage.tolerance.units
+        self._system.set_units(stage.tolerance.units)
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
-        self._may_be_product = not stage.workspace.options.keys() - {"skip_petscrc"}
-        self._system.allow_product_only(self._may_be_product)
+        if not stage.workspace.options.keys() - {"skip_petscrc"}:
+            self._system.make_product_only()
+        self._ilut = ThresholdIlu(self._system)
         self._system.assemble(stage.iterate.policy)
         self._ladder = self._new_ladder(stage)
-        if stage.iterate.is_warm:
-            self._climb(stage.workspace.findings.ladder_height)
+        if stage.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
+            for _ in range(stage.workspace.findings.ladder_height):
+                self._ladder.skip()
         why = "as in the last round" if self._ladder.height else "it needs no set-up"
         notes.append(f"{self._ladder.rung.name}: {why}")
 
     def _new_ladder(self, stage: Stage) -> Ladder:
         n, entries = stage.model.n_states, self._system.count_entries()
         spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
-        most_factor_entries = max(spare_bytes, _ALWAYS_SPARE) / _BYTES_PER_FACTOR_ENTRY
+        room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
-            shape = Shape(n, entries, reaches_far(self._system))
+            shape = Shape(n, entries, reaches_far(stage.model, stage.iterate.policy))
         else:
             shape = self._unassembled_shape(stage.model, entries)
-            most_factor_entries = max(most_factor_entries, entries)
+            room = max(room, BYTES_PER_ENTRY * entries)
         # The shift is exact on constant vectors, provided that Pπ maps them to themselves.
         keeps_constants = stage.model.discount < 1 and not stage.iterate.has_empty_row and self._system.units is None
         first_pc = "shift" if stage.settings.shift is not False and keeps_constants else "none"
-        return Ladder(shape, most_factor_entries, partial(estimated_fill, self._system), first_pc)
+        is_for_ilu = any("pc_factor_" in name for name in stage.workspace.options)
+        return Ladder(shape, room, first_pc, is_for_ilu)
 
     def _unassembled_shape(self, model: Model, entries: int) -> Shape:
         """The budget by the model's size means nothing here, so the matrix and its factors get a share of memory."""
         assert model.transitions.product is not None
-        needed = (2 * BYTES_PER_ENTRY + _BYTES_PER_FACTOR_ENTRY) * entries / model.comm.size
+        needed = 3 * BYTES_PER_ENTRY * entries / model.comm.size
         fits = not model.comm.any(needed > _SHARE_FOR_ASSEMBLY * memory_bytes())
         work = model.comm.sum(model.transitions.product.work(len(model.owned)))[0]
         return Shape(model.n_states, entries, False, work, fits)
-
-    def _climb(self, height: int) -> None:
-        """Go straight to where an earlier solve of much the same chain ended."""
-        for _ in range(height):
-            if (
-                self._ladder.rung.setup and self._ordering == "natural"
-            ):  # the fill of the next rung depends on the order
-                self._system.allow_product_only(False)
-                self._reorder()
-                self._system.assemble(self._iterate.policy)
-            self._ladder.skip()
 
     def close(self) -> None:
         self._workspace.findings.ladder_height = self._ladder.height
@@ -113,15 +106,13 @@ class Krylov:
         return correction
 
     def _has_costly_stale_pc(self) -> bool:
-        rung = self._ladder.rung
-        is_costly = rung.pc == "ilu" and (rung.levels > 0 or self._ordering != "natural")
-        return is_costly and self.stale > 0 and self._inner is not None
+        return bool(self._ladder.rung.setup) and self.stale > 0 and self._inner is not None
 
     def _try_rung(self, rhs: np.ndarray, norm: float, target: float, most: int, keeps_pc: bool) -> InnerResult:
         """Run the present rung for as long as the ladder allows, and tell the ladder what that gained."""
-        ladder, rung = self._ladder, self._ladder.rung
         builds_pc = self._inner is None or (self.stale > 0 and not keeps_pc)
-        inner = self._prepared(keeps_pc)
+        inner = self._prepared(builds_pc)
+        ladder, rung = self._ladder, self._ladder.rung
         cap = min(ladder.allowance(_digits(norm, target), keeps_pc), most)
         # Without a preconditioner, BiCGStab's first residuals say little of how it will go on.
         gives_up = not ladder.is_at_top and not keeps_pc and self._system.is_assembled
@@ -139,38 +130,36 @@ class Krylov:
         self.close()
         self._notes.append(f"{self._ladder.rung.name}: {why}")
 
-    def _prepared(self, keeps_pc: bool) -> InnerSolver:
+    def _prepared(self, builds_pc: bool) -> InnerSolver:
         """Assemble the system, and make the rung's solver if it is new."""
         rung = self._ladder.rung
-        needs_own_order = self._iterate.comm.size > 1 or self._system.is_best_unassembled
-        if not rung.setup and self._ordering != "natural" and needs_own_order:
-            self._ordering = "natural"
-            self._system.set_order(None)
-        self._system.allow_product_only(self._may_be_product and not rung.setup)
-        if not keeps_pc:
+        if builds_pc:
             # Only the flow order depends much on the policy.
-            if rung.setup and (self._inner is None or (self.stale and self._ordering == "flow")):
+            if rung.setup and (self._inner is None or self._ordering == "flow"):
                 self._reorder()
+                self._system.set_order(self._order if rung.pc == "ilu" else None)
             self.stale = 0
         self._system.assemble(self._iterate.policy)
+        if builds_pc and rung.pc == "ilut":
+            room = rung.room / self._ilut.bytes_per_entry
+            self._ladder.has_factored(self._ilut.compute(self._order, rung.threshold, room))
         if self._inner is None:
             options = {"ksp_gmres_restart": str(_RESTART)} if rung.ksp == "gmres" else {}
-            if rung.levels:
-                fill = max(1.2 * rung.entries / self._system.n_entries, 1)
-                options |= {"pc_factor_levels": str(rung.levels), "pc_factor_fill": str(fill)}
-            may_keep = rung.pc == "ilu"
-            self._inner = InnerSolver(self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=may_keep)
+            own_pc, may_keep = self._ilut if rung.pc == "ilut" else None, rung.pc == "ilu"
+            self._inner = InnerSolver(
+                self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=may_keep, own_pc=own_pc
+            )
         return self._inner
 
     def _reorder(self) -> None:
+        model, policy = self._iterate.model, self._iterate.policy
         if self._settings.reorder is not False and self._ordering != "rcm":
-            flow = survey_flow(self._system, self._iterate.policy)
+            flow = survey_flow(model, policy)
             kind = choose_ordering(flow, required=bool(self._settings.reorder))
             if kind != self._ordering:
                 self._notes.append(f"{kind} order: dominance {flow.dominance:.2f}, scatter {flow.scatter:.2f}")
-            self._ordering = kind
+            self._ordering, self._order = kind, order_of(model, policy, flow, kind)
             self.work += 0 if kind == "natural" else _REORDERING * self._system.n_entries
-            apply_ordering(self._system, self._iterate.policy, flow, kind)
 
 
 def _digits(before: float, after: float) -> float:
