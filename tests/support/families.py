@@ -64,6 +64,23 @@ def ladder(n, size):
     return [turn, is_inner @ (down + up) / 2 + (sp.identity(n) - is_inner) @ turn]
 
 
+def chain_of_blocks(sizes, seed):
+    """Random blocks, each of which may leak into those before it."""
+    rng, n = np.random.default_rng(seed), sum(sizes)
+    stops = np.repeat(np.cumsum(sizes), sizes)
+    firsts, states = stops - np.repeat(sizes, sizes), np.repeat(np.arange(n), 2)
+    inside = rng.integers(firsts[states, None], stops[states, None], (2 * n, 3))
+    columns = np.column_stack([inside, rng.integers(stops[states])])
+    P = sp.csr_matrix((rng.dirichlet(np.ones(4), 2 * n).ravel(), columns.ravel(), 4 * np.arange(2 * n + 1)), (2 * n, n))
+    return ipi.MDP(P, costs=rng.random((n, 2)), discount=0.999)
+
+
+def shuffled(mdp):
+    states, actions, matrix, costs = mdp.to_pairs()
+    new = np.random.default_rng(0).permutation(mdp.n_states)
+    return ipi.MDP.from_pairs(new[states], actions, matrix[:, np.argsort(new)], costs, mdp.discount)
+
+
 def emptying_cost(down, up, costs):
     """The least total until state 0 of a birth-death model. Each argument is (states, actions)."""
     step, steps = 0.0, []

@@ -3,7 +3,9 @@
 from fractions import Fraction
 
 import numpy as np
+import scipy.sparse as sp
 from scipy.optimize import linprog
+from scipy.sparse.linalg import spsolve
 
 import ipi_petsc as ipi
 from ipi_petsc.mdp import model_of
@@ -39,6 +41,20 @@ def optimal_value(P, g, discount):
         if not better.any():
             return value
         policy = np.where(better, q.argmin(axis=1), policy)
+
+
+def optimal_value_by_lu(mdp):
+    """Textbook policy iteration with SciPy, for a large sparse model of costs."""
+    states, _, matrix, costs = mdp.to_pairs()
+    policy = firsts = np.searchsorted(states, np.arange(mdp.n_states))
+    while True:
+        value = spsolve(sp.csc_matrix(sp.identity(mdp.n_states) - mdp.discount * matrix[policy]), costs[policy])
+        q = costs + mdp.discount * (matrix @ value)
+        best = np.lexsort((q, states))[firsts]
+        is_better = q[best] < q[policy] - 1e-13 * np.abs(value)
+        if not is_better.any():
+            return value
+        policy = np.where(is_better, best, policy)
 
 
 def linear_programme(P, g, discount):

@@ -72,11 +72,6 @@ class CsrPolicyRows(PolicyRows):
     def pass_on_scales(self, discount: float, local_scales: np.ndarray) -> int:
         return scales.inherit_scales(*self.matrix, discount, local_scales, self.offset, self.rows)
 
-    def spans(self) -> np.ndarray:
-        """From the first column to the last, of each row that is not empty."""
-        starts, stops = self.matrix.row_start[self.rows], self.matrix.row_start[self.rows + 1]
-        return self.matrix.columns[stops[starts < stops] - 1] - self.matrix.columns[starts[starts < stops]]
-
     def likeliest_successors(self) -> tuple[np.ndarray, float, int]:
         """For each state, the other own state that it most likely moves to, or else itself.
 

@@ -28,7 +28,7 @@ _PC_ALIASES = {
 _PYTHON_KSPS = {"sd": SteepestDescent}
 _PYTHON_PCS = ("shift", "minibatch")
 # These can carry the 2-norm of the unpreconditioned residual. Others carry an estimate, or another norm.
-_CARRY_TWO_NORM = ("richardson", "mr", "sd", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "cgs")
+_CARRY_TWO_NORM = ("richardson", "mr", "sd", "gmres", "fgmres", "lgmres", "gcr", "bcgs", "fbcgs", "cgs")
 # These update the true iterate under a preconditioner from the right, which PETSc's builder would apply again.
 _HOLD_SOLUTION = ("fbcgs", "fbcgsr", "pipebcgs", "qmrcgs")
 # These read a work vector before they write it, so each solve needs a new KSP.

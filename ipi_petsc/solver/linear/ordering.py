@@ -12,7 +12,6 @@ _SCATTERED = 0.5
 _MOSTLY_SURE = 0.6  # the flow order beats reverse Cuthill-McKee
 _NEARLY_SURE = 0.93  # it beats a grid's own order too
 _SAMPLED_ROWS = 48
-_CACHED_STATES = 10_000
 
 
 class Flow(NamedTuple):
@@ -21,6 +20,13 @@ class Flow(NamedTuple):
     successors: np.ndarray  # each own state's likeliest one
     dominance: float  # the mean share of that move in all moves away
     scatter: float  # the share of states whose successor is far from that of the state before
+
+
+class Reach(NamedTuple):
+    """How a policy moves through the states' numbers."""
+
+    span: float  # between the first and the last column of a typical row
+    diffusion: float  # the share of the moves that go against their row's main direction; at most a half
 
 
 def survey_flow(model: Model, policy: np.ndarray) -> Flow:
@@ -54,9 +60,15 @@ def order_of(model: Model, policy: np.ndarray, flow: Flow, kind: str) -> np.ndar
     return order
 
 
-def reaches_far(model: Model, policy: np.ndarray) -> bool:
-    """Whether most rows span more states than the cache holds, by a sample of them. Collective."""
+def survey_reach(model: Model, policy: np.ndarray) -> Reach:
+    """From a sample of the states. Collective."""
     sample = np.linspace(0, len(policy) - 1, min(len(policy), _SAMPLED_ROWS)).astype(np.int64)
-    spans = model.transitions.rows_of(policy[sample]).written_out().spans()
-    far, sampled = model.comm.sum(np.count_nonzero(spans > _CACHED_STATES), len(sample))
-    return 2 * far > sampled
+    chosen = model.transitions.rows_of(policy[sample]).written_out()
+    moves = chosen.matrix.take(chosen.rows).matrix(model.layout.n_columns).tocoo()
+    strides = moves.col - (model.layout.offset + sample)[moves.row]
+    lowest, highest = np.full(len(sample), model.n_states), np.full(len(sample), -model.n_states)
+    np.minimum.at(lowest, moves.row, strides)
+    np.maximum.at(highest, moves.row, strides)
+    down, up = (np.bincount(moves.row, moves.data * way, len(sample)) for way in (strides < 0, strides > 0))
+    against, moving = model.comm.sum(np.minimum(down, up).sum(), (down + up).sum())
+    return Reach(float(np.median(model.comm.concatenate(highest - lowest))), against / (moving or 1))

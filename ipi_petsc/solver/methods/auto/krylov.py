@@ -9,13 +9,15 @@ from ipi_petsc.model.csr import BYTES_PER_ENTRY
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, reaches_far, survey_flow
+from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, survey_flow, survey_reach
 from ipi_petsc.solver.linear.threshold_ilu import ThresholdIlu
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.tolerance import killing_rate_of
 from ipi_petsc.solver.records import StepRecord
 
 _RESTART = 12
+_COSTLY_SETUP = 2  # in iterations; stale factors cost at least so many more
 _MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular in all but name
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 # A solve may add half the model's size and 60 vectors, of which its other parts take 28.
@@ -41,10 +43,12 @@ class Krylov:
         self._ilut = ThresholdIlu(self._system)
         self._system.assemble(stage.iterate.policy)
         self._ladder = self._new_ladder(stage)
+        self.mixes_slowly = self._ladder.system.mixes_slowly
         if stage.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
-            for _ in range(stage.workspace.findings.ladder_height):
+            for _ in range(stage.workspace.findings.ladder_height - self._ladder.height):
                 self._ladder.skip()
         why = "as in the last round" if self._ladder.height else "it needs no set-up"
+        why = "its moves are short, so it mixes slowly" if self.mixes_slowly else why
         notes.append(f"{self._ladder.rung.name}: {why}")
 
     def _new_ladder(self, stage: Stage) -> Ladder:
@@ -52,7 +56,7 @@ class Krylov:
         spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
-            shape = Shape(n, entries, reaches_far(stage.model, stage.iterate.policy))
+            shape = Shape(n, entries, survey_reach(stage.model, stage.iterate.policy).span, 1 / killing_rate_of(stage.model))
         else:
             shape = self._unassembled_shape(stage.model, entries)
             room = max(room, BYTES_PER_ENTRY * entries)
@@ -68,7 +72,7 @@ class Krylov:
         needed = 3 * BYTES_PER_ENTRY * entries / model.comm.size
         fits = not model.comm.any(needed > _SHARE_FOR_ASSEMBLY * memory_bytes())
         work = model.comm.sum(model.transitions.product.work(len(model.owned)))[0]
-        return Shape(model.n_states, entries, False, work, fits)
+        return Shape(model.n_states, entries, model.n_states, 1 / killing_rate_of(model), work, fits)
 
     def close(self) -> None:
         self._workspace.findings.ladder_height = self._ladder.height
@@ -106,7 +110,9 @@ class Krylov:
         return correction
 
     def _has_costly_stale_pc(self) -> bool:
-        return bool(self._ladder.rung.setup) and self.stale > 0 and self._inner is not None
+        rung = self._ladder.rung
+        setup = rung.setup + _REORDERING * self._system.n_entries * (self._ordering == "flow")
+        return setup > _COSTLY_SETUP * rung.iteration and self.stale > 0 and self._inner is not None
 
     def _try_rung(self, rhs: np.ndarray, norm: float, target: float, most: int, keeps_pc: bool) -> InnerResult:
         """Run the present rung for as long as the ladder allows, and tell the ladder what that gained."""

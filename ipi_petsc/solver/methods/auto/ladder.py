@@ -18,6 +18,7 @@ _SETUP_PER_STATE, _SETUP_PER_ENTRY, _SETUP_PER_UPDATE = 20, 7, 2.5
 _SETUP_IF_SCATTERED, _SETUP_IF_UNASSEMBLED = 40, 40
 _FIRST_THRESHOLD, _FINER, _LAST_THRESHOLD = 0.03, 0.2, 1e-9
 _MORE_ENTRIES, _MORE_UPDATES = 1.7, 3  # to be expected of the next threshold
+_CACHED_STATES, _SLOW_CROSSING, _LONG_HORIZON = 10_000, 10, 90
 _MOST_PER_DIGIT = 40
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
@@ -49,9 +50,20 @@ class Shape(NamedTuple):
 
     states: int
     entries: int
-    is_scattered: bool  # its rows reach far, so that ordering and factoring it miss the cache
+    span: float  # of a typical row's columns
+    horizon: float
     unassembled_work: float | None = None  # of a product, if it is left unassembled
     may_be_assembled: bool = True
+
+    @property
+    def is_scattered(self) -> bool:
+        """Its rows reach so far that ordering and factoring it miss the cache."""
+        return self.span > _CACHED_STATES and not self.mixes_slowly
+
+    @property
+    def mixes_slowly(self) -> bool:
+        """Crossing the model takes many steps, and so would any solver without factors."""
+        return self.states > _SLOW_CROSSING * self.span and self.horizon >= _LONG_HORIZON
 
 
 class Ladder:
@@ -62,7 +74,7 @@ class Ladder:
     """
 
     def __init__(self, system: Shape, room: float, first_pc: str, tries_ilu: bool = False) -> None:
-        self._system, self._room, self._tries_ilu = system, room, tries_ilu
+        self.system, self._room, self._tries_ilu = system, room, tries_ilu
         self._product: float = system.entries + _PRODUCT_PER_STATE * system.states
         self.rung = Rung("richardson", first_pc, 0, self._product + _RICHARDSON_PER_STATE * system.states)
         if system.unassembled_work is not None:  # such a product costs far more than a Krylov method's own operations
@@ -71,6 +83,8 @@ class Ladder:
         self._below: list[Rung] = []
         self._prices: dict[str, float] = {}  # the work of a digit, as last seen on each rung
         self._descents: Counter[str] = Counter()
+        while system.mixes_slowly and not self.rung.setup and not self.is_at_top:
+            self.skip()
 
     @property
     def is_at_top(self) -> bool:
@@ -108,7 +122,8 @@ class Ladder:
             self._descents[below] += 1
             self.rung = self._below.pop()
             return True
-        self._prices[below] *= _FADING
+        if not self._below[-1].setup:  # factors that were too rough for one policy stay so for the next
+            self._prices[below] *= _FADING
         return False
 
     def failed(self, is_desperate: bool) -> bool:
@@ -117,7 +132,7 @@ class Ladder:
             self._below.append(self.rung)
             self.rung = above
             return True
-        self.rung = replace(self.rung, ksp="gmres" if self.rung.ksp == "bcgs" else "bcgs")
+        self.rung = replace(self.rung, ksp="bcgs" if self.rung.ksp == "gmres" else "gmres")
         return False
 
     @property
@@ -135,7 +150,7 @@ class Ladder:
         return self._next(False)
 
     def _next(self, is_desperate: bool) -> Rung | None:
-        rung, system = self.rung, self._system
+        rung, system = self.rung, self.system
         if rung.ksp == "richardson":
             return replace(rung, ksp="gmres", iteration=self._product + _GMRES_PER_STATE * system.states)
         if not system.may_be_assembled:
@@ -153,10 +168,11 @@ class Ladder:
         return self._ilut(_FINER * rung.threshold, max(room, rung.room), guess)
 
     def _ilut(self, threshold: float, room: float, found: Factored) -> Rung:
-        system = self._system
+        system = self.system
         setup = _SETUP_PER_STATE * system.states + _SETUP_PER_ENTRY * found.entries + _SETUP_PER_UPDATE * found.updates
         setup += _SETUP_IF_SCATTERED * system.is_scattered * system.entries
         setup += _SETUP_IF_UNASSEMBLED * (system.unassembled_work is not None) * system.entries
         substitution = _SOLVE_PER_STATE * system.states + _SOLVE_PER_FACTOR_ENTRY * found.entries
         iteration = 2 * (self._product + substitution) + _BCGS_PER_STATE * system.states
-        return Rung("bcgs", "ilut", setup, iteration, threshold, room, found)
+        # The flexible form holds its iterate, which the plain one needs two more substitutions to build.
+        return Rung("fbcgs", "ilut", setup, iteration, threshold, room, found)

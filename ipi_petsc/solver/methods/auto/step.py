@@ -9,6 +9,7 @@ from ipi_petsc.graph.decomposition import Part
 from ipi_petsc.model.model import shared_out
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.linear.user_options import asks_for_ksp
+from ipi_petsc.solver.methods.auto.coarse_start import coarse_start_pays, start_coarsely
 from ipi_petsc.solver.methods.auto.components import components_worth_solving, solve_in_turn
 from ipi_petsc.solver.methods.auto.exact import Exact
 from ipi_petsc.solver.methods.auto.krylov import Krylov
@@ -37,7 +38,7 @@ class AutoStep:
         self._components = components_worth_solving(stage) if may_use_kernels else None
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
-        self._starts_proper, self._has_swept = starts_proper, False
+        self._starts_proper, self._starts_coarsely, self._has_swept = starts_proper, False, False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -47,7 +48,7 @@ class AutoStep:
         self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(killing_rate)
         self._rebases = self._iterate.rebases
 
-    def start_from_above(self) -> None:
+    def start_from_above(self, is_coarse: bool = False) -> None:
         """Start at a constant above V*: from there a sweep carries good news across the model.
 
         Undiscounted, the first step evaluates the policy that heads for the end, since the cheapest may all but never.
@@ -58,8 +59,11 @@ class AutoStep:
             return
         highest = iterate.comm.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
         iterate.set_value(highest / (1 - stage.model.discount))
+        if self._components:
+            return
+        self._starts_coarsely = coarse_start_pays(stage, is_coarse)
         are_sweeps_cheap = iterate.transitions.sweeps_in_place and stage.size.entries <= _SHORT_ROWS * stage.size.pairs
-        if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._components:
+        if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._starts_coarsely:
             stage.bellman.sweep(2)
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
@@ -70,6 +74,8 @@ class AutoStep:
             return
         if self._starts_proper:
             assessment, self._starts_proper = self._switch_to_proper_policy(), False
+        if self._starts_coarsely:
+            assessment, self._starts_coarsely = self._switch_to_coarse_policy() or assessment, False
         if self._rebases != iterate.rebases:
             self._start_afresh()
         self._safeguard.review(assessment.excess)
@@ -89,6 +95,18 @@ class AutoStep:
         self._stage.bellman.apply_policy()
         if self._tolerance.assess(self._iterate).converged:  # V is that policy's value already, so improve on it
             self._stage.bellman.improve_policy()
+        return self._tolerance.assess(self._iterate)
+
+    def _switch_to_coarse_policy(self) -> Assessment | None:
+        def step_for(coarse: Stage) -> AutoStep:
+            step = AutoStep(coarse)
+            step.start_from_above(is_coarse=True)
+            return step
+
+        if (note := start_coarsely(self._stage, step_for)) is None:
+            return None
+        self._notes.append(note)
+        self._stage.bellman.apply_policy()
         return self._tolerance.assess(self._iterate)
 
     def _evaluate(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:

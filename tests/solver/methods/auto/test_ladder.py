@@ -1,18 +1,24 @@
+from ipi_petsc.solver.linear.threshold_ilu import Factored
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 
 
 def test_the_ladder_climbs_on_failure_and_descends_when_the_rung_below_was_cheaper():
-    ladder = Ladder(Shape(1000, 5000, False), 1e5, lambda levels: 5000 * (1 + levels), "shift")
+    ladder = Ladder(Shape(1000, 5000, span=900, horizon=1000), 1e5, "shift")
     names = [ladder.rung.name]
-    while True:
+    for entries in (None, None, 5000, 9000, 12_000):
+        if entries:
+            ladder.has_factored(Factored(entries, 3 * entries, False, was_short_of_room=entries > 10_000))
         ladder.observe(10, 2.0, True)
-        if not ladder.failed(False):
-            break
-        names.append(ladder.rung.name)
-    assert names[:3] == ["richardson+shift", "gmres+shift", "bcgs+ilu(0)"] and len(names) > 3
-    assert ladder.rung.entries <= 1e5 and ladder.is_at_top
-    top = ladder.rung.levels
+        if not ladder.is_at_top and ladder.failed(False):
+            names.append(ladder.rung.name)
+    assert names == ["richardson+shift", "gmres+shift", *(f"fbcgs+ilut({bar})" for bar in (0.03, 0.006, 0.0012))]
+    assert ladder.is_at_top
     ladder.observe(500, 1.0, True)
-    assert ladder.succeeded() and ladder.rung.levels < top
+    assert ladder.succeeded() and ladder.rung.name == "fbcgs+ilut(0.006)"
     ladder.observe(1, 8.0, False)
     assert not ladder.succeeded()
+
+
+def test_a_model_that_mixes_slowly_starts_with_factors_unless_its_horizon_is_short():
+    assert Ladder(Shape(10_000, 40_000, span=100, horizon=1000), 1e6, "shift").rung.pc == "ilut"
+    assert Ladder(Shape(10_000, 40_000, span=100, horizon=10), 1e6, "shift").rung.pc == "shift"

@@ -11,8 +11,8 @@ from scipy.sparse.linalg import spsolve
 
 import ipi_petsc as ipi
 import reference
+from families import shuffled
 from ipi_petsc import gallery
-from ipi_petsc.mdp import model_of
 from reference import CHAINS, COSTS, DISCOUNTS, assert_close, hard_model, make
 
 
@@ -67,18 +67,12 @@ def test_zero_costs_from_a_nonzero_start():
         assert np.abs(ipi.solve(make(P, 0 * g), method, initial_value=np.arange(12)).value).max() < 1e-8
 
 
-def shuffled(mdp):
-    pairs, new = model_of(mdp).own_pairs(), np.random.default_rng(0).permutation(mdp.n_states)
-    pairs.columns = new[pairs.columns]
-    return ipi.MDP.from_pairs(new[pairs.states], pairs.actions, pairs.matrix(mdp.n_states), pairs.payoffs, mdp.discount)
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "expected"),
     [
         (lambda: gallery.garnet(2000), "richardson+shift: it needs no set-up"),
-        (lambda: gallery.tandem(120), "bcgs+ilu(5): max_iter"),
+        (lambda: gallery.tandem(120), "fbcgs+ilut(0.03): its moves are short"),
         (lambda: shuffled(gallery.tandem(60)), "rcm order"),
         (lambda: shuffled(gallery.grid(60)), "flow order"),
     ],
