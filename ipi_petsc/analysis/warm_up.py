@@ -14,6 +14,7 @@ from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.coarsening import coarsened
 from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
 from ipi_petsc.solving import error_bounds, solve
@@ -27,6 +28,9 @@ def warm_up() -> None:
         for switched_on in (False, True):
             solve(small, "auto", skipping=switched_on, reorder=switched_on, sweeps=2, atol=1e-30, max_iter=3)
         solve(gallery.grid(6), "auto", reorder=True, max_iter=3)
+        for discount in (0.999, 1 - 1e-7):  # factors in single and in double precision
+            solve(gallery.tandem(30, discount=discount), "auto", reuse_pc=True, max_iter=2)
+    coarsened(model_of(small))
 
 
 def compile_all() -> None:

@@ -1,5 +1,6 @@
 """A model of many components, to be solved from the last to the first. For one rank."""
 
+import weakref
 from typing import NamedTuple
 
 import numpy as np
@@ -8,31 +9,31 @@ from ipi_petsc.graph.components import Components, small_components
 from ipi_petsc.kernels.components import DONE
 from ipi_petsc.kernels.downstream import solve_components
 from ipi_petsc.kernels.elimination import search_space
+from ipi_petsc.kernels.radii import prove_radii
 from ipi_petsc.model.quotient import END, quotient
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import Transitions
 from ipi_petsc.model.transitions.stored import StoredRows
 
 _QUANTUM = 20_000_000  # entries between two looks at the clock and the signals
+_MOST_PASSES = 8  # through a component, which together cost about as much as the general proof
 
 
 class Decomposer:
-    """It remembers the last graph's components, since a proof solves the same graph again with other costs."""
+    """It remembers each graph's components, for the finer digits, the proof and the solves with other costs."""
 
     def __init__(self) -> None:
-        self._columns: np.ndarray | None = None
-        self._found: Components | None = None
+        self._searches: list[tuple[weakref.ref[np.ndarray], int, Components | None]] = []
 
-    def components(self, transitions: Transitions, most_states: int) -> Components | None:
-        """None if one has over ``most_states``, or if the model is of a kind that cannot be solved state by state."""
-        if not isinstance(transitions, StoredRows):
-            return None
-        if self._columns is not transitions.csr.columns:
-            self._columns, self._found = (
-                transitions.csr.columns,
-                small_components(*transitions.edges(None), most_states),
-            )
-        return self._found
+    def components(self, rows: StoredRows, most_states: int) -> Components | None:
+        """None may stand for components of which one has over ``most_states``."""
+        self._searches = [search for search in self._searches if search[0]() is not None]
+        for columns, limit, found in self._searches:
+            if columns() is rows.csr.columns and (found or most_states <= limit):
+                return found
+        found = small_components(*rows.edges(None), most_states)
+        self._searches.append((weakref.ref(rows.csr.columns), most_states, found))
+        return found
 
 
 class Part(NamedTuple):
@@ -86,3 +87,12 @@ class Descent:
         new_of = np.full(len(self._value), size, np.int32)
         new_of[members] = np.arange(size)
         return Part(members, quotient(self._rows, self._discount, new_of, pairs, owners, self._value), pairs, shifts)
+
+
+def radii_by_components(
+    rows: StoredRows, found: Components, value: np.ndarray, policy: np.ndarray, guess: float
+) -> np.ndarray | None:
+    """Proven bounds on |V - V*| without a discount, or None. ``policy`` must end. ``guess`` is a share of |V|."""
+    radii, rounding = np.empty(len(value)), rows.rounding.of_gap_in_differences
+    model = rows.pair_start, rows.costs, *rows.csr
+    return radii if prove_radii(*model, *found, rounding, value, policy, guess, _MOST_PASSES, radii) else None

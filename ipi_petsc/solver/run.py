@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import OptionError, TooLargeToExpand
+from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import as_the_user_set_it
@@ -88,6 +90,12 @@ class Run:
             error.args = (f"this question needs the model's whole graph, and {error}",)
             raise
         return Graph(self.model.whole(), self.stop)
+
+    def components(self, rows: StoredRows) -> Components:
+        """Of a model on one rank. They are searched for once."""
+        found = self._workspace.findings.decomposer.components(rows, rows.n_states)
+        assert found is not None
+        return found
 
     def users_tolerance(self) -> Tolerance:
         return Tolerance(self.settings.atol, self.settings.rtol)

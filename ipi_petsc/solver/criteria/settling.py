@@ -11,7 +11,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ipi_petsc.graph.decomposition import radii_by_components
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
+from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
 from ipi_petsc.solver.criteria.centre import LEAST_KILLING_RATE, greatest_share, scales_at
@@ -26,6 +28,7 @@ from ipi_petsc.solver.run import Lift, Outcome, Run
 _AIM = 10  # times rtol
 _FLATNESS = 100  # times the margin of a step; the charge, which tilts every plateau, is no larger
 _KILLED_SHARE = 1e-3  # of the process, by the slight discount under which a proof's candidates are found
+_GUESSED_SHARE = 0.03  # of rtol
 _TRIES, _LONGER = 3, 1e4
 _MOST_STEPS = 1e21  # then a margin is less than a centre's last digit
 
@@ -101,9 +104,11 @@ class Settling:
         """By the cheapest proof that serves. ``may_replace`` lets elimination give an answer of its own."""
         if not outcome.residual < 1e280 or self._run.stop.poll():
             return outcome, self._no_proof
-        claim = self._claim(outcome)
         # Where a KSP is needed, the two solves for each side take less, since their margins can be wider.
         is_cheap = all(step.solver in ("exact", "components") for step in self._run.history[-1:])
+        if is_cheap and (quick := self._proved_by_components(outcome)):
+            return outcome, quick
+        claim = self._claim(outcome)
         first = self._judged(outcome, claim.scales, radii(self._run, claim, is_cheap))
         if first.is_close or (first is not self._no_proof and not outcome.converged):
             return outcome, first
@@ -111,6 +116,19 @@ class Settling:
             return eliminated
         second = self._prove_each_side(outcome)
         return outcome, first if second is self._no_proof else second
+
+    def _proved_by_components(self, outcome: Outcome) -> _Proof | None:
+        """In about one pass, if V is right to its last few digits."""
+        rows = self._model.transitions
+        if not (outcome.converged and isinstance(rows, StoredRows) and self._model.comm.size == 1):
+            return None
+        guess = _GUESSED_SHARE * min(self._rtol, DEFAULT_RTOL)
+        bounds = radii_by_components(rows, self._run.components(rows), outcome.value, outcome.policy, guess)
+        if bounds is None:
+            return None
+        # A scale is at least the modulus of the policy's value, which is within the bound of V.
+        share = greatest_share(self._model, bounds, np.abs(outcome.value) - bounds)
+        return _Proof(bounds, True) if share <= PROMISE * self._rtol else None
 
     def _prove_each_side(self, outcome: Outcome, steps: float | None = None) -> _Proof:
         """Gaps can add up to much more than V's error unless their signs are kept. A converged V is moved to fit."""

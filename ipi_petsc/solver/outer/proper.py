@@ -16,6 +16,7 @@ class ProperPolicy:
     def __init__(self, bellman: Bellman, known: np.ndarray | None) -> None:
         self._bellman, self._iterate = bellman, bellman.iterate
         self.known = None if known is None else known.copy()
+        self._is_optimal = False
 
     @property
     def is_needed(self) -> bool:
@@ -26,10 +27,10 @@ class ProperPolicy:
         if self.known is not None:
             self._iterate.set_policy(self.known)
 
-    def confirm(self) -> None:
+    def confirm(self, is_optimal: bool = False) -> None:
         """The iterate's policy has been evaluated, which shows that it ends."""
         if self.known is not None:
-            self.known[:] = self._iterate.policy
+            self.known[:], self._is_optimal = self._iterate.policy, is_optimal
 
     def repair(self) -> bool:
         """Give the states from which the policy never ends their last actions that did. Collective.
@@ -50,5 +51,7 @@ class ProperPolicy:
 
     def repair_if_changed(self) -> None:
         """A policy that is itself the last proper one needs no search. Collective."""
-        if self.known is not None and self._iterate.comm.any((self._iterate.policy != self.known).any()):
+        if self._is_optimal:  # a greedy step can only have broken ties another way
+            self.adopt()
+        elif self.known is not None and self._iterate.comm.any((self._iterate.policy != self.known).any()):
             self.repair()

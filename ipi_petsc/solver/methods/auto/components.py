@@ -6,21 +6,25 @@ import numpy as np
 
 from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.decomposition import Descent, Part
+from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.petsc import log_event
 from ipi_petsc.solver.outer.stage import Stage
 
 _FEWEST_STATES = 1000  # on fewer, the steps of the whole model take no longer
 _MOST_ENTRIES_PER_STATE = 64  # on more, skipping saves more than the search for components could
-_GIANT = 0.5  # a component with this share of the states leaves little to gain
+# A component with more than this share of the states is left where it is: its copy would not fit the memory budget.
+_GIANT, _GIANT_IF_SPARSE, _SPARSE = 0.5, 0.9, 12
 _MOST_HANDED_OVER = 30  # then the set-ups of PETSc cost more than solving the rest as one
 
 
 def components_worth_solving(stage: Stage) -> Components | None:
-    n = stage.model.n_states
-    if n < _FEWEST_STATES or stage.size.entries > _MOST_ENTRIES_PER_STATE * n:
+    n, rows, entries = stage.model.n_states, stage.iterate.transitions, stage.size.entries
+    if n < _FEWEST_STATES or entries > _MOST_ENTRIES_PER_STATE * n or not isinstance(rows, StoredRows):
         return None
-    with log_event("MDPComponents"):
-        return stage.workspace.findings.decomposer.components(stage.iterate.transitions, int(_GIANT * n))
+    most = int(n * (_GIANT_IF_SPARSE if entries <= _SPARSE * n else _GIANT))
+    with log_event("MDPComponents"):  # a proof needs them whatever their size
+        found = stage.workspace.findings.decomposer.components(rows, most if stage.model.discount < 1 else n)
+    return found if found and found.sizes.max() <= most else None
 
 
 def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part], tuple[np.ndarray, np.ndarray]]) -> int:
@@ -37,5 +41,5 @@ def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part],
             iterate.set_policy(part.whole_pairs[policy[:-1]], part.members)
             handed_over += 1
     if descent.is_done and not handed_over:  # each component's policy was evaluated
-        stage.proper.confirm()
+        stage.proper.confirm(is_optimal=True)
     return handed_over

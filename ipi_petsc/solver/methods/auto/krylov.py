@@ -56,7 +56,9 @@ class Krylov:
         spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
-            shape = Shape(n, entries, survey_reach(stage.model, stage.iterate.policy).span, 1 / killing_rate_of(stage.model))
+            shape = Shape(
+                n, entries, survey_reach(stage.model, stage.iterate.policy).span, 1 / killing_rate_of(stage.model)
+            )
         else:
             shape = self._unassembled_shape(stage.model, entries)
             room = max(room, BYTES_PER_ENTRY * entries)

@@ -17,7 +17,13 @@ from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
 from ipi_petsc.solver.outer.loop import outer_loop
 from ipi_petsc.solver.outer.stage import Stage
-from ipi_petsc.solver.outer.tolerance import UNDISCOUNTED_KILLING_RATE, Assessment, killing_rate_of
+from ipi_petsc.solver.outer.tolerance import (
+    DEFAULT_RTOL,
+    UNDISCOUNTED_KILLING_RATE,
+    Assessment,
+    Tolerance,
+    killing_rate_of,
+)
 from ipi_petsc.solver.records import StepRecord
 
 _MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
@@ -29,16 +35,18 @@ _EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 class AutoStep:
     """All methods are collective. With ``starts_proper``, the first step evaluates the stage's proper policy."""
 
-    def __init__(self, stage: Stage, starts_proper: bool = False) -> None:
+    def __init__(self, stage: Stage, starts_proper: bool = False, is_one_component: bool = False) -> None:
         self._stage, self._iterate, self._tolerance, settings = stage, stage.iterate, stage.tolerance, stage.settings
         wants_ksp = asks_for_ksp(stage.workspace.options) or settings.shift or settings.reorder or settings.reuse_pc
         may_use_kernels = not wants_ksp and stage.model.comm.size == 1
         product = stage.model.transitions.product
         self._exact = Exact(stage) if may_use_kernels and (not product or product.is_cheap_to_write_out) else None
-        self._components = components_worth_solving(stage) if may_use_kernels else None
+        self._components = components_worth_solving(stage) if may_use_kernels and not is_one_component else None
+        self._rebases_when_descended = -1
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
         self._starts_proper, self._starts_coarsely, self._has_swept = starts_proper, False, False
+        self._is_cold = False
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -59,8 +67,12 @@ class AutoStep:
             return
         highest = iterate.comm.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
         iterate.set_value(highest / (1 - stage.model.discount))
-        if self._components:
-            return
+        self._is_cold = True
+        if not self._components:
+            self._prepare_cold_start(is_coarse)
+
+    def _prepare_cold_start(self, is_coarse: bool = False) -> None:
+        stage, iterate = self._stage, self._iterate
         self._starts_coarsely = coarse_start_pays(stage, is_coarse)
         are_sweeps_cheap = iterate.transitions.sweeps_in_place and stage.size.entries <= _SHORT_ROWS * stage.size.pairs
         if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._starts_coarsely:
@@ -68,9 +80,9 @@ class AutoStep:
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         iterate = self._iterate
-        if self._components:
-            self._solve_components(self._components, record)
-            self._components, self._starts_proper = None, False
+        if self._components and self._rebases_when_descended < iterate.rebases:
+            self._solve_components(self._components, assessment, record)
+            self._rebases_when_descended, self._starts_proper, self._is_cold = iterate.rebases, False, False
             return
         if self._starts_proper:
             assessment, self._starts_proper = self._switch_to_proper_policy(), False
@@ -176,21 +188,24 @@ class AutoStep:
             self._notes.append("value iteration step instead: the inner solve gained nothing")
         self._iterate.add(assessment.rhs if correction is None else correction)
 
-    def _solve_components(self, found: Components, record: StepRecord) -> None:
-        n_large = solve_in_turn(self._stage, found, functools.partial(self._solve_part, record=record))
+    def _solve_components(self, found: Components, assessment: Assessment, record: StepRecord) -> None:
+        # The finer digits are wanted only as far as the whole model's own values need them.
+        tolerance = Tolerance(assessment.strictest, DEFAULT_RTOL) if self._iterate.rebases else self._tolerance
+        n_large = solve_in_turn(self._stage, found, functools.partial(self._solve_part, tolerance, record))
         sizes, record.solver = found.sizes, "components"
         record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {n_large:,} of them on PETSc"
 
-    def _solve_part(self, part: Part, record: StepRecord) -> tuple[np.ndarray, np.ndarray]:
+    def _solve_part(self, tolerance: Tolerance, record: StepRecord, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """By an outer loop of its own, whose inner iterations count for this step."""
         whole = self._stage
         model = shared_out(part.rows, whole.model.comm, whole.model.discount)
         proper = None if whole.proper.known is None else part.lowered(whole.proper.known)
-        with Stage(
-            model, whole.settings, whole.tolerance.of_part(part.members), whole.workspace, None, proper
-        ) as stage:
+        with Stage(model, whole.settings, tolerance.of_part(part.members), whole.workspace, None, proper) as stage:
             stage.iterate.set_value(np.append(self._iterate.value[part.members], 0.0))
-            result = outer_loop(stage, AutoStep(stage, self._starts_proper), lambda _: False, now())
+            step = AutoStep(stage, self._starts_proper, is_one_component=True)
+            if self._is_cold:
+                step._prepare_cold_start()
+            result = outer_loop(stage, step, lambda _: False, now())
         if result.ending.status in ("stalled", "diverged"):
             record.inner_status = "missed"
         record.inner_iterations += sum(each.inner_iterations for each in result.history)

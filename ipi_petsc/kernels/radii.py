@@ -1,0 +1,105 @@
+"""Bounds R on |V - V*| for an undiscounted model, proved a component at a time.
+
+R is a bound if Σ p (R - R') makes up for every pair's negative advantage, and for the positive one of the policy's own.
+Given R at the states that it leads to, a state has a least such R in closed form. Within a component, a state that is
+needed before its turn has a guess instead, and the pass is a proof if no state then exceeds a guess that was used.
+"""
+
+import math
+
+import numpy as np
+
+from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.rows import SMALLEST_NORMAL
+
+
+@inlined
+def _least_radius(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    rounding: float,
+    value: np.ndarray,
+    chosen: int,
+    radii: np.ndarray,
+    is_relied_on: np.ndarray,
+    state: int,
+) -> float:
+    """Rounded up. A radius with a minus sign is a guess."""
+    own, radius = value[state], 0.0
+    for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
+        k, stop = u(row_start[pair]), u(row_start[pair + u(1)])
+        advantage, terms, moves, farther = costs[pair], abs(costs[pair]), 0.0, 0.0
+        if k == stop:  # it ends the process
+            advantage, terms, moves = advantage - own, terms + abs(own), 1.0
+        inherited = 0.0
+        while k < stop:
+            target, chance, k = u(columns[k]), probabilities[k], k + u(1)
+            if target != state:
+                step, other = chance * (value[target] - own), radii[target]
+                if math.copysign(1.0, other) < 0:
+                    is_relied_on[target], other = True, -other
+                advantage, terms, moves = advantage + step, terms + abs(step), moves + chance
+                inherited, farther = inherited + chance * other, max(farther, other)
+        lacking = abs(advantage) if pair == chosen else -advantage
+        # What underflows is less than the least normal number.
+        lacking += max(rounding * terms, SMALLEST_NORMAL) if terms > 0.0 else 0.0
+        needed = lacking + inherited
+        needed += max(rounding * (abs(lacking) + inherited), SMALLEST_NORMAL) if farther > 0.0 else 0.0
+        if needed > 0.0:
+            needed = needed / moves * (1.0 + rounding)
+            # A mean is at most the greatest, so a radius need not grow along a plateau.
+            radius = max(radius, min(needed, farther) if lacking <= 0.0 else needed)
+        elif math.isnan(needed):
+            return np.inf
+    return radius
+
+
+@kernel
+def prove_radii(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    order: np.ndarray,
+    starts: np.ndarray,
+    rounding: float,
+    value: np.ndarray,
+    policy: np.ndarray,
+    guess: float,
+    most_passes: int,
+    radii: np.ndarray,
+) -> bool:
+    """Return whether ``radii`` are proved.
+
+    The first guess is ``guess`` times a concave function of |V|, whose mean falls wherever a step pays or V varies.
+    """
+    is_relied_on, greatest = np.zeros(len(value), np.bool_), 0.0
+    for number in value:
+        greatest = max(greatest, abs(number))
+    for component in range(len(starts) - 1):
+        first, last = u(starts[component]), u(starts[component + 1])
+        for i in range(first, last if last - first > 1 else first):
+            size = abs(value[u(order[i])])
+            radii[u(order[i])] = guess * size * (2.0 + math.log(greatest) - math.log(size)) if size else 0.0
+        passes, has_grown = 0, True
+        while has_grown:
+            if passes == most_passes:
+                return False
+            passes, has_grown = passes + 1, False
+            for i in range(first, last):
+                radii[u(order[i])], is_relied_on[u(order[i])] = -radii[u(order[i])], False
+            for i in range(first, last):
+                state = u(order[i])
+                radius = _least_radius(
+                    pair_start, costs, row_start, columns, probabilities, rounding, value, u(policy[state]), radii,
+                    is_relied_on, state,
+                )  # fmt: skip
+                if not radius < np.inf:
+                    return False
+                has_grown |= is_relied_on[state] and radius > -radii[state]
+                radii[state] = radius
+    return True
