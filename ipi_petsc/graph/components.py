@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.components import strong_components
+from ipi_petsc.runtime.layout import Layout
 
 
 class Components(NamedTuple):
@@ -31,6 +32,12 @@ def small_components(edge_start: np.ndarray, targets: np.ndarray, most: int) -> 
     nodes, path = np.arange(n, dtype=np.int32), np.empty((n, 3), np.int64)
     count = strong_components(edge_start[:-1], edge_start[1:], targets, nodes, most, marks, order, starts, path)
     return Components(order, starts[: count + 1]) if count >= 0 else None
+
+
+def has_large_own_component(edge_start: np.ndarray, targets: np.ndarray, layout: Layout, most: int) -> bool:
+    """Of a rank's states, whose edges lead to its columns. The ghosts are given no edges."""
+    ghosts_after = layout.n_columns - layout.own_columns.stop
+    return small_components(np.pad(edge_start, (layout.offset, ghosts_after), "edge"), targets, most) is None
 
 
 def components(edge_start: np.ndarray, targets: np.ndarray) -> Components:

@@ -14,6 +14,10 @@ from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import Layout, share_of
+from ipi_petsc.runtime.memory import memory_bytes
+
+_GATHERED_PER_ENTRY, _GATHERED_PER_STATE = 24, 400  # bytes
+_SHARE_FOR_GATHERING, _MOST_GATHERED = 1 / 4, 4e9
 
 
 class Size(NamedTuple):
@@ -147,6 +151,20 @@ class Model:
         pairs = self.with_transitions(rows).all_pairs()
         pairs.payoffs = self.signed(pairs.payoffs)
         return rows.holding(pairs, self.n_states)
+
+    def at_root(self, chosen: np.ndarray | None = None) -> "Model | None":
+        """The model, or its chosen pairs, as one process would hold it. Only rank 0 gets it. Collective."""
+        rows, n = self.explicit_rows(), self.n_states
+        pairs = self.with_transitions(rows).all_pairs(chosen, only_at_root=True)
+        if self.comm.rank:
+            return None
+        pairs.payoffs = self.signed(pairs.payoffs)
+        return Model(self.spec, all_states_local(Communicator(), n, range(n)), rows.holding(pairs, n))
+
+    def fits_at_root(self, entries: int) -> bool:
+        """Whether rank 0 can easily hold so many entries, with the vectors of a solve. Collective."""
+        needed = _GATHERED_PER_ENTRY * entries + _GATHERED_PER_STATE * self.n_states
+        return not self.comm.any(needed > min(_SHARE_FOR_GATHERING * memory_bytes(), _MOST_GATHERED))
 
     def fingerprint(self) -> str:
         """A hash of everything that determines V*, the same for any number of ranks. Collective."""

@@ -87,6 +87,14 @@ class Communicator:
                     self.mpi.Recv(target[piece], owner, _TAG)
         return whole
 
+    def scatter(self, whole: np.ndarray, length: int) -> np.ndarray:
+        """This rank's run of a vector of doubles that rank 0 has."""
+        if not self.mpi:
+            return whole
+        part, lengths = np.empty(length), self.allgather(length)
+        self.mpi.Scatterv(None if self.rank else (whole, lengths), part)
+        return part
+
     @contextmanager
     def failing_together(self) -> Iterator[None]:
         """Raise on all ranks what any rank raises in the block, which must itself not be collective."""

@@ -44,6 +44,15 @@ class StopRequest:
         if self.poll():
             raise Stopped
 
+    @contextmanager
+    def polled_alone(self) -> Iterator[None]:
+        """For a block in which only some ranks work. Leaving it is collective."""
+        comm, self.comm = self.comm, Communicator()
+        try:
+            yield
+        finally:
+            self.comm, self._agreed = comm, int(comm.max(self._agreed or self._caught)[0])
+
     @property
     def signal_name(self) -> str | None:
         return signal.Signals(self._agreed).name if self._agreed > _TIME_LIMIT else None

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_petsc.kernels import elimination, gather, graph, scales
+from ipi_petsc.kernels.components import DONE
 from ipi_petsc.model.csr import Csr
 
 
@@ -85,3 +86,11 @@ class CsrPolicyRows(PolicyRows):
         """Solve x = b + γPπx on one rank, if that is cheap. Return one of the outcomes of ``kernels.elimination``."""
         states = np.arange(len(x), dtype=np.int32)
         return elimination.solve_exactly(*self.matrix, discount, self.rows, states, b, x, space)
+
+    def is_own_block_cheap(self, discount: float, n_columns: int) -> bool:
+        """Whether it would be cheap to ``eliminate`` this rank's states, if the ghosts' values were known."""
+        own = np.arange(self.offset, self.offset + len(self.rows), dtype=np.int32)
+        rows, space = np.zeros(n_columns, self.rows.dtype), elimination.search_space(n_columns)
+        rows[own], space.marks[:] = self.rows, DONE
+        b, x = np.zeros(n_columns), np.zeros(n_columns)
+        return elimination.solve_exactly(*self.matrix, discount, rows, own, b, x, space) != elimination.TOO_COSTLY

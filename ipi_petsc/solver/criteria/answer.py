@@ -1,6 +1,6 @@
 """What a criterion returns."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,3 +19,9 @@ class Answer:
     atol: float
     bounds: np.ndarray | None = None  # on the error of each state, where they were proved
     more: dict[str, np.ndarray] = field(default_factory=dict)  # other fields of the solution
+
+    def of_states(self, own: slice) -> "Answer":
+        """A rank's part of a whole answer."""
+        bounds = None if self.bounds is None else self.bounds[own].copy()
+        more = {name: array[..., own].copy() for name, array in self.more.items()}
+        return replace(self, value=self.value[own].copy(), policy=self.policy[own].copy(), bounds=bounds, more=more)

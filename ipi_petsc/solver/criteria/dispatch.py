@@ -9,6 +9,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.progress import notebook_progress
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
+from ipi_petsc.solver.criteria.alone import together_or_alone
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
 from ipi_petsc.solver.criteria.horizon import solve_horizon
@@ -39,10 +40,7 @@ def answer(
     with workspace_for(model, settings, inherited, stop) as workspace, notebook_progress() as report:
         run = Run(settings, workspace, started, question_of(settings.criterion, ends))
         run.report = report if model.comm.rank == 0 and not settings.verbose else None
-        try:
-            found = _by_criterion(run, ends, is_evaluation, stages)
-        except Stopped:
-            found = _unanswered(run)
+        found = together_or_alone(run, workspace, lambda run: _unless_stopped(run, ends, is_evaluation, stages))
     if ends is not None:
         found.more["target"] = ends.target[model.own]
         if settings.avoid is not None:
@@ -61,6 +59,13 @@ def _as_asked(model: Model, settings: Settings) -> Model:
     if settings.target is None and settings.horizon is None:
         model.spec.require_discount()
     return model if model.spec.has_discount else model.with_discount(1)
+
+
+def _unless_stopped(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
+    try:
+        return _by_criterion(run, ends, is_evaluation, stages)
+    except Stopped:
+        return _unanswered(run)
 
 
 def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:

@@ -27,6 +27,7 @@ class Reach(NamedTuple):
 
     span: float  # between the first and the last column of a typical row
     diffusion: float  # the share of the moves that go against their row's main direction; at most a half
+    crossing: float  # the share of the moves that lead to another rank
 
 
 def survey_flow(model: Model, policy: np.ndarray) -> Flow:
@@ -70,5 +71,8 @@ def survey_reach(model: Model, policy: np.ndarray) -> Reach:
     np.minimum.at(lowest, moves.row, strides)
     np.maximum.at(highest, moves.row, strides)
     down, up = (np.bincount(moves.row, moves.data * way, len(sample)) for way in (strides < 0, strides > 0))
-    against, moving = model.comm.sum(np.minimum(down, up).sum(), (down + up).sum())
-    return Reach(float(np.median(model.comm.concatenate(highest - lowest))), against / (moving or 1))
+    own = model.layout.own_columns
+    leaving = moves.data[(moves.col < own.start) | (moves.col >= own.stop)].sum()
+    against, crossing, moving = model.comm.sum(np.minimum(down, up).sum(), leaving, (down + up).sum())
+    span = float(np.median(model.comm.concatenate(highest - lowest)))
+    return Reach(span, against / (moving or 1), crossing / (moving or 1))

@@ -28,6 +28,11 @@ def asks_for_ksp(options: Options) -> bool:
     return any(name.startswith(("ksp_", "pc_")) for name in options)
 
 
+def wants_ksp(settings: Settings, options: Options) -> bool:
+    """So do the settings that only a KSP heeds."""
+    return bool(asks_for_ksp(options) or settings.shift or settings.reorder or settings.reuse_pc)
+
+
 def users_solver(workspace: Workspace, settings: Settings) -> InnerSolver:
     """The KSP that the settings name: by default GMRES, or for exact policy iteration LU."""
     ksp_type, pc_type = ("preonly", "lu") if settings.method == "pi" else ("gmres", "none")

@@ -19,6 +19,7 @@ class Findings:
     used_options: set[str] = field(default_factory=set)  # those of the user's that PETSc has read
     decomposer: Decomposer = field(default_factory=Decomposer)
     ladder_height: int = 0  # how far up its ladder of preconditioners auto ended
+    may_leave_to_root: bool = False  # whether auto may raise ``BetterAlone``
 
 
 class Workspace:

@@ -1,11 +1,12 @@
-"""Solving a model component by component, where it has many. For one rank."""
+"""Solving a model component by component, where it has many. It takes one process."""
 
 from collections.abc import Callable
 
 import numpy as np
 
-from ipi_petsc.graph.components import Components
-from ipi_petsc.graph.decomposition import Descent, Part
+from ipi_petsc.graph.components import Components, has_large_own_component
+from ipi_petsc.graph.decomposition import Decomposer, Descent, Part
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.petsc import log_event
 from ipi_petsc.solver.outer.stage import Stage
@@ -15,16 +16,31 @@ _MOST_ENTRIES_PER_STATE = 64  # on more, skipping saves more than the search for
 # A component with more than this share of the states is left where it is: its copy would not fit the memory budget.
 _GIANT, _GIANT_IF_SPARSE, _SPARSE = 0.5, 0.9, 12
 _MOST_HANDED_OVER = 30  # then the set-ups of PETSc cost more than solving the rest as one
+_MOST_GHOSTS = 0.5  # for each state; with more, the ranks' own states say little of the whole graph
 
 
-def components_worth_solving(stage: Stage) -> Components | None:
-    n, rows, entries = stage.model.n_states, stage.iterate.transitions, stage.size.entries
-    if n < _FEWEST_STATES or entries > _MOST_ENTRIES_PER_STATE * n or not isinstance(rows, StoredRows):
+def components_worth_solving(model: Model, decomposer: Decomposer) -> Components | None:
+    n, rows = model.n_states, model.transitions
+    if model.comm.size > 1 or not isinstance(rows, StoredRows) or not _is_worth_a_search(n, rows.n_entries):
         return None
-    most = int(n * (_GIANT_IF_SPARSE if entries <= _SPARSE * n else _GIANT))
+    most = int(n * (_GIANT_IF_SPARSE if rows.n_entries <= _SPARSE * n else _GIANT))
     with log_event("MDPComponents"):  # a proof needs them whatever their size
-        found = stage.workspace.findings.decomposer.components(rows, most if stage.model.discount < 1 else n)
+        found = decomposer.components(rows, most if model.discount < 1 else n)
     return found if found and found.sizes.max() <= most else None
+
+
+def seems_to_have_components(model: Model) -> bool:
+    """Of a model on several ranks, by a search of each rank's own states. Collective."""
+    rows, layout = model.transitions, model.layout
+    if not isinstance(rows, StoredRows) or not _is_worth_a_search(model.n_states, model.size().entries):
+        return False
+    if model.comm.sum(len(layout.ghosts))[0] > _MOST_GHOSTS * model.n_states:
+        return False
+    return not model.comm.any(has_large_own_component(*rows.edges(None), layout, int(_GIANT * len(layout.owned)) + 1))
+
+
+def _is_worth_a_search(n_states: int, entries: int) -> bool:
+    return n_states >= _FEWEST_STATES and entries <= _MOST_ENTRIES_PER_STATE * n_states
 
 
 def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part], tuple[np.ndarray, np.ndarray]]) -> int:

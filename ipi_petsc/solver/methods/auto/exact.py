@@ -2,15 +2,24 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, SearchSpace, search_space
+from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, TOO_COSTLY, SearchSpace, search_space
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.policy_rows import PolicyRows
 from ipi_petsc.runtime.petsc import log_event
 from ipi_petsc.solver.outer.stage import Stage
 
 _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
+# A policy with more entries than both of these takes longer to send than the ranks need for its Krylov solve.
+_FEW_ENTRIES, _FEW_ENTRIES_PER_STATE = 1_000_000, 16
+
+
+def can_be_eliminated(model: Model) -> bool:
+    product = model.transitions.product
+    return model.has_graph or (model.comm.size == 1 and (not product or product.is_cheap_to_write_out))
 
 
 class Exact:
-    """For one rank."""
+    """On several ranks, rank 0 gets the policy's rows and eliminates them. All methods are collective."""
 
     def __init__(self, stage: Stage) -> None:
         self._iterate, self._proper, self._event = stage.iterate, stage.proper, log_event("MDPEliminate")
@@ -42,8 +51,29 @@ class Exact:
         return True
 
     def _eliminate(self, rhs: np.ndarray) -> tuple[int, np.ndarray]:
-        iterate = self._iterate
+        iterate, comm = self._iterate, self._iterate.comm
+        if comm.size == 1:
+            return self._eliminate_here(iterate.transitions.rows_of(iterate.policy), rhs)
+        if not self._is_worth_sending():
+            return TOO_COSTLY, rhs
+        chain, outcome = iterate.model.at_root(iterate.policy), SOLVED
+        x = comm.concatenate(rhs, only_at_root=True)
+        with comm.failing_together():
+            if chain:
+                outcome, x = self._eliminate_here(chain.transitions.rows_of(np.arange(chain.n_states)), x)
+        return comm.allgather(outcome)[0], comm.scatter(x, len(rhs))
+
+    def _eliminate_here(self, rows: PolicyRows, rhs: np.ndarray) -> tuple[int, np.ndarray]:
         x, space = self._work = self._work or (np.empty(len(rhs)), search_space(len(rhs)))
-        rows = iterate.transitions.rows_of(iterate.policy).written_out()
+        written = rows.written_out()
         with self._event:
-            return rows.eliminate(iterate.model.discount, rhs, x, space), x
+            return written.eliminate(self._iterate.model.discount, rhs, x, space), x
+
+    def _is_worth_sending(self) -> bool:
+        model, rows = self._iterate.model, self._iterate.transitions.rows_of(self._iterate.policy).written_out()
+        entries = int(model.comm.sum(rows.count_entries())[0])
+        if entries > max(_FEW_ENTRIES, _FEW_ENTRIES_PER_STATE * model.n_states) or not model.fits_at_root(entries):
+            return False
+        if self._rebases_when_solved >= 0:
+            return True
+        return not model.comm.any(not rows.is_own_block_cheap(model.discount, model.layout.n_columns))

@@ -23,6 +23,11 @@ _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 # A solve may add half the model's size and 60 vectors, of which its other parts take 28.
 _SPARE_VECTORS, _ALWAYS_SPARE = 32, 4e6
 _SHARE_FOR_ASSEMBLY = 1 / 8
+_MOST_CROSSING = 0.2
+
+
+class BetterAlone(Exception):
+    """The ranks cut so many of the moves that their blocks' factors are of little use. All ranks raise it."""
 
 
 class Krylov:
@@ -104,12 +109,19 @@ class Krylov:
             trouble = f"{result.status} after {result.iterations} iterations of {rung.name}"
             if keeps_pc:  # a fresh one may do
                 may_keep_pc = False
+            elif rung.pc == "ilut" and self._is_better_alone():
+                raise BetterAlone
             elif ladder.failed(careful):
                 self._moved(trouble)
             else:
                 self._moved(f"{trouble}, and no stronger preconditioner fits")
                 break
         return correction
+
+    def _is_better_alone(self) -> bool:
+        if not self._workspace.findings.may_leave_to_root:
+            return False
+        return survey_reach(self._iterate.model, self._iterate.policy).crossing > _MOST_CROSSING
 
     def _has_costly_stale_pc(self) -> bool:
         rung = self._ladder.rung

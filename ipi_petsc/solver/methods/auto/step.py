@@ -8,10 +8,10 @@ from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.decomposition import Part
 from ipi_petsc.model.model import shared_out
 from ipi_petsc.runtime.clock import now
-from ipi_petsc.solver.linear.user_options import asks_for_ksp
+from ipi_petsc.solver.linear.user_options import wants_ksp
 from ipi_petsc.solver.methods.auto.coarse_start import coarse_start_pays, start_coarsely
 from ipi_petsc.solver.methods.auto.components import components_worth_solving, solve_in_turn
-from ipi_petsc.solver.methods.auto.exact import Exact
+from ipi_petsc.solver.methods.auto.exact import Exact, can_be_eliminated
 from ipi_petsc.solver.methods.auto.krylov import Krylov
 from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR, Pacing
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
@@ -37,11 +37,11 @@ class AutoStep:
 
     def __init__(self, stage: Stage, starts_proper: bool = False, is_one_component: bool = False) -> None:
         self._stage, self._iterate, self._tolerance, settings = stage, stage.iterate, stage.tolerance, stage.settings
-        wants_ksp = asks_for_ksp(stage.workspace.options) or settings.shift or settings.reorder or settings.reuse_pc
-        may_use_kernels = not wants_ksp and stage.model.comm.size == 1
-        product = stage.model.transitions.product
-        self._exact = Exact(stage) if may_use_kernels and (not product or product.is_cheap_to_write_out) else None
-        self._components = components_worth_solving(stage) if may_use_kernels and not is_one_component else None
+        may_use_kernels = not wants_ksp(settings, stage.workspace.options)
+        self._exact = Exact(stage) if may_use_kernels and can_be_eliminated(stage.model) else None
+        self._components = None
+        if may_use_kernels and not is_one_component:
+            self._components = components_worth_solving(stage.model, stage.workspace.findings.decomposer)
         self._rebases_when_descended = -1
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
