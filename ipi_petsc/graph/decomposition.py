@@ -41,8 +41,7 @@ class Part(NamedTuple):
 
     members: np.ndarray
     rows: ExplicitRows
-    whole_pairs: np.ndarray  # for each of its pairs, the number in the whole model
-    pair_shifts: np.ndarray  # for each of its states, that number less its own
+    pair_shifts: np.ndarray  # for each of its states, a pair's number in the whole model less that in this one
 
     def lowered(self, policy: np.ndarray) -> np.ndarray:
         """From a policy of the whole model."""
@@ -58,8 +57,6 @@ class Descent:
         assert isinstance(transitions, StoredRows)
         self._rows, self._discount, self._found = transitions, discount, found
         self._value, self._policy = value, policy
-        self._rhs, self._space = np.empty(len(value)), search_space(len(value))
-        self._space.marks[:] = DONE
         self._next = 0
 
     @property
@@ -70,8 +67,10 @@ class Descent:
         """Go on for a while. Return the component that was too hard, if one was: the caller must solve it now."""
         rows, found = self._rows, self._found
         model = rows.pair_start, rows.costs, *rows.csr, self._discount
+        rhs, space = np.empty(rows.n_states), search_space(rows.n_states)  # not kept, to leave room for a part
+        space.marks[:] = DONE
         self._next, is_hard = solve_components(
-            *model, *found, self._next, _QUANTUM, self._value, self._policy, self._rhs, self._space
+            *model, *found, self._next, _QUANTUM, self._value, self._policy, rhs, space
         )
         if not is_hard:
             return None
@@ -86,7 +85,7 @@ class Descent:
         owners = np.repeat(np.arange(size + 1), counts)
         new_of = np.full(len(self._value), size, np.int32)
         new_of[members] = np.arange(size)
-        return Part(members, quotient(self._rows, self._discount, new_of, pairs, owners, self._value), pairs, shifts)
+        return Part(members, quotient(self._rows, self._discount, new_of, pairs, owners, self._value), shifts)
 
 
 def radii_by_components(

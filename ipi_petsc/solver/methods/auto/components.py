@@ -14,7 +14,8 @@ from ipi_petsc.solver.outer.stage import Stage
 _FEWEST_STATES = 1000  # on fewer, the steps of the whole model take no longer
 _MOST_ENTRIES_PER_STATE = 64  # on more, skipping saves more than the search for components could
 # A component with more than this share of the states is left where it is: its copy would not fit the memory budget.
-_GIANT, _GIANT_IF_SPARSE, _SPARSE = 0.5, 0.9, 12
+# Without a discount, the solve holds a reduced copy of the model anyway.
+_GIANT, _GIANT_IF_SPARSE, _GIANT_IF_UNDISCOUNTED, _SPARSE = 0.5, 0.75, 0.9, 12
 _MOST_HANDED_OVER = 30  # then the set-ups of PETSc cost more than solving the rest as one
 _MOST_GHOSTS = 0.5  # for each state; with more, the ranks' own states say little of the whole graph
 
@@ -23,7 +24,8 @@ def components_worth_solving(model: Model, decomposer: Decomposer) -> Components
     n, rows = model.n_states, model.transitions
     if model.comm.size > 1 or not isinstance(rows, StoredRows) or not _is_worth_a_search(n, rows.n_entries):
         return None
-    most = int(n * (_GIANT_IF_SPARSE if rows.n_entries <= _SPARSE * n else _GIANT))
+    if_sparse = _GIANT_IF_SPARSE if model.discount < 1 else _GIANT_IF_UNDISCOUNTED
+    most = int(n * (if_sparse if rows.n_entries <= _SPARSE * n else _GIANT))
     with log_event("MDPComponents"):  # a proof needs them whatever their size
         found = decomposer.components(rows, most if model.discount < 1 else n)
     return found if found and found.sizes.max() <= most else None
@@ -54,7 +56,7 @@ def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part],
         if part is not None:
             value, policy = solve_large(part)
             iterate.set_value(value[:-1], part.members)
-            iterate.set_policy(part.whole_pairs[policy[:-1]], part.members)
+            iterate.set_policy((policy + part.pair_shifts)[:-1], part.members)
             handed_over += 1
     if descent.is_done and not handed_over:  # each component's policy was evaluated
         stage.proper.confirm(is_optimal=True)

@@ -14,11 +14,11 @@ from ipi_petsc.solver.linear.threshold_ilu import Factored
 _PRODUCT_PER_STATE = 3
 _RICHARDSON_PER_STATE, _GMRES_PER_STATE, _BCGS_PER_STATE = 2, 14, 12  # their vector operations
 _SOLVE_PER_STATE, _SOLVE_PER_FACTOR_ENTRY = 6, 0.9
-_SETUP_PER_STATE, _SETUP_PER_ENTRY, _SETUP_PER_UPDATE = 20, 7, 2.5
+_SETUP_PER_STATE, _SETUP_PER_ENTRY, _SETUP_PER_UPDATE = 20, 14, 2.5
 _SETUP_IF_SCATTERED, _SETUP_IF_UNASSEMBLED = 40, 40
 _FIRST_THRESHOLD, _FINER, _LAST_THRESHOLD = 0.03, 0.2, 1e-9
 _MORE_ENTRIES, _MORE_UPDATES = 1.7, 3  # to be expected of the next threshold
-_CACHED_STATES, _SLOW_CROSSING, _LONG_HORIZON = 10_000, 10, 90
+_CACHED_STATES, _SLOW_CROSSING, _LONG_HORIZON = 10_000, 10, 150
 _MOST_PER_DIGIT = 40
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
