@@ -7,7 +7,7 @@ workloads  auto against QuantEcon and mdpsolver on the seven workloads, from arr
 tuned      the same on the textbook models that auto was tuned on
 held-out   the same on those that it was not
 others     the same on ten models of other kinds
-storm      totals and reachability against Storm; needs --storm-models
+storm      totals and reachability against Storm's sound mode; --storm-models adds five public models
 long       totals and probabilities of long processes against a discounted solve
 average    the average criterion against a discounted solve and mdpsolver
 horizon    a finite horizon against QuantEcon
@@ -21,9 +21,11 @@ repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
 scaling    Garnet from a tenth of its size to ten times it
+queues     two queues at γ = 0.9999, with 50,000 and 500,000 states
 basics     iGMRES-PI against SciPy's LU, building SIS, and start-up
 tables     loading ten million transitions against pandas.read_csv
 checkers   loading a million transitions from UMB, .tra and DRN
+threads    two threads against one
 ranks      two ranks against one
 large      SIS with a million states
 """
@@ -38,7 +40,7 @@ RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
     *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
     "adjustment", "growth", "lost-sales", "parts",
-    "bandwidth", "fixed", "scaling", "basics", "tables", "checkers", "ranks", "large",
+    "bandwidth", "fixed", "scaling", "queues", "basics", "tables", "checkers", "threads", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
 PEERS = ("quantecon", "mdpsolver")
@@ -53,10 +55,11 @@ def main() -> None:
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--time-limit", type=float, default=40.0, help="seconds for one solve")
     parser.add_argument("--json", type=Path, help="a file for the races' raw results")
-    parser.add_argument("--storm-models", type=Path, help="a folder with the UMB files that bench/criteria.py names")
+    parser.add_argument("--storm-models", type=Path, help="a folder with the UMB files that bench/storm.py names")
+    parser.add_argument("--chart", type=Path, help="an image file for the ratios of the races and of storm")
     options = parser.parse_args()
-    if "storm" in options.parts and not options.storm_models:
-        parser.error("storm needs --storm-models")
+    if options.chart and not {*RACES, "storm"} & set(options.parts):
+        parser.error(f"--chart needs one of the parts {', '.join(RACES)} and storm")
     if unknown := set(options.parts) - set(PARTS):
         parser.error(f"unknown part {unknown.pop()}; there are {', '.join(PARTS)}")
     peers = options.peers if set(RACES) & set(options.parts) else []
@@ -69,6 +72,7 @@ def main() -> None:
     os.environ.update({f"{name}_NUM_THREADS": "1" for name in ("OMP", "OPENBLAS", "MKL", "NUMBA")})
     from bench import (
         adjustment,
+        chart,
         checker_files,
         compact,
         criteria,
@@ -77,8 +81,10 @@ def main() -> None:
         probes,
         race,
         ranks,
+        storm,
         tables,
         textbook,
+        threads,
         unexpanded,
     )
     from bench.undiscounted import undiscounted as long_processes
@@ -87,7 +93,7 @@ def main() -> None:
     def chosen(builders: dict[str, models.Builder]) -> dict[str, models.Builder]:
         return {name: build for name, build in builders.items() if name in (options.only or builders)}
 
-    facts, rows = hardware() | versions() | peer_versions, []
+    facts, rows, ratios = hardware() | versions() | peer_versions, [], {}
     print(", ".join(f"{name} {value}" for name, value in facts.items()))
     fields = dict(zip(RACES, (models.WORKLOADS, textbook.TUNED, held_out.HELD_OUT, models.OTHERS), strict=True))
     workloads, scale = chosen(models.WORKLOADS), options.scale
@@ -95,7 +101,6 @@ def main() -> None:
         {name: build for name, build in (models.WORKLOADS | textbook.TUNED).items() if name not in _ALIKE}
     )
     others = {
-        "storm": lambda: criteria.storm(options.storm_models),
         "long": lambda: long_processes(scale),
         "average": lambda: criteria.average(undiscounted, scale),
         "horizon": lambda: criteria.horizon(undiscounted, scale),
@@ -109,6 +114,8 @@ def main() -> None:
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),
         "scaling": lambda: probes.scaling(scale),
+        "queues": lambda: probes.queues(scale),
+        "threads": lambda: threads.threads(scale),
         "basics": lambda: probes.basics(scale),
         "tables": lambda: tables.table_loading(scale),
         "checkers": lambda: checker_files.checker_loading(scale),
@@ -119,13 +126,18 @@ def main() -> None:
         print(f"\n## {part}\n", flush=True)
         if part in others:
             others[part]()
+        elif part == "storm":
+            ratios[part] = storm.storm(options.storm_models, scale)
         elif results := race.race(
             chosen(fields[part]), [*race.OURS, *peers], scale, options.repeats, options.time_limit
         ):
             race.print_race(results)
             rows += results
+            ratios[part] = {row["model"]: race.ratio(row["results"]) for row in results}
     if options.json:
-        options.json.write_text(json.dumps(facts | {"races": rows}, indent=1))
+        options.json.write_text(json.dumps(facts | {"races": rows, "ratios": ratios}, indent=1))
+    if options.chart:
+        chart.draw(ratios, options.chart)
 
 
 if __name__ == "__main__":

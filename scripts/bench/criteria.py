@@ -1,4 +1,4 @@
-"""The other criteria against Storm, mdpsolver and QuantEcon."""
+"""The average and a finite horizon, against mdpsolver and QuantEcon."""
 
 import json
 import statistics
@@ -15,41 +15,7 @@ from bench.models import Builder
 from bench.race import write_model
 from bench.timing import print_row, side_by_side
 
-# From the Quantitative Verification Benchmark Set, as UMB files: the sense, the reward model and the target.
-QUERIES = {
-    "csma3": ("min", "time", "goal"),
-    "consensus4": ("max", "steps", "goal"),
-    "gathering": ("min", "each_step", "goal"),
-    "wlan_deadline": ("min", None, "goal"),
-    "firewire": ("min", "time", "goal"),
-    "csma2": ("min", "time", "all_delivered"),
-}
 _STAGES, _PEER_LIMIT = 50, 15
-
-
-def storm(folder: Path) -> None:
-    """From a model in memory to the values of all states. Storm's default has no error bound; ours is included."""
-    import stormpy
-
-    print_row(
-        "model", "states", "Storm, s", "ipi_petsc, s", "ratio", "at γ = 1 − 1e-9", "Storm's error", is_header=True
-    )
-    ratios = []
-    for name, (sense, rewards, target) in QUERIES.items():
-        path = str(folder / f"{name}.umb")
-        mdp = ipi.load(path, discount=1, reward_model=rewards, mode="MINCOST" if sense == "min" else "MAXREWARD")
-        operator = f'R{{"{rewards}"}}' if rewards else "P"
-        formula = stormpy.parse_properties(f'{operator}{sense}=? [F "{target}"]')[0]
-        theirs = partial(stormpy.model_checking, stormpy.build_model_from_umb(path), formula)
-        ours = partial(ipi.solve, mdp, target=target, criterion=None if rewards else f"{sense}_reach")
-        discounted = partial(ipi.solve, mdp.with_discount(1 - 1e-9), target=target) if rewards else ours
-        peer, exact, near = side_by_side(theirs, ours, discounted, repeats=3)
-        start = int(mdp.state_sets["init"][0])
-        error = abs(float(theirs()[start]) / ours().value[start] - 1)
-        ratios.append(peer / exact)
-        cells = f"{peer:.3g}", f"{exact:.3g}", f"{peer / exact:.1f}", f"{peer / near:.1f}" if rewards else ""
-        print_row(name, f"{mdp.n_states:,}", *cells, f"{error:.0e}")
-    print_row("geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios):.1f}**", "", "")
 
 
 def _mdpsolver_average(mdp: ipi.MDP) -> float:

@@ -70,6 +70,18 @@ def scaling(scale: float) -> None:
         )
 
 
+def queues(scale: float) -> None:
+    """Two queues in tandem at γ = 0.9999, where the policy's borders have far to move."""
+    models = [ipi.gallery.tandem(round((states * scale) ** 0.5), discount=0.9999) for states in (5e4, 5e5)]
+    seconds = side_by_side(*(partial(ipi.solve, mdp) for mdp in models), repeats=3)
+    print_row("states", "solve, s", "steps", "µs for a state", "over the first", is_header=True)
+    for mdp, taken in zip(models, seconds, strict=True):
+        each, first = taken / mdp.n_states, seconds[0] / models[0].n_states
+        print_row(
+            f"{mdp.n_states:,}", f"{taken:.3g}", ipi.solve(mdp).iterations, f"{1e6 * each:.1f}", f"{each / first:.1f}"
+        )
+
+
 def best_fixed_setting(models: dict[str, Builder], scale: float) -> None:
     """auto beside the winner of ``compare`` over a grid of settings of ipi, with and without accelerations."""
     inner_solvers = [("gmres", "none", 0), ("gmres", "shift", 0), ("richardson", "shift", 0), ("gmres", "sor", 0)]

@@ -113,6 +113,12 @@ def race(
     return rows
 
 
+def ratio(results: dict[str, Any], ours: str = "ipi_petsc", key: str = "total") -> float:
+    """The best peer's time over ours. A peer that was cut short counts with the time that it had."""
+    peers = [result for solver, result in results.items() if solver not in OURS]
+    return min((peer.get(key, peer["cutoff"]) for peer in peers), default=np.nan) / results[ours].get(key, np.nan)
+
+
 def print_race(rows: list[dict[str, Any]]) -> None:
     peers = [solver for solver in rows[0]["results"] if solver not in OURS]
 
@@ -120,10 +126,6 @@ def print_race(rows: list[dict[str, Any]]) -> None:
         if result["outcome"] != "ok":
             return f"> {result['cutoff']:.2g}" if result["outcome"] == "time limit" else result["outcome"]
         return f"{result['total']:.3g}" + ("" if result["setting"] == "auto" else f" ({result['setting']})")
-
-    def ratio(results: dict[str, Any], ours: str, key: str) -> float:
-        theirs = min((results[peer].get(key, results[peer]["cutoff"]) for peer in peers), default=np.nan)
-        return theirs / results[ours].get(key, np.nan)
 
     times = [f"{solver}, s" for solver in ("ipi_petsc", *peers)]
     print_row("model", "states", *times, "ratio", "lent", "solve alone", "added / budget, MB", is_header=True)
