@@ -4,7 +4,9 @@ import contextlib
 import ctypes
 import itertools
 import json
+import os
 import re
+import resource
 import signal
 import sys
 import time
@@ -22,7 +24,7 @@ SETTINGS = {
     "quantecon": ["mpi", "pi"],
     "mdpsolver": ["mpi standard", "mpi gs", "mpi sor", "pi standard", "vi gs"],
 }
-_LEAST_SECONDS = 0.1
+_LEAST_SECONDS, _WARM_UP_LIMIT = 0.1, 30
 Solver = Callable[[float], np.ndarray]  # from the error allowed to V, in costs
 
 
@@ -88,10 +90,16 @@ def restart_peak() -> int:
 
 
 def main(job: dict[str, Any]) -> None:
+    # A peer's LU of a random graph could take the whole machine before its time is up.
+    if resource.getrlimit(resource.RLIMIT_AS)[0] == resource.RLIM_INFINITY:
+        resource.setrlimit(resource.RLIMIT_AS, (os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES") * 2 // 3,) * 2)
     builders = {"ipi_petsc": ipi_petsc, "lent": partial(ipi_petsc, copy=False), "quantecon": quantecon}
     build = builders.get(job["solver"], mdpsolver)
     if "warm_up" in job:
+        if job["solver"] in ("quantecon", "mdpsolver"):  # SOR can diverge, and policy iteration cycle among ties
+            signal.setitimer(signal.ITIMER_REAL, _WARM_UP_LIMIT)
         build(read_model(job["warm_up"]), job["setting"])(1e-3)
+        signal.setitimer(signal.ITIMER_REAL, 0)
     model = read_model(job["model"])
     result: dict[str, Any] = {"totals": [], "seconds": [], "solve_bytes": 0, "peak_bytes": 0}
     while len(result["totals"]) < job["repeats"] or sum(result["totals"]) < _LEAST_SECONDS:
