@@ -48,12 +48,11 @@ class Krylov:
         self._ilut = ThresholdIlu(self._system)
         self._system.assemble(stage.iterate.policy)
         self._ladder = self._new_ladder(stage)
-        self.mixes_slowly = self._ladder.system.mixes_slowly
         if stage.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
             for _ in range(stage.workspace.findings.ladder_height - self._ladder.height):
                 self._ladder.skip()
         why = "as in the last round" if self._ladder.height else "it needs no set-up"
-        why = "its moves are short, so it mixes slowly" if self.mixes_slowly else why
+        why = "its moves are short, so it mixes slowly" if self._ladder.system.mixes_slowly else why
         notes.append(f"{self._ladder.rung.name}: {why}")
 
     def _new_ladder(self, stage: Stage) -> Ladder:
