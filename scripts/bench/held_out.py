@@ -1,135 +1,129 @@
 """Textbook models that play no part in tuning. Once one has, it moves to ``textbook.py``."""
 
 import numpy as np
-from scipy.stats import binom, norm, poisson
+from scipy.stats import binom, norm
 
 import ipi_petsc as ipi
 from bench.models import Builder, side
 from bench.textbook import Outcomes, fixed, model
 
 
-def fishery(scale: float) -> ipi.MDP:
-    """Catch a share of a stock that grows logistically, with noise, at a price that follows a random walk."""
-    k, prices, m = round(1500 * scale) + 20, 15, 20
-    noise = np.linspace(-2, 2, 7)
-    chances = np.outer(norm.pdf(noise) / norm.pdf(noise).sum(), [0.2, 0.6, 0.2]).ravel()
+def dual_sourcing(scale: float) -> ipi.MDP:
+    """Order from a cheap supplier who takes two periods, and from a dear one who delivers at once."""
+    k, m, demand = round(150 * scale) + 20, 10, np.arange(13)
+    chances = binom.pmf(demand, 12, 0.5)
+
+    def levels(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return (s // m**2 + a % 5)[:, None] - demand
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        left = (s // prices + 1) / k * (1 - a / (2 * m))
-        grown = (left + 0.5 * left * (1 - left / 0.8))[:, None] * np.exp(0.08 * noise)
-        stock = np.clip(np.rint(grown * k).astype(int) - 1, 0, k - 1)
-        price = np.clip((s % prices)[:, None] + [-1, 0, 1], 0, prices - 1)
-        return fixed(chances, (stock[:, :, None] * prices + price[:, None]).reshape(len(s), -1))
+        level = np.clip(levels(s, a) + (s // m % m)[:, None], 0, k - 1)
+        return fixed(chances, level * m**2 + (s % m * m + a // 5)[:, None])
 
     def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        share = a / (2 * m)
-        return share**2 + 0.2 * share - (2 + 0.3 * (s % prices)) * share * (s // prices + 1) / k
+        net = levels(s, a) - k // 3
+        return 2 * (a // 5) + 3 * (a % 5) + np.maximum(0.2 * net, -4 * net) @ chances
 
-    return model(k * prices, m, transitions, costs, 0.98)
+    return model(k * m * m, 5 * m, transitions, costs, 0.99)
 
 
-def car_rental(scale: float) -> ipi.MDP:
-    """Move up to five cars overnight between two sites, where Poisson numbers are then rented and returned."""
-    k, change = side(60, scale) + 6, np.arange(-5, 6)
-
-    def net_change(rented: float, returned: float) -> np.ndarray:
-        counts = np.arange(30)
-        chances = poisson.pmf(counts, rented) @ poisson.pmf(counts[:, None] + change, returned)
-        return chances / chances.sum()
-
-    chances = np.outer(net_change(3, 3), net_change(4, 2)).ravel()
+def polling(scale: float) -> ipi.MDP:
+    """One server attends to one of two queues, and pays for each switch."""
+    k = side(150, scale)
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        first = np.clip((s // k - a + 5)[:, None] + change, 0, k - 1)
-        second = np.clip((s % k + a - 5)[:, None] + change, 0, k - 1)
-        return fixed(chances, (first[:, :, None] * k + second[:, None]).reshape(len(s), -1))
+        x, y = np.divmod(s // 2, k)
+        served = np.where(a, y > 0, k * (x > 0))
+        moves = np.column_stack([k * (x < k - 1), y < k - 1, -served])
+        return fixed([0.2, 0.22, 0.58], 2 * ((s // 2)[:, None] + moves) + a[:, None])
+
+    return model(2 * k * k, 2, transitions, lambda s, a: 2 * (s // 2 // k) + s // 2 % k + 20 * (a != s % 2), 0.998)
+
+
+def forest(scale: float) -> ipi.MDP:
+    """Wait, thin or fell a stand that may burn, at a price of timber that reverts to its mean."""
+    ages, densities, k = round(150 * scale) + 10, 4, 41
+    prices, steps = np.linspace(-1, 1, k), np.arange(-3, 4)
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        age, thinned, price = np.unravel_index(s, (ages, densities, k))
+        chances = norm.pdf(steps, -2 * prices[price][:, None], 1.2)
+        chances /= chances.sum(axis=1, keepdims=True)
+        older = np.minimum(age + 1, ages - 1) * densities + np.minimum(thinned + (a == 1), densities - 1)
+        burnt = np.clip(price[:, None] + steps, 0, k - 1)
+        grown = burnt + k * np.where(a == 2, 0, older)[:, None]
+        return np.hstack([0.995 * chances, 0.005 * chances]), np.hstack([grown, burnt])
 
     def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        first, second = s // k - a + 5, s % k + a - 5
-        rented = [np.append(0, np.cumsum(poisson.sf(np.arange(k + 5), mean))) for mean in (3, 4)]
-        income = 10 * (rented[0][first.clip(0)] + rented[1][second.clip(0)])
-        return np.where((first >= 0) & (second >= 0), 2 * abs(a - 5) + 0.1 * (first + second) - income, np.inf)
+        age, thinned, price = np.unravel_index(s, (ages, densities, k))
+        worth = 100 * (1 - np.exp(-4 * age / ages)) ** 3 * 0.85**thinned * np.exp(0.5 * prices[price])
+        return np.choose(a, [0.1, 2 - 0.2 * worth * (thinned < densities - 1), 8 - worth])
 
-    return model(k * k, 11, transitions, costs, 0.99)
+    return model(ages * densities * k, 3, transitions, costs, 0.98)
 
 
-def trunk_reservation(scale: float) -> ipi.MDP:
-    """Admit or refuse three classes of calls to one link."""
-    k = max(3, round(36 * scale ** (1 / 3)))
-    strides, admits = np.array([k * k, k, 1]), np.arange(8)[:, None] >> np.arange(3) & 1
-    arrivals, services, widths = np.array([0.16, 0.12, 0.07]), np.array([0.25, 0.2, 0.2]) / k, np.array([1, 2, 4])
+def taxi(scale: float) -> ipi.MDP:
+    """Fetch passengers from one of five stands and take them to another, on streets where one move in ten fails."""
+    k = side(45, scale) + 3
+    stands = np.array([0, k - 1, k * (k - 1), k * k - 1, k * (k // 2) + k // 2])
+    fares = np.array([5 * origin + goal for origin in range(5) for goal in range(5) if origin != goal])
 
-    def admitted(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        calls = s[:, None] // strides % k
-        return arrivals * admits[a] * (calls < k - 1) * ((calls @ widths)[:, None] + widths <= 3 * k)
+    def is_served(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        cell, passenger, goal = np.unravel_index(s, (k * k, 6, 5))
+        return (a == 4) & (cell == stands[np.where(passenger == 5, goal, passenger)])
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        moves = np.hstack([admitted(s, a), services * (s[:, None] // strides % k)])
-        targets = np.clip(s[:, None] + np.concatenate([strides, -strides, [0]]), 0, k**3 - 1)
+        cell, errand = np.divmod(s, 30)
+        x = np.clip(cell // k + np.array([1, -1, 0, 0, 0])[a], 0, k - 1)
+        y = np.clip(cell % k + np.array([0, 0, 1, -1, 0])[a], 0, k - 1)
+        moved = np.where(is_served(s, a), 30 * cell + 25 + errand % 5, 30 * (x * k + y) + errand)
+        arrives = (is_served(s, a) & (errand >= 25))[:, None]
+        chances = np.hstack([[0.9, 0.1] * ~arrives, np.full(len(fares), 1 / len(fares)) * arrives])
+        return chances, np.column_stack([moved, s, 30 * cell[:, None] + fares])
+
+    return model(30 * k * k, 5, transitions, lambda s, a: 1 - 100.0 * (is_served(s, a) & (s % 30 >= 25)), 0.995)
+
+
+def vaccination(scale: float) -> ipi.MDP:
+    """Vaccinate and distance against a disease whose immunity wanes, one event at a time."""
+    k = side(220, scale)
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        susceptible, infected = np.divmod(s, k)
+        immune = np.maximum(k - 1 - susceptible - infected, 0)
+        infections = (0.9 - 0.3 * (a // 3)) * susceptible * (infected + 0.5) / k * (infected < k - 1)
+        moves = np.column_stack([infections, 0.2 * infected, 0.05 * immune, 0.04 * (a % 3) * susceptible]) / (1.25 * k)
+        targets = np.clip(s[:, None] + [1 - k, -1, k, -k, 0], 0, k * k - 1)
         return np.column_stack([moves, 1 - moves.sum(axis=1)]), targets
 
-    return model(k**3, 8, transitions, lambda s, a: -admitted(s, a) @ [1, 3, 9], 0.999)
+    return model(k * k, 9, transitions, lambda s, a: 10 * (s % k) / k + 0.2 * (a % 3) + 0.4 * (a // 3) ** 2, 0.9995)
 
 
-def perishable(scale: float) -> ipi.MDP:
-    """Order goods that keep for four days, and sell the oldest first."""
-    k = max(3, round(13 * scale**0.25))
-    strides, demand = k ** np.arange(4), np.arange(2 * k)
-    chances = binom.pmf(demand, 2 * k - 1, 0.25)
-
-    def left_over(s: np.ndarray) -> np.ndarray:
-        """By pair, demand and age, the oldest first."""
-        older = np.cumsum(s[:, None] // strides % k, axis=1)
-        return np.diff(np.maximum(older[:, None] - demand[:, None], 0), axis=2, prepend=0)
+def entry_and_exit(scale: float) -> ipi.MDP:
+    """Add or scrap a plant, while demand and the price of fuel wander."""
+    k, plants = side(70, scale) + 3, 8
+    steps, chances = np.arange(-2, 3), binom.pmf(np.arange(5), 4, 0.5)
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        return fixed(chances, left_over(s)[:, :, 1:] @ strides[:-1] + (a * strides[-1])[:, None])
+        built, demand, fuel = np.unravel_index(s, (plants, k, k))
+        demand, fuel = (np.clip(axis[:, None] + steps, 0, k - 1) for axis in (demand, fuel))
+        market = (demand[:, :, None] * k + fuel[:, None]).reshape(len(s), -1)
+        return fixed(
+            np.outer(chances, chances).ravel(), np.clip(built + a - 1, 0, plants - 1)[:, None] * k * k + market
+        )
 
     def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        left, short = left_over(s), np.maximum(demand - (s[:, None] // strides % k).sum(axis=1)[:, None], 0)
-        return 3 * a + (7 * left[:, :, 0] + 0.2 * left.sum(axis=2) + 10 * short) @ chances
+        built, demand, fuel = np.unravel_index(s, (plants, k, k))
+        return np.choose(a, [1, 0, 12]) - built * (4 * demand / k - 2 * fuel / k - 0.25 * built)
 
-    return model(k**4, k, transitions, costs, 0.99)
-
-
-def racetrack(scale: float) -> ipi.MDP:
-    """Drive round a bend soonest. One time in ten the throttle fails, and a crash means a new start."""
-    k, speeds = side(60, scale) + 3, 5
-    shape = (k, k, speeds, speeds)
-
-    def moved(s: np.ndarray, push_x: np.ndarray | int, push_y: np.ndarray | int) -> np.ndarray:
-        x, y, speed_x, speed_y = np.unravel_index(s, shape)
-        speed_x, speed_y = np.clip(speed_x + push_x, 0, speeds - 1), np.clip(speed_y + push_y, 0, speeds - 1)
-        to_x, to_y = np.minimum(x + speed_x, k - 1), y + speed_y
-        has_crashed = (to_y >= k) | ((to_x > k // 3) & (to_y < 2 * k // 3))
-        arrived = np.ravel_multi_index((to_x, to_y, speed_x, speed_y), shape, mode="clip")
-        return np.where(x == k - 1, s, np.where(has_crashed, 0, arrived))
-
-    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        return fixed([0.9, 0.1], np.column_stack([moved(s, a // 3 - 1, a % 3 - 1), moved(s, 0, 0)]))
-
-    return model(k * k * speeds**2, 9, transitions, lambda s, a: np.unravel_index(s, shape)[0] < k - 1, 0.999)
-
-
-def freshness(scale: float) -> ipi.MDP:
-    """Poll one of three sensors over lossy channels, to keep the age of their readings low."""
-    k = max(3, round(45 * scale ** (1 / 3)))
-    strides, success = np.array([k * k, k, 1]), np.array([0.3, 0.15, 0.5])
-
-    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        ages = np.minimum(s[:, None] // strides % k + 1, k - 1)
-        older = ages @ strides
-        renewed = older - ages[np.arange(len(s)), a] * strides[a]
-        return np.column_stack([success[a], 1 - success[a]]), np.column_stack([renewed, older])
-
-    return model(k**3, 3, transitions, lambda s, a: (s[:, None] // strides % k) ** 1.5 @ [1, 0.6, 2], 0.995)
+    return model(plants * k * k, 3, transitions, costs, 0.97)
 
 
 HELD_OUT: dict[str, Builder] = {
-    "fishery": fishery,
-    "car-rental": car_rental,
-    "trunk-reservation": trunk_reservation,
-    "perishable": perishable,
-    "racetrack": racetrack,
-    "freshness": freshness,
+    "dual-sourcing": dual_sourcing,
+    "polling": polling,
+    "forest": forest,
+    "taxi": taxi,
+    "vaccination": vaccination,
+    "entry-and-exit": entry_and_exit,
 }
