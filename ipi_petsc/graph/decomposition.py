@@ -94,4 +94,5 @@ def radii_by_components(
     """Proven bounds on |V - V*| without a discount, or None. ``policy`` must end. ``guess`` is a share of |V|."""
     radii, rounding = np.empty(len(value)), rows.rounding.of_gap_in_differences
     model = rows.pair_start, rows.costs, *rows.csr
-    return radii if prove_radii(*model, *found, rounding, value, policy, guess, _MOST_PASSES, radii) else None
+    space = radii, np.zeros(len(value), bool)
+    return radii if prove_radii(*model, *found, rounding, value, policy, guess, _MOST_PASSES, *space) else None

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import kernel, u
+from ipi_petsc.kernels.compile import kernel, prefetch, u
 
 UNREACHED = np.iinfo(np.int32).max
 
@@ -51,6 +51,13 @@ def attract(
             queue[u(tail)], tail = state, tail + 1
     is_seen, head = np.zeros(len(user_start), np.bool_), 0
     while head < tail:
+        if head + 24 < tail:  # each link of the way to a later state's pairs is fetched in turn
+            prefetch(inbound_start, queue[u(head + 24)])
+            prefetch(inbound_rows, inbound_start[u(queue[u(head + 16)])])
+            soon = u(queue[u(head + 8)])
+            for k in range(u(inbound_start[soon]), u(min(inbound_start[soon + u(1)], inbound_start[soon] + 4))):
+                prefetch(state_of, inbound_rows[k])
+                prefetch(allowed, inbound_rows[k])
         target, head = u(queue[u(head)]), head + 1
         k = u(inbound_start[target])
         while k < u(inbound_start[target + u(1)]):

@@ -73,6 +73,30 @@ def prefetch_row(row_start: np.ndarray, columns: np.ndarray, probabilities: np.n
     prefetch(probabilities, min(start + 16, last))
 
 
+@inlined
+def prefetch_states(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    order: np.ndarray,
+    place: int,
+    step: int,
+) -> None:
+    """For a pass that moves through ``order`` by ``step``. Each link of the way to a state's rows is fetched in turn."""
+    farthest = place + 3 * _PREFETCH_DISTANCE * step
+    if 0 <= farthest < len(order):
+        prefetch(pair_start, order[u(farthest)])
+        pair = pair_start[u(order[u(farthest - _PREFETCH_DISTANCE * step)])]
+        prefetch(row_start, pair)
+        prefetch(costs, pair)
+        entry = row_start[u(pair_start[u(order[u(place + _PREFETCH_DISTANCE * step)])])]
+        prefetch(columns, entry)
+        prefetch(probabilities, entry)
+        prefetch(probabilities, entry + 8)
+
+
 @kernel
 def cheapest_pairs(pair_start: np.ndarray, costs: np.ndarray, policy: np.ndarray) -> None:
     for state in range(len(policy)):

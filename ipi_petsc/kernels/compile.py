@@ -28,10 +28,10 @@ def _digest(module: str) -> str:
     return f"{zlib.crc32((source + ''.join(map(_digest, imported))).encode()):08x}"
 
 
-def _compile(function: Kernel, **options: Any) -> Kernel:
+def _compile(function: Kernel, allocates: bool = True, **options: Any) -> Kernel:
     # Numba's cache watches only a kernel's own file, not those that it inlines, and is keyed by this name.
     function.__qualname__ += f"_{_digest(function.__module__.rpartition('.')[2])}"
-    dispatcher = numba.njit(error_model="numpy", **options)(function)
+    dispatcher = numba.njit(error_model="numpy", _nrt=allocates, **options)(function)
     if dispatcher is not function:  # as it is under NUMBA_DISABLE_JIT
         attach_cache(dispatcher)
     return dispatcher
@@ -45,6 +45,11 @@ def exact_kernel(function: Kernel) -> Kernel:
 def kernel(function: Kernel) -> Kernel:
     """Sums keep their written order, and NaN and infinity their meaning."""
     return _compile(function, fastmath={"contract"})
+
+
+def borrowing_kernel(function: Kernel) -> Kernel:
+    """A ``kernel`` that makes no array, and so need not count references, which it would do for each state's call."""
+    return _compile(function, allocates=False, fastmath={"contract"})
 
 
 def threaded_kernel(function: Kernel) -> Kernel:

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.bellman import split_row
-from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.bellman import prefetch_states, split_row
+from ipi_petsc.kernels.compile import borrowing_kernel, inlined, u
 from ipi_petsc.kernels.components import DONE
 from ipi_petsc.kernels.elimination import SOLVED, SearchSpace, solve_exactly
 from ipi_petsc.kernels.rows import EPS
@@ -42,7 +42,7 @@ def _improve(
     return changes
 
 
-@kernel
+@borrowing_kernel
 def solve_components(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -67,6 +67,7 @@ def solve_components(
     while component < len(starts) - 1 and quantum > 0:
         start, stop = starts[u(component)], starts[u(component + 1)]
         if stop - start == 1:
+            prefetch_states(pair_start, costs, row_start, columns, probabilities, order, start, 1)
             state = u(order[u(start)])
             _improve(pair_start, costs, row_start, columns, probabilities, discount, value, policy, state, 0.0)
             quantum -= row_start[u(pair_start[state + u(1)])] - row_start[u(pair_start[state])]
@@ -79,7 +80,7 @@ def solve_components(
     return component, False
 
 
-@kernel
+@borrowing_kernel
 def _iterate_policies(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -104,7 +105,9 @@ def _iterate_policies(
         for backward in (False, True):
             changes = 0
             for i in range(len(members)):
-                member = u(members[u(len(members) - 1 - i if backward else i)])
+                place, step = (len(members) - 1 - i, -1) if backward else (i, 1)
+                prefetch_states(pair_start, costs, row_start, columns, probabilities, members, place, step)
+                member = u(members[u(place)])
                 changes += _improve(
                     pair_start, costs, row_start, columns, probabilities, discount, value, policy, member, _TIE
                 )

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.bellman import split_row
-from ipi_petsc.kernels.compile import kernel, lowest_bit, signed, u, vectorised_kernel
+from ipi_petsc.kernels.compile import borrowing_kernel, kernel, lowest_bit, signed, u, vectorised_kernel
 from ipi_petsc.kernels.components import strong_components
 
 SOLVED, TOO_COSTLY, SINGULAR = range(3)
@@ -168,7 +168,7 @@ def _solve_component(
     return outcome
 
 
-@kernel
+@borrowing_kernel
 def _solve_two(
     first_edge: np.ndarray,
     last_edge: np.ndarray,
@@ -200,7 +200,7 @@ def _solve_two(
     return True
 
 
-@kernel
+@borrowing_kernel
 def solve_exactly(
     row_start: np.ndarray,
     columns: np.ndarray,

@@ -9,7 +9,8 @@ import math
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.bellman import prefetch_states
+from ipi_petsc.kernels.compile import borrowing_kernel, inlined, prefetch, signed, u
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 
@@ -57,7 +58,7 @@ def _least_radius(
     return radius
 
 
-@kernel
+@borrowing_kernel
 def prove_radii(
     pair_start: np.ndarray,
     costs: np.ndarray,
@@ -72,12 +73,13 @@ def prove_radii(
     guess: float,
     most_passes: int,
     radii: np.ndarray,
+    is_relied_on: np.ndarray,
 ) -> bool:
-    """Return whether ``radii`` are proved.
+    """Return whether ``radii`` are proved. ``is_relied_on`` is work space.
 
     The first guess is ``guess`` times a concave function of |V|, whose mean falls wherever a step pays or V varies.
     """
-    is_relied_on, greatest = np.zeros(len(value), np.bool_), 0.0
+    greatest = 0.0
     for number in value:
         greatest = max(greatest, abs(number))
     for component in range(len(starts) - 1):
@@ -93,7 +95,11 @@ def prove_radii(
             for i in range(first, last):
                 radii[u(order[i])], is_relied_on[u(order[i])] = -radii[u(order[i])], False
             for i in range(first, last):
-                state = u(order[i])
+                prefetch_states(pair_start, costs, row_start, columns, probabilities, order, signed(i), 1)
+                state, soon = u(order[i]), order[min(i + u(16), u(len(order) - 1))]
+                prefetch(value, soon)
+                prefetch(policy, soon)
+                prefetch(radii, soon)
                 radius = _least_radius(
                     pair_start, costs, row_start, columns, probabilities, rounding, value, u(policy[state]), radii,
                     is_relied_on, state,
