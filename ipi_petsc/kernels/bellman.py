@@ -84,7 +84,7 @@ def prefetch_states(
     place: int,
     step: int,
 ) -> None:
-    """For a pass that moves through ``order`` by ``step``. Each link of the way to a state's rows is fetched in turn."""
+    """For a pass through ``order`` by ``step``. Each link of the way to a state's rows is fetched in turn."""
     farthest = place + 3 * _PREFETCH_DISTANCE * step
     if 0 <= farthest < len(order):
         prefetch(pair_start, order[u(farthest)])

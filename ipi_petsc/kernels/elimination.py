@@ -17,6 +17,8 @@ MOST_STATES = 10_000  # in a component; a larger one is PETSc's
 _MOST_DENSE = 256  # where a dense elimination takes as long as a KSP with its set-up
 _ALWAYS_DENSE = 6
 _WORK_PER_ENTRY = 40  # beyond this, a KSP with ILU was faster on grids and random graphs
+_WORK_PER_LONG_ROW, _WORK_PER_LONG_ENTRY = 200, 15  # long rows mix faster, so the KSP needs fewer products
+_HEAD_START = 0.15  # of the budget, which the first rows may use beyond their share
 _SPARSE_OVER_DENSE = 8  # the time of one multiplication
 
 
@@ -74,6 +76,7 @@ def _solve_sparse(
     """As ``_solve_dense``, a row at a time. In the order in which a search leaves them, a row keeps only ancestors."""
     n = len(b)
     row, present = np.zeros(n), np.zeros((n + 63) // 64, np.uint64)
+    work = 0
     capacity = int(min(budget, n * n / 2)) + n
     kept_start, kept_places, kept = np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty(capacity)
     for i in range(n):
@@ -95,11 +98,8 @@ def _solve_sparse(
                 written, pivot = written + 1, pivot + factor
             elif j < i:
                 first, last = u(kept_start[u(j)]), u(kept_start[u(j + 1)])
-                exiting, total, budget = (
-                    exiting + factor * exits[u(j)],
-                    total + factor * b[u(j)],
-                    budget - 3 - (last - first),
-                )
+                exiting, total = exiting + factor * exits[u(j)], total + factor * b[u(j)]
+                work += 3 + signed(last - first)
                 for k in range(first, last):
                     row[kept_places[k]] += factor * kept[k]
                     present[kept_places[k] >> 6] |= u(1) << u(kept_places[k] & 63)
@@ -108,7 +108,7 @@ def _solve_sparse(
         pivot += exiting
         if not pivot > 0.0:
             return SINGULAR
-        if budget < 0 or written + n - i > capacity:
+        if work > budget * (_HEAD_START + (i + 1) / n) or written + n - i > capacity:
             return TOO_COSTLY
         for k in range(u(kept_start[i]), u(written)):
             kept[k] /= pivot
@@ -136,7 +136,9 @@ def _solve_component(
     for i in range(n):
         place[u(members[i])] = i
         entries += last_edge[u(members[i])] - first_edge[u(members[i])]
-    budget = _WORK_PER_ENTRY * entries if n > _MOST_DENSE else n**3 / 3 / _SPARSE_OVER_DENSE + 2 * n * n
+    budget = min(_WORK_PER_ENTRY * entries, _WORK_PER_LONG_ROW * n + _WORK_PER_LONG_ENTRY * entries)
+    if n <= _MOST_DENSE:
+        budget = n**3 // 3 // _SPARSE_OVER_DENSE + 2 * n * n
     outcome = TOO_COSTLY
     exits, totals = np.empty(n), np.empty(n)
     for is_dense in (False, True):

@@ -12,7 +12,7 @@ from typing import NamedTuple
 from ipi_petsc.solver.linear.threshold_ilu import Factored
 
 _PRODUCT_PER_STATE = 3
-_RICHARDSON_PER_STATE, _GMRES_PER_STATE, _BCGS_PER_STATE = 2, 14, 12  # their vector operations
+_RICHARDSON_PER_STATE, _BCGS_PER_STATE = 2, 12  # their vector operations
 _SOLVE_PER_STATE, _SOLVE_PER_FACTOR_ENTRY = 6, 0.9
 _SETUP_PER_STATE, _SETUP_PER_ENTRY, _SETUP_PER_UPDATE = 20, 14, 2.5
 _SETUP_IF_SCATTERED, _SETUP_IF_UNASSEMBLED = 40, 40
@@ -20,6 +20,7 @@ _FIRST_THRESHOLD, _FINER, _LAST_THRESHOLD = 0.03, 0.2, 1e-9
 _MORE_ENTRIES, _MORE_UPDATES = 1.7, 3  # to be expected of the next threshold
 _CACHED_STATES, _SLOW_CROSSING, _LONG_HORIZON = 10_000, 10, 150
 _MOST_PER_DIGIT = 40
+_LONG_ROWS = 8  # entries, from which factors cost many products
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
 _PLAIN_GRACE, _PLAIN_PER_DIGIT, _FACTORED_PER_DIGIT = 4, 5, 2
@@ -90,6 +91,16 @@ class Ladder:
     def is_at_top(self) -> bool:
         return self._above is None
 
+    @property
+    def may_give_up(self) -> bool:
+        """Whether a slow start may end a try before its allowance.
+
+        Without factors, BiCGStab's first residuals say little of how it will go on. That matters if factors are dear.
+        """
+        rung, system = self.rung, self.system
+        are_factors_dear = system.unassembled_work is not None or system.entries > _LONG_ROWS * system.states
+        return not self.is_at_top and (rung.ksp == "richardson" or rung.setup > 0 or not are_factors_dear)
+
     def allowance(self, digits: float, is_stale: bool) -> float:
         """The iterations to try before rebuilding a stale preconditioner, or moving up."""
         rung, above = self.rung, self._above
@@ -152,7 +163,7 @@ class Ladder:
     def _next(self, is_desperate: bool) -> Rung | None:
         rung, system = self.rung, self.system
         if rung.ksp == "richardson":
-            return replace(rung, ksp="gmres", iteration=self._product + _GMRES_PER_STATE * system.states)
+            return replace(rung, ksp="fbcgs", iteration=2 * self._product + _BCGS_PER_STATE * system.states)
         if not system.may_be_assembled:
             return None
         if rung.factors is None:

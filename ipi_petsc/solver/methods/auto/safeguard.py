@@ -37,8 +37,12 @@ class Safeguard:
         if self._iterate.model.discount == 1:
             return
         value, (low, high) = self._iterate.value, self._bounds
-        if self._iterate.comm.max(-value.min(initial=np.inf))[0] > (high - low) - low:
+        (depth,), (total,) = self._iterate.comm.max_and_sum([-value.min(initial=np.inf)], [value.sum()])
+        if depth > (high - low) - low:
             self.reason = "a step fell far below the value of any policy"
+        # A rough solve can miss by a constant, which no choice depends on. Clipping would lose the rest with it.
+        if total < low * self._iterate.model.n_states:
+            self._iterate.add_constant(low + depth)
         self._iterate.clip(low, high)
 
     @functools.cached_property

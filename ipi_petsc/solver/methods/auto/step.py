@@ -29,6 +29,7 @@ from ipi_petsc.solver.records import StepRecord
 _MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
 _ROUNDS_TO_HALVE = 4  # a careful step that does not halve the residual in so many rounds ends too
 _SHORT_ROWS = 6  # entries, up to which two sweeps at the start cost less than a step
+_SLOW_STEPS_FOR_LONG_ROWS = 2  # a sweep skips none of them, and they carry news far by themselves
 _EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 
 
@@ -46,7 +47,7 @@ class AutoStep:
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
         self._starts_proper, self._starts_coarsely, self._has_swept = starts_proper, False, False
-        self._is_cold = False
+        self._is_cold, self._has_short_rows = False, stage.size.entries <= _SHORT_ROWS * stage.size.pairs
         self._start_afresh()
 
     def _start_afresh(self) -> None:
@@ -74,7 +75,7 @@ class AutoStep:
     def _prepare_cold_start(self, is_coarse: bool = False) -> None:
         stage, iterate = self._stage, self._iterate
         self._starts_coarsely = coarse_start_pays(stage, is_coarse)
-        are_sweeps_cheap = iterate.transitions.sweeps_in_place and stage.size.entries <= _SHORT_ROWS * stage.size.pairs
+        are_sweeps_cheap = iterate.transitions.sweeps_in_place and self._has_short_rows
         if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._starts_coarsely:
             stage.bellman.sweep(2)
 
@@ -140,6 +141,8 @@ class AutoStep:
             return 0  # sweeps can make exact steps crawl where plain ones would leap, as on replacement models
         if stage.model.discount == 1 and not is_exact and record.iteration == 0:
             return 0  # a rough first value need not be above V*, and sweeps from below favour policies that circle
+        if not self._has_short_rows and self._pacing.slow_steps < _SLOW_STEPS_FOR_LONG_ROWS:
+            return 0
         sweep_work = SWEEP_PER_ENTRY * stage.size.work + SWEEP_PER_PAIR * stage.size.pairs
         return self._pacing.sweeps(changed_share, step_work, sweep_work)
 
