@@ -5,7 +5,7 @@ Each state has a slot, which may be longer than its row. What is left of it hold
 
 import numpy as np
 
-from ipi_petsc.kernels.bellman import expected, prefetch_row
+from ipi_petsc.kernels.bellman import BLOCK, expected, prefetch_row
 from ipi_petsc.kernels.compile import kernel, prefetch, threaded_kernel, u
 
 
@@ -83,3 +83,36 @@ def subtract_moves(
         while k < stop:
             total, k = total + chances[k] * local[targets[k]], k + u(1)
         result[state] = local[u(offset) + state] - total
+
+
+@threaded_kernel
+def advance_residual(
+    slots: np.ndarray,
+    targets: np.ndarray,
+    chances: np.ndarray,
+    are_long: bool,
+    local: np.ndarray,
+    offset: int,
+    shift: float,
+    lowering: float,
+    x: np.ndarray,
+    following: np.ndarray,
+    sums: np.ndarray,
+) -> None:
+    """Add r + ``shift`` to x, where ``local`` is r, and write γPπr - ``lowering`` to ``following``.
+
+    ``sums`` gets its sum and that of its squares for each ``BLOCK`` of states, which no cut among threads changes.
+    """
+    for block in range(len(sums)):
+        first, last = u(block * BLOCK), u(min((block + 1) * BLOCK, len(x)))
+        k, plain, squares = u(slots[first]), 0.0, 0.0
+        for state in range(first, last):
+            total, stop = -lowering, u(slots[state + u(1)])
+            if are_long:
+                total += expected(slots, targets, chances, local, state)
+            else:
+                while k < stop:
+                    total, k = total + chances[k] * local[targets[k]], k + u(1)
+            x[state] += local[u(offset) + state] + shift
+            following[state], plain, squares = total, plain + total, squares + total * total
+        sums[block, 0], sums[block, 1] = plain, squares

@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.bellman import LONG_ROW
-from ipi_petsc.kernels.moves import copy_moves, lay_out_slots, rows_fit, subtract_moves
+from ipi_petsc.kernels.bellman import BLOCK, LONG_ROW
+from ipi_petsc.kernels.moves import advance_residual, copy_moves, lay_out_slots, rows_fit, subtract_moves
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
 from ipi_petsc.runtime.thread_pool import in_parts
@@ -56,7 +56,25 @@ class Moves:
         """Write (I - γPπ)x, for the local vector x."""
 
         def of_states(first: int, stop: int) -> None:
-            rows = self._slots[first:], self._targets, self._chances, self._slots[-1] > 2 * LONG_ROW * len(result)
-            subtract_moves(*rows, local, self.offset + first, result[first:stop])
+            subtract_moves(*self._rows_from(first), local, self.offset + first, result[first:stop])
 
         in_parts(of_states, len(result), self._slots[-1])
+
+    def advance(self, local: np.ndarray, shift: float, x: np.ndarray, following: np.ndarray) -> np.ndarray:
+        """Add r + ``shift`` to x, for the local residual r, and write the next. Return its sum and its sum of squares.
+
+        A shift needs rows that sum to 1.
+        """
+        sums, constants = np.empty((-(-len(x) // BLOCK), 2)), (shift, (1 - self._discount) * shift)
+
+        def of_blocks(first: int, stop: int) -> None:
+            states = slice(first * BLOCK, stop * BLOCK)
+            results = x[states], following[states], sums[first:stop]
+            advance_residual(*self._rows_from(states.start), local, self.offset + states.start, *constants, *results)
+
+        in_parts(of_blocks, len(sums), self._slots[-1])
+        return sums.sum(axis=0)
+
+    def _rows_from(self, state: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
+        are_long = self._slots[-1] > 2 * LONG_ROW * len(self._in_place)
+        return self._slots[state:], self._targets, self._chances, are_long

@@ -11,6 +11,7 @@ from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
 from ipi_petsc.runtime.values import is_switched_on
 from ipi_petsc.solver.linear.forcing import ForcingTest
+from ipi_petsc.solver.linear.fused_richardson import FusedRichardson
 from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
 from ipi_petsc.solver.linear.steepest_descent import SteepestDescent
 from ipi_petsc.solver.linear.workspace import Workspace
@@ -110,11 +111,15 @@ class InnerSolver:
         self._ksp: Any = None
         self._x, self._b = self._system.new_vector(), self._system.new_vector()
         self.test = ForcingTest(self._system, workspace.stop, lazy)
-        self.test.holds_solution = ksp_type in _HOLD_SOLUTION
+        may_fuse = ksp_type == "richardson" and pc_type in ("shift", "none") and self._system.is_only_moves
+        self._fused = FusedRichardson(self._system, pc_type == "shift") if may_fuse else None
+        self.test.holds_solution = may_fuse or ksp_type in _HOLD_SOLUTION
 
     def close(self) -> None:
         if self._ksp is not None:
             self._ksp.destroy()
+        if self._fused:
+            self._fused.close()
         self._x.destroy()
         self._b.destroy()
         self.test.close()
@@ -137,6 +142,9 @@ class InnerSolver:
         except PETSc.Error:
             refuse_unknown_types(self._ksp_type, self._pc_type)
             raise
+        if self._fused:
+            ksp.setType("python")
+            ksp.setPythonContext(self._fused)
         # After setFromOptions, which would put PETSc's own test back.
         ksp.setConvergenceTest(self.test)
 

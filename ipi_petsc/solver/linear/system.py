@@ -71,7 +71,7 @@ class PolicySystem:
     def moves(self) -> Moves:
         """Those of the present matrix, in the order of the states. Not collective."""
         assert self._chosen is not None
-        if not isinstance(self._product, GatheredProduct):
+        if not self.is_only_moves:
             self._moves.follow(self._chosen.written_out())
         return self._moves
 
@@ -79,6 +79,11 @@ class PolicySystem:
     def is_assembled(self) -> bool:
         """Whether the rows are written out, if only for a product."""
         return not isinstance(self._product, UnassembledProduct)
+
+    @property
+    def is_only_moves(self) -> bool:
+        """Whether the matrix is nothing but a product with ``moves``."""
+        return isinstance(self._product, GatheredProduct)
 
     def freeze(self) -> None:
         """Never write to the present matrix's arrays again. The Mat owns them, and lives while a KSP refers to it."""

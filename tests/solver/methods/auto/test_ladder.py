@@ -11,7 +11,7 @@ def test_the_ladder_climbs_on_failure_and_descends_when_the_rung_below_was_cheap
         ladder.observe(10, 2.0, True)
         if not ladder.is_at_top and ladder.failed(False):
             names.append(ladder.rung.name)
-    assert names == ["richardson+shift", "gmres+shift", *(f"fbcgs+ilut({bar})" for bar in (0.03, 0.006, 0.0012))]
+    assert names == ["richardson+shift", "fbcgs+shift", *(f"fbcgs+ilut({bar})" for bar in (0.03, 0.006, 0.0012))]
     assert ladder.is_at_top
     ladder.observe(500, 1.0, True)
     assert ladder.succeeded() and ladder.rung.name == "fbcgs+ilut(0.006)"
@@ -22,3 +22,11 @@ def test_the_ladder_climbs_on_failure_and_descends_when_the_rung_below_was_cheap
 def test_a_model_that_mixes_slowly_starts_with_factors_unless_its_horizon_is_short():
     assert Ladder(Shape(10_000, 40_000, span=100, horizon=1000), 1e6, "shift").rung.pc == "ilut"
     assert Ladder(Shape(10_000, 40_000, span=100, horizon=10), 1e6, "shift").rung.pc == "shift"
+
+
+def test_bicgstab_may_run_out_its_allowance_where_factors_are_dear():
+    for entries, may_give_up in ((3000, True), (100_000, False)):
+        ladder = Ladder(Shape(1000, entries, span=900, horizon=100), 1e7, "shift")
+        assert ladder.may_give_up
+        ladder.failed(False)
+        assert ladder.may_give_up == may_give_up

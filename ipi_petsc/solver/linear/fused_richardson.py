@@ -1,0 +1,41 @@
+"""Richardson's iteration with all of a step in one pass over the policy's moves, as a Python-type KSP."""
+
+import math
+from typing import Any
+
+from ipi_petsc.runtime.layout import GhostedVector
+from ipi_petsc.solver.linear.system import PolicySystem
+
+_DIVERGED_ITS = -3
+
+
+class FusedRichardson:
+    """The iterates are those of PETSc's, with the preconditioner ``shift`` or none.
+
+    On short rows PETSc's five vector operations take as long as the product, and threads cannot share them.
+    The residual follows a recurrence here, so only the convergence test sees the true one.
+    """
+
+    def __init__(self, system: PolicySystem, shifts: bool) -> None:
+        model = system.model
+        self._system, self._vectors = system, [GhostedVector(model.layout) for _ in range(2)]
+        self._weight = model.discount / (1 - model.discount) / model.n_states if shifts else 0.0
+
+    def close(self) -> None:
+        for vector in self._vectors:
+            vector.close()
+
+    def solve(self, ksp: Any, rhs: Any, x: Any) -> None:
+        moves, comm, (residual, following) = self._system.moves(), self._system.model.comm, self._vectors
+        x.zeroEntries()
+        residual.own[:] = rhs.array_r
+        total, norm = rhs.sum(), rhs.norm()
+        for iteration in range(ksp.max_it + 1):
+            ksp.setIterationNumber(iteration)
+            reason = ksp.callConvergenceTest(iteration, norm)
+            if reason or iteration == ksp.max_it:
+                break
+            residual.update()
+            total, squares = comm.sum(*moves.advance(residual.local, self._weight * total, x.array, following.own))
+            residual, following, norm = following, residual, math.sqrt(squares)
+        ksp.setConvergedReason(reason or _DIVERGED_ITS)
