@@ -54,7 +54,10 @@ def _race(name: str, path: Path, query: Query) -> float:
     operator = f'R{{"{rewards}"}}' if rewards else "P"
     formula, sound = stormpy.parse_properties(f'{operator}{sense}=? [F "goal"]')[0], stormpy.Environment()
     sound.solver().force_soundness = True
-    theirs = partial(stormpy.model_checking, stormpy.build_model_from_umb(str(path)), formula, environment=sound)
+    options = stormpy.io.UmbImportOptions()
+    options.build_state_valuations = False  # or Storm prints a warning into the table
+    model = stormpy.build_model_from_umb(str(path), options=options)
+    theirs = partial(stormpy.model_checking, model, formula, environment=sound)
     peer, own = side_by_side(theirs, ours, repeats=3)
     start = int(mdp.state_sets["init"][0])
     difference = abs(float(theirs()[start]) / ours().value[start] - 1)
