@@ -54,8 +54,9 @@ class MDP:
         The axis of the actions in a 3-D ``P``. It is needed only if the shape has several readings.
     state_labels, action_labels : sequence, optional
         A name for each.
-    state_space : dict, optional
-        From the name of each axis to its points. The states are their product, with the last axis running fastest.
+    state_space, action_space : dict, optional
+        From the name of each axis to its points. The states, or the actions, are their product, with the last axis
+        running fastest.
     normalize : bool
         Divide each row by its sum, however far that is from 1.
     substochastic : bool
@@ -95,15 +96,14 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         comm: Any = None,
         local: bool = False,
         copy: bool = True,
     ) -> None:
-        payoffs, facts = payoffs_and_facts(
-            costs, rewards, discount, state_space, substochastic, state_labels, action_labels
-        )
+        payoffs, facts = payoffs_and_facts(locals())
         rules = Rules(normalize, copy)
         self._model = from_arrays(P, payoffs, facts, communicator_of(comm), action_axis, rules, local)
 
@@ -135,6 +135,7 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         comm: Any = None,
@@ -150,7 +151,7 @@ class MDP:
             A row for each pair.
         costs, rewards : array_like
             One of the two: for each pair, for each state, or for each transition.
-        discount, state_labels, action_labels, state_space, normalize, substochastic, comm, copy
+        discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm, copy
             As for `MDP`.
 
         Returns
@@ -164,9 +165,7 @@ class MDP:
         >>> ipi.solve(mdp).value.round(3).tolist()
         [-8.571, -20.0]
         """
-        payoffs, facts = payoffs_and_facts(
-            costs, rewards, discount, state_space, substochastic, state_labels, action_labels
-        )
+        payoffs, facts = payoffs_and_facts(locals())
         model = from_pair_list(states, actions, P, payoffs, facts, communicator_of(comm), Rules(normalize, copy))
         return mdp_of(model, cls)
 
@@ -174,7 +173,7 @@ class MDP:
     def from_function(
         cls,
         n_states: int | None,
-        n_actions: int,
+        n_actions: int | None,
         transitions: Callable[..., Any],
         costs: Callable[..., Any] | None = None,
         discount: float | None = None,
@@ -185,6 +184,7 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         store: bool = True,
@@ -198,10 +198,8 @@ class MDP:
 
         Parameters
         ----------
-        n_states : int or None
-            None takes the number from ``state_space``.
-        n_actions : int
-            The actions are numbered from 0.
+        n_states, n_actions : int or None
+            Both are numbered from 0. None takes the number from ``state_space`` or ``action_space``.
         transitions : callable
             ``transitions(s, a)`` returns (probabilities, next_states) or {next_state: probability}.
         costs, rewards : callable
@@ -212,6 +210,7 @@ class MDP:
             arrays (pairs, k), padded with probability 0, or a matrix (pairs, n_states).
         coordinates : bool
             States are points of ``state_space`` in place of numbers: named tuples, or for one axis the bare point.
+            So are the actions, if there is an ``action_space``.
         store : bool
             With False, no pair is stored: the functions are called in blocks whenever pairs are needed, and only the
             policy's are kept. They must always say the same of a pair, and a fault in one may show only in a solve.
@@ -221,7 +220,7 @@ class MDP:
             promise. A solve checks it on a sample of the states.
         progress : bool, optional
             Whether to show how far the work is; by default only on a terminal or in a notebook.
-        discount, state_labels, action_labels, state_space, normalize, substochastic, comm
+        discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
             As for `MDP`.
 
         Returns
@@ -239,9 +238,7 @@ class MDP:
         >>> ipi.solve(mdp).policy
         array([0, 1, 1, 1, 0])
         """
-        payoff, facts = payoffs_and_facts(
-            costs, rewards, discount, state_space, substochastic, state_labels, action_labels
-        )
+        payoff, facts = payoffs_and_facts(locals())
         axis, sizes = promised_axis(monotone, facts["state_space"]), (n_states, n_actions)
         how: dict[str, Any] = {
             "vectorized": vectorized,
@@ -266,6 +263,7 @@ class MDP:
         state_labels: Labels | None = None,
         action_labels: Labels | None = None,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         store: bool = True,
@@ -287,10 +285,10 @@ class MDP:
         costs, rewards : array_like or callable
             One of the two: an array (n, m), or a vectorised function.
         n_actions : int, optional
-            Needed if ``after`` and the payoffs are both functions.
+            Needed if ``after`` and the payoffs are both functions, and there is no ``action_space``.
         coordinates, store, monotone, progress
             As for `from_function`.
-        discount, state_labels, action_labels, state_space, normalize, substochastic, comm
+        discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
             As for `MDP`.
 
         Returns
@@ -308,9 +306,7 @@ class MDP:
         >>> ipi.solve(mdp).policy
         array([2, 1, 2])
         """
-        payoffs, facts = payoffs_and_facts(
-            costs, rewards, discount, state_space, substochastic, state_labels, action_labels
-        )
+        payoffs, facts = payoffs_and_facts(locals())
         axis = promised_axis(monotone, facts["state_space"])
         how: dict[str, Any] = {"n_actions": n_actions, "coordinates": coordinates, "store": store, "progress": progress}
         model = from_post_decision(after, P, payoffs, facts, communicator_of(comm), Rules(normalize), **how)
@@ -328,6 +324,7 @@ class MDP:
         rewards: Callable[[Any, Any], float] | None = None,
         max_states: int = MOST_EXPLORED,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
         store: bool = True,
@@ -350,8 +347,8 @@ class MDP:
             One of the two, a function of (state, action).
         max_states : int
             The search gives up beyond so many.
-        state_space : dict, optional
-            Axes, if the states are tuples of their points.
+        state_space, action_space : dict, optional
+            Axes, if the states or the actions are tuples of their points.
         store, progress
             As for `from_function`.
         discount, normalize, substochastic, comm
@@ -371,7 +368,7 @@ class MDP:
         >>> ipi.solve(mdp, criterion="max_reach", target=[4]).value.round(2).tolist()
         [0.0, 0.16, 0.4, 0.64, 1.0]
         """
-        payoff, facts = payoffs_and_facts(costs, rewards, discount, state_space, substochastic)
+        payoff, facts = payoffs_and_facts(locals())
         callbacks = Callbacks(actions, transitions, payoff)
         model = from_reachable(
             starts, callbacks, facts, communicator_of(comm), Rules(normalize), max_states, store, progress
@@ -385,6 +382,7 @@ class MDP:
         discount: float | None = None,
         *,
         state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
         substochastic: bool = False,
         comm: Any = None,
     ) -> "MDP":
@@ -397,7 +395,7 @@ class MDP:
         env : gymnasium.Env or dict
             The environment, or its table ``P``. The outermost ``P`` is used, and a wrapper outside it that may change
             the process draws a warning.
-        discount, state_space, substochastic, comm
+        discount, state_space, action_space, substochastic, comm
             As for `MDP`.
 
         Returns
@@ -410,7 +408,7 @@ class MDP:
         >>> ipi.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.99)
         <MDP: 17 states, 4 actions, discount 0.99, maximising rewards>
         """
-        return mdp_of(from_episodes(env, discount, state_space, substochastic, communicator_of(comm)), cls)
+        return mdp_of(from_episodes(env, locals(), communicator_of(comm)), cls)
 
     def with_discount(self, discount: float) -> "MDP":
         """The same model with another discount factor. The two share their storage.
@@ -567,6 +565,11 @@ class MDP:
         return self._model.spec.state_space
 
     @property
+    def action_space(self) -> StateSpace | None:
+        """As `state_space`, for the actions: ``coordinates(solution.policy)`` is what a policy does on each axis."""
+        return self._model.spec.action_space
+
+    @property
     def state_sets(self) -> dict[str, np.ndarray]:
         """The indices of named sets of states: a model checker's labels, and "ended" where an episode can end."""
         return {name: states.copy() for name, states in self._model.spec.state_sets.items()}
@@ -590,9 +593,10 @@ class MDP:
         spec, transitions = self._model.spec, self._model.transitions
         share = "" if self._model.comm.size == 1 else " on this rank"
         state_names = f": {spec.state_space}" if spec.state_space else _some(spec.state_labels)
+        action_names = f": {spec.action_space}" if spec.action_space else _some(spec.action_labels)
         facts = {
             "states": f"{self.n_states:,}{state_names}",
-            "actions": f"{self.n_actions:,}{_some(spec.action_labels)}",
+            "actions": f"{self.n_actions:,}{action_names}",
             f"pairs{share}": transitions.describe_pairs(),
             f"transitions{share}": f"{transitions.n_entries:,}",
             "aim": "maximise rewards" if self.maximize else "minimise costs",

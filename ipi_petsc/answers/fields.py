@@ -50,6 +50,7 @@ class SolutionFields:
     avoid: np.ndarray | None = None
     monotone: str | None = None
     hint: str | None = None
+    action_space: StateSpace | None = None
 
 
 def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:
@@ -57,6 +58,6 @@ def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:
 
 
 def result_table(solution: SolutionFields, with_axes: bool = True) -> dict[str, np.ndarray]:
-    """State, a column for each axis, action, value and, for the average, gain."""
+    """State and action, each with a column for each axis; value and, for the average, gain."""
     table = named_columns(solution, np.arange(solution.states.start, solution.states.stop), solution.policy, with_axes)
     return table | {"value": solution.value} | ({} if solution.gain is None else {"gain": solution.gain})

@@ -19,11 +19,11 @@ def matched(solution: SomeSolution, spec: Spec) -> tuple[SomeSolution, np.ndarra
     order = Names.of_states(spec).order_of(solution, _WHAT)
     arrays = {name: in_order(array, order, _WHAT) for name, array in arrays_of(solution).items()}
     actions = Names.of_actions(spec)
-    if spec.action_labels != solution.action_labels:
+    if spec.action_labels != solution.action_labels or spec.action_space is not solution.action_space:
         policies = np.vstack([arrays["policy"], *arrays.get("stage_policies", ())])
         # The state for "ended" has one action, whatever that is called.
         moving = policies[:, :-1] if spec.can_end and policies.shape[1] == spec.n_states else policies
-        moving[:] = actions.renumbered(moving, solution.action_labels, _WHAT)
+        moving[:] = actions.renumbered(moving, solution.action_labels, solution.action_space, _WHAT)
         arrays |= {"policy": policies[0]} | ({"stage_policies": policies[1:]} if "stage_policies" in arrays else {})
-    names = {name: getattr(spec, name) for name in ("state_labels", "action_labels", "state_space")}
+    names = {name: getattr(spec, name) for name in ("state_labels", "action_labels", "state_space", "action_space")}
     return dataclasses.replace(solution, **arrays, **names), order  # type: ignore[arg-type]

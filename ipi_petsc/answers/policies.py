@@ -70,6 +70,10 @@ def chain_of(model: Model, given: Any) -> Model:
 
 def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
     """An action for each state, or a table of probabilities."""
+    if is_frame(given) and spec.action_space:
+        table = given if given.ndim == 2 else given.to_frame()
+        if set(spec.action_space) <= set(table.columns):
+            return _from_points(spec, table)
     if is_frame(given) and given.ndim == 2:
         if "action" not in given.columns:
             return as_numbers(in_order_of_pairs(given, spec, "policy"), "policy")
@@ -93,6 +97,18 @@ def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
     numbers = as_indices(numbers, "policy")
     named = actions.by_numbers(numbers, "the policy")
     return np.where(named == UNKNOWN, numbers, named)  # one out of range is refused as not available
+
+
+def _from_points(spec: Spec, table: Any) -> np.ndarray:
+    """From a table with a column for each axis of the actions."""
+
+    def column(name: str) -> list[Any]:
+        cells = in_order_of_states(column_of(table, name, spec, "the policy"), spec, "policy")
+        return listed(cells[:-1] if spec.can_end and len(cells) == spec.n_states else cells)
+
+    actions = Names.of_actions(spec)
+    numbers = actions.by_labels(column("action")) if "action" in table.columns else None
+    return actions.by_columns({axis: column(axis) for axis in spec.action_space or ()}, numbers, "the policy")
 
 
 def _are_numbers(spec: Spec, items: Any) -> bool:

@@ -39,6 +39,8 @@ def read_vector(path: FilePath, part: str, spec: Spec) -> Any:
         lines = lines_of(source)
     if part == "policy" and spec.action_labels is not None:
         return _actions([text for _, text in lines], spec, source.name)
+    if part == "policy" and spec.action_space:
+        return _points(Names.of_actions(spec), [text for _, text in lines], source.name)
     return number_column(source.name, lines)
 
 
@@ -56,7 +58,9 @@ def _from_table(source: Source, part: str, spec: Spec) -> np.ndarray | None:
         states = _by_points(layout, spec.state_space, states)
     if miscounted := first_not_once(states, spec):
         raise FormatError(f"{source.name} has {miscounted[1]} rows for {miscounted[0]}, and needs one")
-    if part == "policy":
+    if part == "policy" and spec.action_space:
+        entries = _action_points(layout, spec, table.names["action"], table.columns["action"])
+    elif part == "policy":
         entries = _actions(table.names["action"], spec, source.name)[table.columns["action"]]
     else:
         entries = next(table.columns[role] for role in ("value", "cost", "reward") if role in table.columns)
@@ -65,14 +69,7 @@ def _from_table(source: Source, part: str, spec: Spec) -> np.ndarray | None:
 
 def _by_points(layout: TableLayout, space: StateSpace, numbers: np.ndarray) -> np.ndarray:
     """The states of the rows, where the axes may have had another order. A row without a point keeps its number."""
-    places, at_state = [layout.names.index(axis) for axis in space], layout.columns["state"]
-    records = ([text_of(cell) for cell in fields] for _, fields in layout.records())
-    rows = [[row[place] for place in places] for row in records if len(row) > max(*places, at_state) and row[at_state]]
-    has_point = np.array([all(row) for row in rows], bool)
-    columns = {
-        axis: [_coordinate(layout, space, axis, row[column]) for row in rows if all(row)]
-        for column, axis in enumerate(space)
-    }
+    columns, has_point = _axis_columns(layout, space)
     n_points = len(numbers) - int((~has_point).sum())
     found = states_of_rows(space, columns, n_points, layout.name)
     if found is None:
@@ -80,6 +77,39 @@ def _by_points(layout: TableLayout, space: StateSpace, numbers: np.ndarray) -> n
     states = numbers.copy()
     states[has_point] = found
     return states
+
+
+def _axis_columns(layout: TableLayout, space: StateSpace) -> tuple[dict[str, list[Any]], np.ndarray]:
+    """The coordinates of the rows that have them, and a mask of those rows."""
+    places, at_state = [layout.names.index(axis) for axis in space], layout.columns["state"]
+    records = ([text_of(cell) for cell in fields] for _, fields in layout.records())
+    rows = [[row[place] for place in places] for row in records if len(row) > max(*places, at_state) and row[at_state]]
+    columns = {
+        axis: [_coordinate(layout, space, axis, row[column]) for row in rows if all(row)]
+        for column, axis in enumerate(space)
+    }
+    return columns, np.array([all(row) for row in rows], bool)
+
+
+def _action_points(layout: TableLayout, spec: Spec, names: list[str], codes: np.ndarray) -> np.ndarray:
+    """By the columns of the actions' axes if all are there, and else by the column action."""
+    actions, space = Names.of_actions(spec), spec.action_space
+    if space and set(space) <= set(layout.names):
+        columns, has_point = _axis_columns(layout, space)
+        if has_point.all():
+            return _as_points(space, actions.by_columns(columns, actions.by_labels(names)[codes], layout.name))
+    return _points(actions, names, layout.name)[codes]
+
+
+def _points(actions: Names, names: list[str], file: str) -> np.ndarray:
+    assert actions.space is not None
+    return _as_points(actions.space, _numbers(actions, names, file))
+
+
+def _as_points(space: StateSpace, numbers: np.ndarray) -> np.ndarray:
+    """Tuples, which leave no doubt where a bare number could be a point too."""
+    axes = (axis.tolist() for axis in space.coordinates(numbers).values())
+    return np.fromiter(zip(*axes, strict=True), object, len(numbers))
 
 
 def _coordinate(layout: TableLayout, space: StateSpace, axis: str, text: str) -> Any:

@@ -6,14 +6,14 @@ from ipi_petsc.answers.fields import SolutionFields
 from ipi_petsc.answers.matching import matched
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.names import labels_at
+from ipi_petsc.model.names import axis_columns, labels_at
 from ipi_petsc.model.transitions.interface import PairFunction, PairList
 from ipi_petsc.model.vectors import own_part
 from ipi_petsc.runtime.layout import with_ghosts
 
 
 def runner_up_table(model: Model, given: SolutionFields) -> dict[str, np.ndarray]:
-    """The columns runner_up and loss, in the solution's own order. Collective."""
+    """The columns runner_up, its point on each axis, and loss, in the solution's own order. Collective."""
     with model.comm.failing_together():
         solution, order = matched(given, model.spec)
     actions, loss = _RunnerUp(model.without_promise(), solution).of_own_states()
@@ -24,7 +24,8 @@ def runner_up_table(model: Model, given: SolutionFields) -> dict[str, np.ndarray
         actions, loss = actions[places], loss[places]
     went_by_position = model.spec.action_labels is None and len(given.action_labels or ()) == model.spec.n_actions
     labels = given.action_labels if went_by_position else model.spec.action_labels
-    return {"runner_up": labels_at(labels, actions), "loss": loss}
+    points = {f"runner_up_{axis}": cells for axis, cells in axis_columns(model.spec.action_space, actions).items()}
+    return {"runner_up": labels_at(labels, actions)} | points | {"loss": loss}
 
 
 class _RunnerUp:

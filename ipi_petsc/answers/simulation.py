@@ -76,7 +76,7 @@ class Simulation:
 def table_of_steps(simulation: Simulation) -> dict[str, Any]:
     spec, actions = simulation._spec, simulation.actions
     # Each column takes 8 bytes a step, and those that are made on the way take as much again.
-    n_columns = 5 + len(spec.state_space or ())
+    n_columns = 5 + len(spec.state_space or ()) + len(spec.action_space or ())
     require_memory(16 * n_columns * actions.size, f"a table of {actions.size:,} steps", OptionError)
     with out_of_memory_explained():
         runs, steps = np.indices(actions.shape).reshape(2, -1)

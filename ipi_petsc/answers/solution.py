@@ -66,7 +66,7 @@ class Solution(SolutionFields):
         The method, and the time that it took without compiling.
     criterion, target, avoid, horizon, discount, maximize
         The question. Sets of states are masks.
-    state_labels, action_labels, state_space
+    state_labels, action_labels, state_space, action_space
         The model's.
     checkpoint_error : str or None
         On rank 0, why the last checkpoint could not be written.
@@ -118,7 +118,7 @@ class Solution(SolutionFields):
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
     def to_frame(self, runner_up: bool = False, mdp: MDP | None = None) -> Any:
-        """A table with a row for each state: its point on each axis, its action and its value.
+        """A table with a row for each state: its point, its action with the point of that, and its value.
 
         Parameters
         ----------
@@ -287,6 +287,7 @@ def solution_of(found: Answer, run: Run, given: Model, pool: ThreadPool) -> Solu
         criterion=settings.criterion,
         horizon=settings.horizon,
         state_space=model.spec.state_space,
+        action_space=model.spec.action_space,
         monotone=promise,
         _model=weakref.ref(given),
         **found.more,  # type: ignore[arg-type]

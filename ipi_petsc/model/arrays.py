@@ -1,6 +1,5 @@
 """Models from arrays: over all actions (``MDP``), or over a list of state-action pairs (``MDP.from_pairs``)."""
 
-from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -13,7 +12,7 @@ from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers, lent
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit, admit_whole
 from ipi_petsc.runtime.communicator import Communicator
@@ -70,8 +69,7 @@ def from_pair_list(
         matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape
         states, actions = as_indices(states, "states"), as_indices(actions, "actions")
-        labels = facts["action_labels"]
-        spec = Spec(n, len(labels) if isinstance(labels, Sized) else max(int(actions.max(initial=0)), 0) + 1, **facts)
+        spec = Spec(n, count_named_actions(facts) or max(int(actions.max(initial=0)), 0) + 1, **facts)
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):
             if indices.shape != (n_pairs,):
                 raise ModelError(f"{name} has shape {indices.shape}, but P has {n_pairs} rows: one for each is needed")
@@ -128,10 +126,13 @@ class PairArrays(tuple[Any, ...]):
         matrix, payoffs = pairs.matrix(spec.n_states).copy(), spec.shown_payoffs(pairs.payoffs)
         arrays = cls((pairs.states.copy(), pairs.actions.copy(), matrix, payoffs))
         space = spec.state_space if spec.state_space and spec.state_space.size == spec.n_states else None
-        labels = spec.action_labels or (range(spec.n_actions) if pairs.actions.max() + 1 < spec.n_actions else None)
+        would_lose_actions = pairs.actions.max() + 1 < spec.n_actions and not spec.action_space
+        labels = spec.action_labels or (range(spec.n_actions) if would_lose_actions else None)
         arrays._keywords = dict(zip(("states", "actions", "P", spec.payoff + "s"), arrays, strict=True))
         arrays._keywords |= {"discount": spec.given_discount, "state_space": space}
         arrays._keywords |= {"state_labels": spec.state_labels, "action_labels": labels}
+        if spec.action_space:
+            arrays._keywords["action_space"] = spec.action_space
         return arrays
 
     def keys(self) -> Any:

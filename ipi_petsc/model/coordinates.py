@@ -1,4 +1,4 @@
-"""Callbacks that get and return points of the state space, as callbacks of state numbers."""
+"""Callbacks that get and return points of the axes, as callbacks of the numbers of states and actions."""
 
 from collections.abc import Callable
 from typing import Any
@@ -20,14 +20,52 @@ def _space_of(spec: Spec) -> StateSpace:
     return spec.state_space
 
 
-def taking_coordinates(spec: Spec, function: Callback) -> Callback:
-    """For arrays of states, which are not empty. A state's pairs are neighbours, so its point is found only once."""
-    space, point = _space_of(spec), _space_of(spec).point_maker()
+def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
+    """From arrays of states and actions, which are not empty, to their points, with fields of ``ndim`` dimensions.
 
-    def of_numbers(states: np.ndarray, actions: np.ndarray) -> Any:
+    A state's pairs are neighbours, so its point is found only once. Without axes, actions stay numbers.
+    """
+    space, state_point = _space_of(spec), _space_of(spec).point_maker()
+    action_point, action_axes = _action_points(spec)
+
+    def points(states: np.ndarray, actions: np.ndarray, ndim: int = 1) -> tuple[Any, Any]:
+        shape = (-1,) + (1,) * (ndim - 1)
         stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
         counts, axes = np.diff(stops, prepend=0), space.coordinates(states[stops - 1]).values()
-        return function(point(*(np.repeat(axis, counts) for axis in axes)), actions)
+        of_actions = [axis.take(actions) for axis in action_axes] or [actions]
+        return (
+            state_point(*(np.repeat(axis, counts).reshape(shape) for axis in axes)),
+            action_point(*(axis.reshape(shape) for axis in of_actions)),
+        )
+
+    return points
+
+
+def _action_points(spec: Spec) -> tuple[Callable[..., Any], list[np.ndarray]]:
+    """What makes a point, and the coordinates of all actions on each axis."""
+    if (space := spec.action_space) is None:
+        return lambda number: number, []
+    return space.point_maker(), list(space.coordinates(np.arange(space.size)).values())
+
+
+def taking_coordinates(spec: Spec, function: Callback) -> Callback:
+    """For a vectorised function."""
+    points = points_of_pairs(spec)
+    return lambda states, actions: function(*points(states, actions))
+
+
+def taking_one_point(spec: Spec, function: Callback) -> Callback:
+    """For a function of one state and one action."""
+    space, state_point = _space_of(spec), _space_of(spec).point_maker()
+    action_point, action_axes = _action_points(spec)
+    actions = list(map(action_point, *(axis.tolist() for axis in action_axes))) if action_axes else None
+    latest: dict[int, Any] = {}  # a plain dict, since a model that keeps this function may be pickled
+
+    def of_numbers(state: int, action: int) -> Any:
+        if state not in latest:
+            latest.clear()
+            latest[state] = state_point(*(axis.item() for axis in space.coordinates(state).values()))
+        return function(latest[state], actions[action] if actions else action)
 
     return of_numbers
 
@@ -67,17 +105,8 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
 
 
 def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
-    space, point = _space_of(spec), _space_of(spec).point_maker()
-
-    # Plain dicts serve as caches, since a model that keeps these functions may be pickled.
-    latest: dict[int, Any] = {}
+    space, called = _space_of(spec), taking_one_point(spec, transitions)
     numbers: dict[Any, int] = {}
-
-    def point_of(state: int) -> Any:
-        if state not in latest:
-            latest.clear()
-            latest[state] = point(*(axis.item() for axis in space.coordinates(state).values()))
-        return latest[state]
 
     def number_of(target: Any) -> int:
         if target not in numbers:
@@ -87,8 +116,8 @@ def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -
         return numbers[target]
 
     def moves(state: int, action: int) -> Any:
-        chances, targets = outcomes_of(transitions(point_of(state), action))
+        chances, targets = outcomes_of(called(state, action))
         hashable = (tuple(target) if isinstance(target, list | np.ndarray) else target for target in targets)
         return list(chances), [number_of(target) if p else 0 for p, target in zip(chances, hashable, strict=True)]
 
-    return moves, lambda state, action: payoff(point_of(state), action)
+    return moves, taking_one_point(spec, payoff)

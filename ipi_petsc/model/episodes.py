@@ -18,10 +18,10 @@ _HARMLESS = (
 )  # fmt: skip
 
 
-def from_episodes(env: Any, discount: float | None, state_space: Any, substochastic: bool, comm: Communicator) -> Model:
-    table = EpisodeTable(env, substochastic)
+def from_episodes(env: Any, keywords: dict[str, Any], comm: Communicator) -> Model:
+    table = EpisodeTable(env, keywords["substochastic"])
     sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
-    facts = payoffs_and_facts(None, table.reward, discount, state_space, substochastic)[1]
+    facts = payoffs_and_facts(keywords | {"rewards": table.reward})[1]
     spec = Spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end, **facts)
     return generate(spec, comm, scalar_blocks(spec, table.transitions, table.reward))
 

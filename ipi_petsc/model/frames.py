@@ -59,7 +59,7 @@ class _Axis:
             if self._exists:
                 raise ModelError(f"{name} has labels, and the model has none to match them with; {BY_POSITION}")
             if is_by_axes:
-                warn_of_input(f"the index of {name} is not the points of state_space, so it goes by position")
+                warn_of_input(f"the index of {name} is not the points of {self._what}_space, so it goes by position")
             order = np.arange(len(index))
         if self.labels is None and not self._exists and not Names(self._what, len(index), None).is_listed_by(index):
             in_order = index.reorder_levels(list(self._space or ())) if is_by_axes and index.nlevels > 1 else index
@@ -106,7 +106,7 @@ def without_frames(
 
 def _axes_in(facts: dict[str, Any]) -> tuple[_Axis, _Axis]:
     states = _Axis("state", facts.get("state_labels"), facts.get("state_space"))
-    return states, _Axis("action", facts.get("action_labels"))
+    return states, _Axis("action", facts.get("action_labels"), facts.get("action_space"))
 
 
 def _payoffs(given: Any, name: str, states: _Axis, actions: _Axis, action_axis: int | None) -> Any:
@@ -260,4 +260,4 @@ def in_order_of_pairs(given: Any, spec: Spec, name: str) -> Any:
     if not is_frame(given):
         return given
     states = _Axis("state", spec.state_labels, spec.state_space, spec)
-    return _payoffs(given, name, states, _Axis("action", spec.action_labels, None, spec), None)
+    return _payoffs(given, name, states, _Axis("action", spec.action_labels, spec.action_space, spec), None)

@@ -9,7 +9,7 @@ from ipi_petsc.model.forecast import DO_NOT_STORE
 from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, from_row_functions
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
 
@@ -17,7 +17,7 @@ _SCALAR_BLOCK_ENTRIES, _VECTORISED_BLOCK_ENTRIES = 1 << 15, 1 << 19
 
 
 def from_functions(
-    sizes: tuple[int | None, int],
+    sizes: tuple[int | None, int | None],
     transitions: Callable[..., Any],
     payoff: Callable[..., Any],
     facts: dict[str, Any],
@@ -29,9 +29,10 @@ def from_functions(
     store: bool,
     progress: bool | None,
 ) -> Model:
-    """``sizes`` are the numbers of states, which the axes may give instead, and of actions."""
+    """``sizes`` are the numbers of states and of actions, which the axes may give instead."""
     n_states: Any = facts["state_space"].size if facts["state_space"] and sizes[0] is None else sizes[0]
-    spec = Spec(n_states, sizes[1], **facts, marks_unavailable=True)
+    n_actions: Any = count_named_actions(facts) if sizes[1] is None else sizes[1]
+    spec = Spec(n_states, n_actions, **facts, marks_unavailable=True)
     if not callable(transitions) or not callable(payoff):
         raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
     if coordinates:

@@ -9,9 +9,9 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.errors import ModelError, OptionError, warn_of_input
 from ipi_petsc.model.labels import UNKNOWN, LabelIndex, Labels, listed, plain, spelling, whole_number
-from ipi_petsc.model.points import point_of, states_at, states_at_index
+from ipi_petsc.model.points import point_of, states_at, states_at_columns, states_at_index
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.options import nearest_name
@@ -46,7 +46,7 @@ class Names:
 
     @classmethod
     def of_actions(cls, spec: Spec) -> "Names":
-        return cls("action", spec.n_actions, spec.action_labels)
+        return cls("action", spec.n_actions, spec.action_labels, spec.action_space)
 
     def by_labels(self, labels: Any) -> np.ndarray:
         """For what can be nothing but labels, such as the column ``state`` of a result file."""
@@ -87,17 +87,19 @@ class Names:
         return np.where(exist, np.where(exist, numbers, 0).astype(np.int64), UNKNOWN)
 
     def by_floats(self, floats: np.ndarray, what: str) -> np.ndarray | None:
-        """If the labels are floats, and these are among them. Otherwise floats can only stand for whole numbers."""
-        if not any(isinstance(label, float) for label in self.labels or ()):
+        """If the labels or the one axis have floats, and these are among them. Else they stand for whole numbers."""
+        has_float_labels = any(isinstance(label, float) for label in self.labels or ())
+        if not has_float_labels and not any(axis.dtype.kind == "f" for axis in (self.space or {}).values()):
             return None
         distinct, places = np.unique(floats, return_inverse=True)
-        if ((named := self.by_labels(distinct)) == UNKNOWN).any():
+        named = self.by_labels(distinct) if has_float_labels else self._as_points(distinct)
+        if named is None or (named == UNKNOWN).any():
             return None
         if np.isin(distinct, np.arange(self.count)).all() and not np.array_equal(named, distinct):
             label = plain(distinct[np.argmax(named != distinct)])
             warn_of_input(
-                f"{what} is read by label, so {label} is not the {self.kind} with that number; "
-                "to go by number, give integers"
+                f"{what} is read by {'label' if has_float_labels else 'point'}, so {label} is not the {self.kind} "
+                "with that number; to go by number, give integers"
             )
         return named[places]
 
@@ -144,7 +146,7 @@ class Names:
             if (places := self._places_of(self.by_labels(labels))) is not None:
                 return places
         if space and self.space:
-            if space == self.space and np.array_equal(space.cells, self.space.cells):  # type: ignore[arg-type]
+            if space.has_order_of(self.space):
                 return None
             if (places := self._places_of(states_at(self.space, space))) is None:
                 self._warn_of_position(what, "has other points than the model")
@@ -156,8 +158,10 @@ class Names:
             self._by_position(np.arange(count), labels, what)
         return None
 
-    def renumbered(self, numbers: np.ndarray, labels: Labels | None, what: str) -> np.ndarray:
-        """The actions of a solution, perhaps of another model, which has these labels."""
+    def renumbered(self, numbers: np.ndarray, labels: Labels | None, space: StateSpace | None, what: str) -> np.ndarray:
+        """The actions of a solution, perhaps of another model, which has these labels and axes."""
+        if space and self.space and (labels is None or self.labels is None):
+            return self._renumbered_by_points(numbers, space, what)
         if labels is self.labels or labels == self.labels:
             return numbers
         used = np.unique(numbers)
@@ -168,6 +172,31 @@ class Names:
             return named[np.searchsorted(used, numbers)]
         self._by_position(used, labels, what)
         return numbers
+
+    def _renumbered_by_points(self, numbers: np.ndarray, space: StateSpace, what: str) -> np.ndarray:
+        assert self.space is not None
+        if space.has_order_of(self.space):
+            return numbers
+        used = np.unique(numbers)
+        named = states_at_columns(self.space, space.coordinates(used), len(used))
+        if (named != UNKNOWN).all():
+            return named[np.searchsorted(used, numbers)]
+        self._warn_of_position(what, f"has {self.kind}s at other points than the model")
+        return numbers
+
+    def by_columns(self, columns: Mapping[str, Any], numbers: np.ndarray | None, what: str) -> np.ndarray:
+        """For a table with a column for each axis, and perhaps one that says which ``numbers`` those points have."""
+        assert self.space is not None
+        try:
+            named = self.space.index(*(columns[axis] for axis in self.space))
+        except ModelError as error:
+            raise OptionError(f"{what}: {error}") from None
+        if numbers is not None and not np.array_equal(numbers, named):
+            warn_of_input(
+                f"{what} goes by {', '.join(self.space)}, but its column {self.kind} has other {self.kind}s; "
+                "drop what is not meant"
+            )
+        return named
 
     def hint(self, name: Any) -> str:
         """For a name that is unknown."""

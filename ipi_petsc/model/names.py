@@ -15,8 +15,11 @@ _KINDS = ("state_labels", "action_labels")
 
 def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A model's or a solution's labels and axes, as the facts and the arrays of one of our files."""
-    axes, arrays = owner.state_space.stored() if owner.state_space else ({}, {})
-    facts: dict[str, Any] = dict(axes)
+    facts: dict[str, Any] = {}
+    arrays: dict[str, np.ndarray] = {}
+    for space in filter(None, (owner.state_space, owner.action_space)):
+        axes, points = space.stored()
+        facts, arrays = facts | axes, arrays | points
     facts["objects"] = [kind for kind in _KINDS if isinstance(getattr(owner, kind), Objects)]
     for kind in _KINDS:
         labels = getattr(owner, kind) or ()
@@ -25,7 +28,7 @@ def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
 
 
 def restored_names(facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> dict[str, Any]:
-    names: dict[str, Any] = {"state_space": StateSpace.restored(facts, arrays)}
+    names: dict[str, Any] = {f"{kind}_space": StateSpace.restored(facts, arrays, kind) for kind in ("state", "action")}
     for kind in _KINDS:
         labels = facts[kind]
         names[kind] = Objects(map(_decoded, labels)) if kind in facts.get("objects", ()) else labels and tuple(labels)
@@ -49,14 +52,23 @@ def _decoded(stored: Any) -> Any:
 
 
 def named_columns(owner: Any, states: np.ndarray, actions: np.ndarray | None, with_axes: bool = True) -> dict[str, Any]:
-    """For a table: the states' labels, their points on each axis, and the actions' labels."""
-    columns, space = {"state": labels_at(owner.state_labels, states)}, owner.state_space
-    if space and with_axes:
-        has_ended = states >= space.size
-        for name, points in space.coordinates(np.where(has_ended, 0, states)).items():
-            blank: Any = None if points.dtype.kind == "U" else np.nan
-            columns[name] = np.where(has_ended, blank, points) if has_ended.any() else points
-    return columns if actions is None else columns | {"action": labels_at(owner.action_labels, actions)}
+    """For a table: the states' labels and their points on each axis, and the same for the actions."""
+    columns = {"state": labels_at(owner.state_labels, states)}
+    columns |= axis_columns(owner.state_space, states) if with_axes else {}
+    if actions is None:
+        return columns
+    return columns | {"action": labels_at(owner.action_labels, actions)} | axis_columns(owner.action_space, actions)
+
+
+def axis_columns(space: StateSpace | None, numbers: np.ndarray) -> dict[str, np.ndarray]:
+    """They are blank for the state for "ended", and for number -1."""
+    if space is None:
+        return {}
+    is_blank, columns = (numbers < 0) | (numbers >= space.size), {}
+    for name, points in space.coordinates(np.where(is_blank, 0, numbers)).items():
+        blank: Any = None if points.dtype.kind == "U" else np.nan
+        columns[name] = np.where(is_blank, blank, points) if is_blank.any() else points
+    return columns
 
 
 def labels_at(labels: Labels | None, numbers: np.ndarray) -> np.ndarray:

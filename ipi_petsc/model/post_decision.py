@@ -1,6 +1,5 @@
 """Models in which each pair names a row of P, built without ever holding a row for each pair."""
 
-from collections.abc import Sized
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, computed_model, vectorised_payoffs
 from ipi_petsc.model.packing import PairPacker
 from ipi_petsc.model.sources import AfterSource, blamed
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit_product, admit_shared, check_agreement
 from ipi_petsc.runtime.communicator import Communicator
@@ -45,7 +44,7 @@ def from_post_decision(
         name = "rewards" if facts["maximize"] else "costs"
         after = after if callable(after) else as_numbers(after, "after")
         payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
-        n_actions = _count_actions(n_actions, [after, payoffs], facts["action_labels"])
+        n_actions = _count_actions(n_actions, [after, payoffs], count_named_actions(facts))
         spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
         is_copied = not checked_store(store)  # the model will go on reading them
         after = _table(after, "after", spec, coordinates, is_copied)
@@ -61,11 +60,11 @@ def from_post_decision(
     return admit_shared(spec, comm, owned, checked, Csr(matrix.indptr, matrix.indices, matrix.data), rules)
 
 
-def _count_actions(given: int | None, tables: list[Any], labels: Any) -> int:
+def _count_actions(given: int | None, tables: list[Any], named: int | None) -> int:
     widths = [table.shape[1] for table in tables if not callable(table) and table.ndim == 2]
-    if given is None and not widths and not isinstance(labels, Sized):
-        raise ModelError("give n_actions, since neither after nor the payoffs are an array with a column for each")
-    return given if given is not None else max(widths) if widths else len(labels)
+    if given is None and not widths and named is None:
+        raise ModelError("give n_actions or action_space, since no array has a column for each action")
+    return given if given is not None else max(widths) if widths else named or 0
 
 
 def _table(given: Any, name: str, spec: Spec, coordinates: bool, is_copied: bool) -> Any:

@@ -180,6 +180,7 @@ def _explored(
         "state_labels": state_labels,
         "action_labels": action_labels or None,
         "state_space": _subspace(facts["state_space"], state_labels),
+        "action_space": _subspace(facts["action_space"], action_labels) if action_labels else None,
         "state_sets": {"init": np.sort(state_of[:n_starts]).astype(np.int64)},
     }
     spec = Spec(len(states), max(len(actions), 1), **facts | names)
@@ -188,14 +189,16 @@ def _explored(
     return spec, sorted_without_repeats(pairs, spec)
 
 
-def _subspace(axes: Any, states: Objects) -> StateSpace | None:
-    """The states are then points of the axes."""
-    if (space := StateSpace.of(axes)) is None:
+def _subspace(space: StateSpace | None, labels: Objects) -> StateSpace | None:
+    """The states, or the actions, are then points of the axes."""
+    if space is None:
         return None
-    points = [state if isinstance(state, tuple) else (state,) for state in states]
+    kind, points = space.kind, [label if isinstance(label, tuple) else (label,) for label in labels]
     for point in (point for point in points if len(point) != len(space)):
-        raise ModelError(f"the state {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}")
+        raise ModelError(
+            f"the {kind} {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}"
+        )
     cells = space.index(*zip(*points, strict=True))
     if len(np.unique(cells)) < len(cells):
-        raise ModelError("two states differ only by rounding, and lie on one point of state_space: round them")
-    return StateSpace(space, cells)
+        raise ModelError(f"two {kind}s differ only by rounding, and lie on one point of {kind}_space: round them")
+    return StateSpace(space, cells, kind=kind)

@@ -1,4 +1,4 @@
-"""States with names: axes whose product they are."""
+"""States or actions with names: axes whose product they are."""
 
 import math
 from collections import namedtuple
@@ -11,6 +11,7 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.runtime.memory import out_of_memory_explained, range_as_array
 
 _RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
+_STORED_PREFIXES = {"state": "", "action": "action_"}
 _NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
 
 
@@ -19,21 +20,28 @@ class StateSpace(Mapping[str, np.ndarray]):
 
     If only some of its cells are states, ``cells`` has each state's place in the product. ``look`` is for the gallery:
     "plain_files" keeps the axes out of result files, and the rest are hints for plots, such as "actions" and "walls".
+    A model's ``action_space`` is one too, with the ``kind`` "action".
     """
 
-    def __init__(self, axes: Any, cells: np.ndarray | None = None, look: Mapping[str, Any] | None = None) -> None:
+    kind = "state"  # for pickles of earlier releases
+
+    def __init__(
+        self, axes: Any, cells: np.ndarray | None = None, look: Mapping[str, Any] | None = None, kind: str = "state"
+    ) -> None:
         if not isinstance(axes, Mapping) or not axes:
-            raise ModelError(f"state_space must be a dict from the name of each axis to its points, not {axes!r:.60}")
+            raise ModelError(f"{kind}_space must be a dict from the name of each axis to its points, not {axes!r:.60}")
+        self.kind = kind
         with out_of_memory_explained():
-            self._axes = {name: _checked_points(name, points) for name, points in axes.items()}
+            self._axes = {_checked_name(name, kind): _checked_points(name, points) for name, points in axes.items()}
             self._orders = {name: np.argsort(points, kind="stable") for name, points in self._axes.items()}
         self.cells, self.look = cells, dict(look or {})
         self.shape = tuple(map(len, self._axes.values()))
         self.size = math.prod(self.shape) if cells is None else len(cells)
 
     @classmethod
-    def of(cls, given: Any) -> "StateSpace | None":
-        return given if given is None or isinstance(given, StateSpace) else cls(given)
+    def of(cls, given: Any, kind: str = "state") -> "StateSpace | None":
+        is_ready = given is None or (isinstance(given, StateSpace) and given.kind == kind)
+        return given if is_ready else cls(given, kind=kind)
 
     def __getitem__(self, name: str) -> np.ndarray:
         return self._axes[name]
@@ -50,6 +58,9 @@ class StateSpace(Mapping[str, np.ndarray]):
             and list(self) == list(other)
             and all(np.array_equal(self[name], other[name]) for name in self)
         )
+
+    def has_order_of(self, other: "StateSpace") -> bool:
+        return self == other and np.array_equal(self.cells, other.cells)  # type: ignore[arg-type]
 
     def __repr__(self) -> str:
         return " x ".join(f"{name} ({len(points):,})" for name, points in self.items())
@@ -96,7 +107,7 @@ class StateSpace(Mapping[str, np.ndarray]):
         array([ 5, 25])
         """
         if len(coordinates) != len(self):
-            raise ModelError(f"a state has one coordinate for each of {', '.join(self)}, not {len(coordinates)}")
+            raise ModelError(f"a point has one coordinate for each of {', '.join(self)}, not {len(coordinates)}")
         places = [self._place(name, np.asarray(given)) for name, given in zip(self, coordinates, strict=True)]
         cells = np.ravel_multi_index(tuple(np.broadcast_arrays(*places)), self.shape)
         if self.cells is None:
@@ -104,7 +115,7 @@ class StateSpace(Mapping[str, np.ndarray]):
         order = np.argsort(self.cells)
         states = order[np.searchsorted(self.cells, cells, sorter=order).clip(max=self.size - 1)]
         if (self.cells[states] != cells).any():
-            raise ModelError(f"no reachable state lies at {coordinates!r:.80}")
+            raise ModelError(f"no reachable {self.kind} lies at {coordinates!r:.80}")
         return np.asarray(states)
 
     def _place(self, name: str, given: np.ndarray) -> np.ndarray:
@@ -131,29 +142,42 @@ class StateSpace(Mapping[str, np.ndarray]):
 
     def point_maker(self) -> Any:
         """What hands coordinates to a callback: as a named tuple, or bare if there is one axis."""
-        return namedtuple("State", list(self), rename=True) if len(self) > 1 else lambda point: point  # type: ignore[misc]
+        return point_maker(self.kind.title(), list(self))
 
     def stored(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
         """The facts and the arrays for one of our files."""
-        arrays = {f"axis_{number}": points for number, points in enumerate(self.values())}
+        prefix = _STORED_PREFIXES[self.kind]
+        arrays = {f"{prefix}axis_{number}": points for number, points in enumerate(self.values())}
+        arrays |= {} if self.cells is None else {f"{prefix}cells": self.cells}
         look = {key: np.asarray(item).tolist() for key, item in self.look.items()}
-        return {"axes": list(self), "look": look}, arrays | ({} if self.cells is None else {"cells": self.cells})
+        return {f"{prefix}axes": list(self), f"{prefix}look": look}, arrays
 
     @classmethod
-    def restored(cls, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray]) -> "StateSpace | None":
-        if not facts.get("axes"):
+    def restored(cls, facts: Mapping[str, Any], arrays: Mapping[str, np.ndarray], kind: str) -> "StateSpace | None":
+        prefix = _STORED_PREFIXES[kind]
+        if not facts.get(f"{prefix}axes"):
             return None
-        axes = {name: arrays[f"axis_{number}"] for number, name in enumerate(facts["axes"])}
-        space = cls(axes, arrays.get("cells"), facts["look"])
+        axes = {name: arrays[f"{prefix}axis_{number}"] for number, name in enumerate(facts[f"{prefix}axes"])}
+        space = cls(axes, arrays.get(f"{prefix}cells"), facts[f"{prefix}look"], kind)
         if space.cells is not None:
             np.unravel_index(space.cells, space.shape)  # raises if they do not fit
         return space
 
 
+def point_maker(title: str, axes: list[str]) -> Any:
+    return namedtuple(title, axes, rename=True) if len(axes) != 1 else lambda point: point  # type: ignore[misc]
+
+
+def _checked_name(name: Any, kind: str) -> str:
+    taken = _RESULT_COLUMNS if kind == "state" else ("state", *_RESULT_COLUMNS)
+    if not isinstance(name, str) or not name or name in taken:
+        raise ModelError(
+            f"an axis of {kind}_space cannot be called {name!r}: its name is text, and none of {', '.join(taken)}"
+        )
+    return name
+
+
 def _checked_points(name: Any, given: Any) -> np.ndarray:
-    if not isinstance(name, str) or not name or name in _RESULT_COLUMNS:
-        taken = ", ".join(_RESULT_COLUMNS)
-        raise ModelError(f"an axis of state_space cannot be called {name!r}: its name is text, and none of {taken}")
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
         given = range(given) if given > 0 else given
     if isinstance(given, range):

@@ -3,7 +3,7 @@
 import copy
 import itertools
 import numbers
-from collections.abc import Container, Mapping
+from collections.abc import Container, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -35,6 +35,7 @@ class Spec:
     can_end: bool = field(default=False, compare=False)  # the last state stands for "the episode has ended"
     marks_unavailable: bool = field(default=False, compare=False)  # by its payoffs, rather than by listing the others
     payoffs_to_choose: str | None = field(default=None, compare=False)  # the error for what needs payoffs, if any does
+    action_space: StateSpace | None = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name, checked in (
@@ -46,12 +47,24 @@ class Spec:
             ("action_labels", checked_labels(self.action_labels, self.n_actions, "action")),
         ):
             object.__setattr__(self, name, checked)
-        object.__setattr__(self, "state_space", space := StateSpace.of(self.state_space))
+        object.__setattr__(self, "state_space", StateSpace.of(self.state_space))
+        object.__setattr__(self, "action_space", StateSpace.of(self.action_space, "action"))
+        self._check_axes()
+
+    def _check_axes(self) -> None:
+        space, choices = self.state_space, self.action_space
         if space and space.size not in (self.n_states, self.n_live_states):
             raise ModelError(
                 f"the axes of state_space, {space}, make {space.size:,} states, "
                 f"but the model has {self.n_live_states:,}"
             )
+        if choices and choices.size != self.n_actions:
+            raise ModelError(
+                f"the axes of action_space, {choices}, make {choices.size:,} actions, "
+                f"but the model has {self.n_actions:,}"
+            )
+        for name in (name for name in choices or () if name in (space or ())):
+            raise ModelError(f"state_space and action_space both have an axis {name!r}; a table needs two names")
 
     @property
     def payoff(self) -> str:
@@ -102,16 +115,21 @@ class Spec:
         return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets, can_end=True)
 
     def state_name(self, state: int) -> str:
-        space = self.state_space
-        has_point = space and self.state_labels is None and 0 <= state < space.size
-        return f"state {label_of(self.state_labels, state)!r}" + (
-            f" ({space.describe(state)})" if space and has_point else ""
-        )
+        return _name_of("state", state, self.state_labels, self.state_space)
+
+    def action_name(self, action: int) -> str:
+        return _name_of("action", action, self.action_labels, self.action_space)
 
     def row_error(self, state: int, action: int, complaint: str) -> RowError:
-        error = RowError(f"{self.state_name(state)}, action {label_of(self.action_labels, action)!r}: {complaint}")
+        error = RowError(f"{self.state_name(state)}, {self.action_name(action)}: {complaint}")
         error.pair = (int(state), int(action))
         return error
+
+
+def _name_of(kind: str, number: int, labels: Labels | None, space: StateSpace | None) -> str:
+    if space and labels is None and 0 <= number < space.size:
+        return f"{kind} {number} ({space.describe(number)})"
+    return f"{kind} {label_of(labels, number)!r}"
 
 
 def _name_of_end(taken: Container[Any]) -> str:
@@ -123,26 +141,27 @@ def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
     return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
 
 
-def payoffs_and_facts(
-    costs: Any,
-    rewards: Any,
-    discount: float | None,
-    state_space: Any,
-    substochastic: bool,
-    state_labels: Labels | None = None,
-    action_labels: Labels | None = None,
-) -> tuple[Any, dict[str, Any]]:
+def payoffs_and_facts(keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """From a constructor's keywords: whichever payoffs were given, and the fields of ``Spec`` but the sizes."""
+    costs, rewards = keywords.get("costs"), keywords.get("rewards")
     if (costs is None) == (rewards is None):
         raise ModelError("give either costs (to minimise) or rewards (to maximise), and not both")
     return costs if rewards is None else rewards, {
-        "discount": discount,
+        "discount": keywords["discount"],
         "maximize": rewards is not None,
-        "state_labels": state_labels,
-        "action_labels": action_labels,
-        "state_space": StateSpace.of(state_space),
-        "substochastic": bool(substochastic),
+        "state_labels": keywords.get("state_labels"),
+        "action_labels": keywords.get("action_labels"),
+        "state_space": StateSpace.of(keywords["state_space"]),
+        "action_space": StateSpace.of(keywords["action_space"], "action"),
+        "substochastic": bool(keywords["substochastic"]),
     }
+
+
+def count_named_actions(facts: Mapping[str, Any]) -> int | None:
+    """As many as the axes or the labels say."""
+    if facts["action_space"]:
+        return facts["action_space"].size
+    return len(facts["action_labels"]) if isinstance(facts["action_labels"], Sized) else None
 
 
 def checked_count(count: Any, what: str) -> int:
