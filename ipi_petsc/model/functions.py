@@ -6,14 +6,21 @@ from typing import Any
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
 from ipi_petsc.model.forecast import DO_NOT_STORE
-from ipi_petsc.model.generated import generate, scalar_blocks, vectorised_blocks
+from ipi_petsc.model.generated import blocks_of_pairs, generate, scalar_blocks, vectorised_rows
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.on_demand import checked_store, from_row_functions
+from ipi_petsc.model.on_demand import (
+    checked_store,
+    scalar_payoffs,
+    scalar_rows,
+    vectorised_payoffs,
+    with_rows_on_demand,
+)
+from ipi_petsc.model.sources import OfPairs, RowsOfPairs, blamed
 from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
 
-_SCALAR_BLOCK_ENTRIES, _VECTORISED_BLOCK_ENTRIES = 1 << 15, 1 << 19
+_SCALAR_BLOCK_ENTRIES = 1 << 15
 
 
 def from_functions(
@@ -38,8 +45,26 @@ def from_functions(
     if coordinates:
         translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
         transitions, payoff = translated(spec, transitions, payoff)
+    if vectorized:
+        rows = blamed(lambda states, actions: vectorised_rows(spec, transitions, states, actions))
+        return from_pair_functions(spec, vectorised_payoffs(spec, payoff), rows, comm, rules, store, progress)
     if not checked_store(store):
-        return from_row_functions(spec, transitions, payoff, comm, rules, vectorized, progress)
-    make_block = (vectorised_blocks if vectorized else scalar_blocks)(spec, transitions, payoff)
-    entries = _VECTORISED_BLOCK_ENTRIES if vectorized else _SCALAR_BLOCK_ENTRIES
-    return generate(spec, comm, make_block, rules=rules, progress=progress, block_entries=entries, remedy=DO_NOT_STORE)
+        functions = scalar_payoffs(spec, payoff), scalar_rows(spec, transitions)
+        return with_rows_on_demand(spec, *functions, comm, rules, progress)
+    blocks, entries = scalar_blocks(spec, transitions, payoff), _SCALAR_BLOCK_ENTRIES
+    return generate(spec, comm, blocks, rules=rules, progress=progress, block_entries=entries, remedy=DO_NOT_STORE)
+
+
+def from_pair_functions(
+    spec: Spec,
+    payoffs: OfPairs,
+    rows: RowsOfPairs,
+    comm: Communicator,
+    rules: Rules,
+    store: bool,
+    progress: bool | None,
+) -> Model:
+    if not checked_store(store):
+        return with_rows_on_demand(spec, payoffs, rows, comm, rules, progress)
+    blocks = blocks_of_pairs(spec, payoffs, rows)
+    return generate(spec, comm, blocks, rules=rules, progress=progress, remedy=DO_NOT_STORE)

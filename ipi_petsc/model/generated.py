@@ -229,20 +229,17 @@ def one_for_each(function: Callable[..., Any], states: np.ndarray, actions: np.n
     return numbers if numbers.ndim else np.full(states.shape, numbers)
 
 
-def vectorised_blocks(spec: Spec, transitions: Callable[..., Any], payoff: Callable[..., Any]) -> BlockMaker:
-    """From callbacks that take an array of states and an array of actions, one entry for each pair."""
+def blocks_of_pairs(spec: Spec, payoffs: Callable[..., np.ndarray], rows: Callable[..., Csr]) -> BlockMaker:
+    """From functions that take an array of states and an array of actions, and whose errors name their place."""
 
     def make_block(block: range) -> Pairs:
         states, actions = all_pairs(block, spec.n_actions)
-        with blaming_states(block):
-            pairs = states.astype(np.int64), actions.astype(np.int64)
-            payoffs = one_for_each(payoff, *pairs, f"the {spec.payoff}s").astype(np.float64, copy=False)
-            available = payoffs != spec.unavailable
-            states, actions, payoffs = states[available], actions[available], payoffs[available]
-            if not len(states):
-                return join_pairs([])
-            csr = vectorised_rows(spec, transitions, states.astype(np.int64), actions.astype(np.int64))
-        return Pairs(states, actions, payoffs, *csr)
+        amounts = payoffs(states.astype(np.int64), actions.astype(np.int64)).astype(np.float64, copy=False)
+        available = amounts != spec.unavailable
+        states, actions, amounts = states[available], actions[available], amounts[available]
+        if not len(states):
+            return join_pairs([])
+        return Pairs(states, actions, amounts, *rows(states.astype(np.int64), actions.astype(np.int64)))
 
     return make_block
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.csr import Csr
-from ipi_petsc.model.generated import cause_of, one_for_each, require_room_for_a_state, scalar_pairs, vectorised_rows
+from ipi_petsc.model.generated import cause_of, one_for_each, require_room_for_a_state, scalar_pairs
 from ipi_petsc.model.model import Model, all_states_local
-from ipi_petsc.model.sources import OfPairs, RowSource, Source, blamed, with_end_if_substochastic
+from ipi_petsc.model.sources import OfPairs, RowsOfPairs, RowSource, Source, blamed, with_end_if_substochastic
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.transitions.computed import CHANGING_ANSWERS, ComputedRows
@@ -34,18 +34,8 @@ def vectorised_payoffs(spec: Spec, payoff: Callable[..., Any]) -> OfPairs:
     return blamed(lambda states, actions: one_for_each(payoff, states, actions, f"the {spec.payoff}s"))
 
 
-def from_row_functions(
-    spec: Spec,
-    transitions: Callable[..., Any],
-    payoff: Callable[..., Any],
-    comm: Communicator,
-    rules: Rules,
-    vectorized: bool,
-    progress: bool | None,
-) -> Model:
-    """The functions take state numbers."""
-
-    def scalar_payoffs(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+def scalar_payoffs(spec: Spec, payoff: Callable[..., Any]) -> OfPairs:
+    def of_pairs(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         payoffs = []
         for state, action in zip(states.tolist(), actions.tolist(), strict=True):
             try:
@@ -54,11 +44,19 @@ def from_row_functions(
                 raise spec.row_error(state, action, cause_of(error)) from error
         return np.array(payoffs)
 
-    def scalar_rows(states: np.ndarray, actions: np.ndarray) -> Csr:
+    return of_pairs
+
+
+def scalar_rows(spec: Spec, transitions: Callable[..., Any]) -> RowsOfPairs:
+    def of_pairs(states: np.ndarray, actions: np.ndarray) -> Csr:
         return scalar_pairs(spec, transitions, lambda s, a: 0, zip(states.tolist(), actions.tolist(), strict=True)).csr
 
-    payoffs = vectorised_payoffs(spec, payoff) if vectorized else scalar_payoffs
-    rows = blamed(lambda *pairs: vectorised_rows(spec, transitions, *pairs)) if vectorized else scalar_rows
+    return of_pairs
+
+
+def with_rows_on_demand(
+    spec: Spec, payoffs: OfPairs, rows: RowsOfPairs, comm: Communicator, rules: Rules, progress: bool | None
+) -> Model:
     check_agreement(spec, comm, rules)
     owned = share_of(comm, with_end_if_substochastic(spec).n_states)
     return computed_model(RowSource(spec, owned, payoffs, rows, rules), comm, progress)

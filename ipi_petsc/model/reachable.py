@@ -13,7 +13,7 @@ from ipi_petsc.model.arrays import sorted_without_repeats
 from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.on_demand import checked_store, from_row_functions
+from ipi_petsc.model.on_demand import checked_store, scalar_payoffs, scalar_rows, with_rows_on_demand
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec, checked_count
@@ -90,7 +90,9 @@ def from_reachable(
     spec, arrays = comm.allgather(found and found[0])[0], found[1].arrays() if found else {}
     assert spec is not None
     if not store:
-        return from_row_functions(spec, *_by_numbers(spec, callbacks), comm, rules, False, progress)
+        transitions, payoff = _by_numbers(spec, callbacks)
+        functions = scalar_payoffs(spec, payoff), scalar_rows(spec, transitions)
+        return with_rows_on_demand(spec, *functions, comm, rules, progress)
     kinds = comm.allgather({name: part.dtype for name, part in arrays.items()})[0]
     pairs = Pairs(
         **{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()}, product=None

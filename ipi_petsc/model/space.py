@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.kernels.outcomes import NEAR
 from ipi_petsc.runtime.memory import out_of_memory_explained, range_as_array
 
 _RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
 _STORED_PREFIXES = {"state": "", "action": "action_"}
-_NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
 
 
 class StateSpace(Mapping[str, np.ndarray]):
@@ -124,7 +124,7 @@ class StateSpace(Mapping[str, np.ndarray]):
         if not given.size:
             return np.zeros(given.shape, np.int64)
         if given.dtype.kind == "O" or (points.dtype.kind == "U") != (given.dtype.kind == "U"):
-            raise ModelError(f"{given.ravel().tolist()[0]!r} is not a point of the axis {name!r} ({_glimpse(points)})")
+            raise ModelError(self.not_a_point(name, given.ravel().tolist()[0]))
         if points.dtype.kind == "U":
             place = np.searchsorted(points, given).clip(max=len(points) - 1)
             fits = points[place] == given
@@ -132,10 +132,13 @@ class StateSpace(Mapping[str, np.ndarray]):
             numbers = points.astype(np.float64)
             gaps = np.diff(numbers) if len(points) > 1 else np.ones(1)
             place = np.searchsorted(numbers[:-1] / 2 + numbers[1:] / 2, given)
-            fits = np.abs(numbers[place] - given) <= _NEAR * gaps[np.minimum(place, len(gaps) - 1)]
+            fits = np.abs(numbers[place] - given) <= NEAR * gaps[np.minimum(place, len(gaps) - 1)]
         for stray in given[~fits][:1].tolist():
-            raise ModelError(f"{stray!r} is not a point of the axis {name!r} ({_glimpse(points)})")
+            raise ModelError(self.not_a_point(name, stray))
         return order[place]
+
+    def not_a_point(self, name: str, stray: Any) -> str:
+        return f"{stray!r} is not a point of the axis {name!r} ({_glimpse(self[name][self._orders[name]])})"
 
     def describe(self, state: int) -> str:
         return ", ".join(f"{name}={point.item()!r}" for name, point in self.coordinates(state).items())

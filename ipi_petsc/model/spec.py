@@ -120,8 +120,9 @@ class Spec:
     def action_name(self, action: int) -> str:
         return _name_of("action", action, self.action_labels, self.action_space)
 
-    def row_error(self, state: int, action: int, complaint: str) -> RowError:
-        error = RowError(f"{self.state_name(state)}, {self.action_name(action)}: {complaint}")
+    def row_error(self, state: int, action: int, complaint: str, shock: str = "") -> RowError:
+        place = f"{self.state_name(state)}, {self.action_name(action)}" + f", shock {shock}" * bool(shock)
+        error = RowError(f"{place}: {complaint}")
         error.pair = (int(state), int(action))
         return error
 

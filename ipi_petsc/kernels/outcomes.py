@@ -1,0 +1,137 @@
+"""From the outcomes of shocks to rows of probabilities."""
+
+import numpy as np
+
+from ipi_petsc.kernels.compile import borrowing_kernel, inlined, u
+from ipi_petsc.kernels.rows import sort_row
+
+NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
+STRAY = -(1 << 40)  # stays negative when the offsets of the other axes are added
+
+
+@inlined
+def _interval_of(points: np.ndarray, x: float, per_unit: float) -> int:
+    """The gap between two points that holds x, or the nearest. On an even axis the first guess is right."""
+    low, high = 0, len(points) - 2
+    guess = int(min(max((x - points[0]) * per_unit, 0.0), high))
+    if points[u(guess)] <= x <= points[u(guess + 1)]:
+        return guess
+    while low < high:
+        middle = (low + high + 1) >> 1
+        if points[u(middle)] <= x:
+            low = middle
+        else:
+            high = middle - 1
+    return low
+
+
+@borrowing_kernel
+def locate(
+    points: np.ndarray, offsets: np.ndarray, given: np.ndarray, cells: np.ndarray, steps: np.ndarray, shares: np.ndarray
+) -> None:
+    """Fill ``cells`` with the offset of the point that each number lies on, or ``STRAY``. The points are sorted.
+
+    If ``shares`` is not empty, a number between two points gets the offset of the lower, the step from there to that of
+    the upper, and the upper's share.
+    """
+    per_unit, interpolates = (len(points) - 1) / (points[-1] - points[0]), len(shares) > 0
+    for i in range(len(given)):
+        cell, step, share = STRAY, 0, 0.0
+        if not np.isnan(given[i]):
+            place = u(_interval_of(points, given[i], per_unit))
+            lower, upper = offsets[place], offsets[place + u(1)]
+            along = (given[i] - points[place]) / (points[place + u(1)] - points[place])
+            if interpolates:
+                along = min(max(along, 0.0), 1.0)
+            if abs(along) <= NEAR:
+                cell = lower
+            elif abs(along - 1) <= NEAR:
+                cell = upper
+            elif interpolates:
+                cell, step, share = lower, upper - lower, along
+        cells[i] = cell
+        if interpolates:
+            steps[i], shares[i] = step, share
+
+
+@inlined
+def _add(
+    column: int, chance: float, first: int, stop: int, slots: np.ndarray, columns: np.ndarray, chances: np.ndarray
+) -> int:
+    """To the row that lies from ``first`` to ``stop``. Return its new stop. A stale slot points at another column."""
+    place = first + slots[u(column)]
+    if place < stop and columns[u(place)] == column:
+        chances[u(place)] += chance
+        return stop
+    slots[u(column)], columns[u(stop)], chances[u(stop)] = stop - first, column, chance
+    return stop + 1
+
+
+@inlined
+def _put_in_order(columns: np.ndarray, chances: np.ndarray, first: int, stop: int) -> None:
+    """A stock less a rising demand comes in the opposite order, which is the slowest to sort."""
+    if stop > first and columns[first] > columns[stop - 1]:
+        for k in range((stop - first) >> 1):
+            left, right = u(first + k), u(stop - 1 - k)
+            columns[left], columns[right] = columns[right], columns[left]
+            chances[left], chances[right] = chances[right], chances[left]
+    sort_row(columns, chances, first, stop)
+
+
+@borrowing_kernel
+def merge_outcomes(
+    cells: np.ndarray,
+    weights: np.ndarray,
+    steps: np.ndarray,
+    shares: np.ndarray,
+    slots: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    chances: np.ndarray,
+) -> int:
+    """Fill in a sorted row for each pair. Return the first possible outcome that is a stray, or -1.
+
+    ``cells`` is (pairs, outcomes), and ``weights`` too, or has one row for all. ``steps`` and ``shares`` are as
+    ``locate`` leaves them, with a row for each interpolated axis. ``slots`` is scratch, with a place for each state.
+    """
+    (n_pairs, n_outcomes), n_axes, stop = cells.shape, len(shares), 0
+    row_start[0] = 0
+    for pair in range(n_pairs):
+        first, line = stop, min(pair, len(weights) - 1)
+        for outcome in range(n_outcomes):
+            cell, weight, at = cells[pair, outcome], weights[line, outcome], pair * n_outcomes + outcome
+            if weight == 0:
+                continue
+            if cell < 0:
+                return at
+            for corner in range(1 << n_axes):
+                column, chance = cell, weight
+                for axis in range(n_axes):
+                    is_upper = (corner >> (n_axes - 1 - axis)) & 1
+                    column += is_upper * steps[axis, u(at)]
+                    chance *= shares[axis, u(at)] if is_upper else 1 - shares[axis, u(at)]
+                if chance > 0:
+                    stop = _add(column, chance, first, stop, slots, columns, chances)
+        _put_in_order(columns, chances, first, stop)
+        row_start[pair + 1] = stop
+    return -1
+
+
+@borrowing_kernel
+def weighted_means(amounts: np.ndarray, weights: np.ndarray, means: np.ndarray) -> None:
+    """Over the last axis of ``amounts``, which is (pairs, any, values). ``weights`` has a row for each pair, or one.
+
+    What has no weight counts for nothing. An infinite amount marks an unavailable pair, whose weights may be anything.
+    """
+    for pair in range(amounts.shape[0]):
+        line = min(pair, len(weights) - 1)
+        for other in range(amounts.shape[1]):
+            total = whole = infinite = 0.0
+            for k in range(amounts.shape[2]):
+                amount, weight = amounts[pair, other, k], weights[line, k]
+                if weight != 0:
+                    total += weight * amount
+                    whole += weight
+                    infinite += amount if np.isinf(amount) else 0.0
+            mean = total / whole if whole != 0 else amounts[pair, other, 0]
+            means[pair, other] = mean if infinite == 0 else infinite
