@@ -12,6 +12,7 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.formats.save import write_model
 from ipi_petsc.model.arrays import PairArrays, from_arrays, from_pair_list
+from ipi_petsc.model.dynamics import from_shocks
 from ipi_petsc.model.episodes import from_episodes
 from ipi_petsc.model.functions import from_functions
 from ipi_petsc.model.labels import Labels
@@ -247,6 +248,78 @@ class MDP:
             "progress": progress,
         }
         model = from_functions(sizes, transitions, payoff, facts, communicator_of(comm), Rules(normalize), **how)
+        return mdp_of(with_promise(model, axis), cls)
+
+    @classmethod
+    def from_shocks(
+        cls,
+        step: Callable[..., Any],
+        shocks: Mapping[str, tuple[Any, Any]],
+        costs: Callable[..., Any] | None = None,
+        discount: float | None = None,
+        *,
+        rewards: Callable[..., Any] | None = None,
+        state_space: Mapping[str, Any] | None = None,
+        action_space: Mapping[str, Any] | None = None,
+        interpolate: bool = False,
+        state_labels: Labels | None = None,
+        action_labels: Labels | None = None,
+        normalize: bool = False,
+        substochastic: bool = False,
+        store: bool = True,
+        monotone: str | bool | None = None,
+        progress: bool | None = None,
+        comm: Any = None,
+    ) -> "MDP":
+        """A model from the next state and the payoff of each state, action and shock.
+
+        The functions get three points, whose fields are arrays that broadcast against each other. A point is a named
+        tuple or, with one axis, the bare array.
+
+        Parameters
+        ----------
+        step : callable
+            ``step(state, action, shock)`` returns the next point: a tuple or a dict by axis or, with one axis, the bare
+            array. It is not called for an action that is unavailable, nor checked where the probability is 0.
+        shocks : dict
+            From the name of each to (values, probabilities). They are independent, and there may be none. The
+            probabilities may be a function of (state, action), which returns a list with an entry for each value or
+            an array with the values along its last axis.
+        costs, rewards : callable
+            One of the two, a function of (state, action, shock), whose mean counts. A cost of +inf, or a reward of
+            -inf, at any possible shock marks the action as unavailable.
+        state_space, action_space : dict
+            Both are needed: from the name of each axis to its points.
+        interpolate : bool
+            Share a next state that is off the grid among the corners around it, and hold it to the ends of the axes.
+            Otherwise it is an error.
+        store, monotone, progress
+            As for `from_function`.
+        discount, state_labels, action_labels, normalize, substochastic, comm
+            As for `MDP`.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        A shop with room for 4 pays 3 for a delivery, and 5 for each customer who finds nothing.
+
+        >>> def step(stock, order, demand):
+        ...     return np.maximum(stock + order - demand, 0)
+        >>> def cost(stock, order, demand):
+        ...     lost = np.maximum(demand - stock - order, 0)
+        ...     return np.where(stock + order <= 4, 3 * (order > 0) + 5 * lost, np.inf)
+        >>> shop = ipi.MDP.from_shocks(step, {"demand": ([0, 1, 2], [0.3, 0.4, 0.3])}, costs=cost, discount=0.9,
+        ...                            state_space={"stock": range(5)}, action_space={"order": range(5)})
+        >>> ipi.solve(shop).to_frame().order.tolist()
+        [4, 3, 0, 0, 0]
+        """
+        payoff, facts = payoffs_and_facts(locals())
+        axis = promised_axis(monotone, facts["state_space"])
+        how: dict[str, Any] = {"interpolate": interpolate, "store": store, "progress": progress}
+        model = from_shocks(step, shocks, payoff, facts, communicator_of(comm), Rules(normalize), **how)
         return mdp_of(with_promise(model, axis), cls)
 
     @classmethod

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -41,6 +42,8 @@ def compile_all() -> None:
         solve(model)
     MDP.from_pairs(**shop.to_pairs())
     MDP([[1, 1], [0, 1]], costs=[1, 2], discount=0.5, normalize=True)
+    axes: dict[str, Any] = {"state_space": {"x": 2}, "action_space": {"u": 1}}
+    MDP.from_shocks(lambda x, u, w: w, {"w": ([0, 1], [0.5, 0.5])}, lambda x, u, w: w, **axes)
     _solve_without_a_matrix()
     for model in (gallery.grid(5), shop):
         error_bounds(model, solve(model, "ipi", pc_type="gs").value)

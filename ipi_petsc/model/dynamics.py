@@ -1,0 +1,129 @@
+"""Models from a next point and a payoff for each state, action and shock."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import ModelError
+from ipi_petsc.kernels.outcomes import merge_outcomes, weighted_means
+from ipi_petsc.model.coordinates import points_of_pairs
+from ipi_petsc.model.csr import Csr, starts_of
+from ipi_petsc.model.entries import as_stored
+from ipi_petsc.model.functions import from_pair_functions
+from ipi_petsc.model.grid import Grid, broadcastable, filled
+from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.outcomes import Outcomes
+from ipi_petsc.model.pairs import join_arrays
+from ipi_petsc.model.shocks import Shocks
+from ipi_petsc.model.sources import OfPairs
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.sums import Rules
+from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.memory import require_memory
+
+_BYTES_PER_OUTCOME = 64
+
+
+def from_shocks(
+    step: Callable[..., Any],
+    given: Any,
+    payoff: Callable[..., Any],
+    facts: dict[str, Any],
+    comm: Communicator,
+    rules: Rules,
+    *,
+    interpolate: bool,
+    store: bool,
+    progress: bool | None,
+) -> Model:
+    with comm.failing_together():
+        if not facts["state_space"] or not facts["action_space"]:
+            raise ModelError("from_shocks needs state_space and action_space, whose points its functions get")
+        spec = Spec(facts["state_space"].size, facts["action_space"].size, **facts, marks_unavailable=True)
+        if not callable(step) or not callable(payoff):
+            raise ModelError(f"step and {spec.payoff}s must be functions of (state, action, shock)")
+        shocks = Shocks(given, rules.normalize, spec.substochastic)
+        count = math.prod(shocks.shape)
+        require_memory(_BYTES_PER_OUTCOME * count, f"trying each of the {count:,} outcomes of a pair")
+        rows = _Rows(spec, shocks, step, interpolate)
+    return from_pair_functions(spec, expected_payoff(spec, shocks, payoff), rows, comm, rules, store, progress)
+
+
+def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> OfPairs:
+    """From a function of (state, action, shock)."""
+    points, name = points_of_pairs(spec), f"the {spec.payoff}s"
+
+    def of_block(outcomes: Outcomes) -> np.ndarray:
+        amounts = broadcastable(as_numbers(outcomes.returned_by(payoff, name), name), outcomes.shape, name[:-1])
+        means = _means(outcomes, shocks, amounts)
+        for pair in np.flatnonzero(~np.isfinite(means) & (means != spec.unavailable))[:1]:
+            _refuse_payoff(spec, outcomes.of_pairs([pair]), np.broadcast_to(amounts, outcomes.shape)[[pair]])
+        return means
+
+    def of_pairs(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        return np.concatenate([of_block(block) for block in Outcomes.in_blocks(spec, shocks, points, states, actions)])
+
+    return of_pairs
+
+
+def _means(outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarray:
+    """A shock at a time, from the last. One that the amounts do not depend on takes no work."""
+    n_pairs = outcomes.shape[0]
+    amounts = filled(amounts, (n_pairs, *amounts.shape[1:]), np.float64)
+    for shock in reversed(shocks.each):
+        means = amounts[..., 0]
+        if amounts.shape[-1] > 1:
+            weights, means = as_stored(outcomes.unchecked_chances(shock), np.float64), np.empty(means.shape)
+            weighted_means(amounts.reshape(n_pairs, -1, amounts.shape[-1]), weights, means.reshape(n_pairs, -1))
+        amounts = means
+    return amounts
+
+
+def _refuse_payoff(spec: Spec, pair: Outcomes, amounts: np.ndarray) -> None:
+    """For one pair whose mean is bad. Its probabilities may be to blame, and are checked first."""
+    is_possible = pair.weights().reshape(pair.shape) > 0
+    for place in np.argwhere(is_possible & ~np.isfinite(amounts) & (amounts != spec.unavailable))[:1]:
+        complaint = f"the {spec.payoff} is {amounts[tuple(place)]}"
+        raise pair.error(place, f"{complaint}; an unavailable action is marked by {spec.unavailable:+}")
+
+
+class _Rows:
+    """Called with available pairs, it returns their rows."""
+
+    def __init__(self, spec: Spec, shocks: Shocks, step: Callable[..., Any], interpolate: bool) -> None:
+        assert spec.state_space is not None
+        self._spec, self._shocks, self._step, self._interpolate = spec, shocks, step, interpolate
+        self._points, self._grid = points_of_pairs(spec), Grid(spec.state_space, interpolate)
+        require_memory(4 * spec.n_states, f"a model of {spec.n_states:,} states")
+        self._slots = np.zeros(spec.n_states, np.int32)
+
+    def __call__(self, states: np.ndarray, actions: np.ndarray) -> Csr:
+        blocks = list(map(self._merged, Outcomes.in_blocks(self._spec, self._shocks, self._points, states, actions)))
+        return Csr(
+            starts_of(join_arrays([block.lengths() for block in blocks])),
+            join_arrays([block.columns for block in blocks]),
+            join_arrays([block.probabilities for block in blocks]),
+        )
+
+    def _merged(self, outcomes: Outcomes) -> Csr:
+        shape, weights = outcomes.shape, outcomes.weights()
+        returned = outcomes.returned_by(self._step, "step")
+        try:
+            coordinates = self._grid.coordinates_in(returned, shape)
+            cells, steps, shares = self._grid.locate(coordinates, shape)
+        except ModelError as error:
+            raise outcomes.error([0], f"in step, {error}") from None
+        most = shape[0] * min(weights.shape[1] << len(shares), self._spec.n_states)
+        rows = Csr(np.empty(shape[0] + 1, np.int64), np.empty(most, np.int32), np.empty(most))
+        stray = merge_outcomes(cells.reshape(shape[0], -1), weights, steps, shares, self._slots, *rows)
+        if stray >= 0:
+            place = tuple(map(int, np.unravel_index(stray, shape)))
+            remedy = "" if self._interpolate else ". Keep it on the axis or, for numbers, give interpolate=True"
+            raise outcomes.error(place, f"in the next state, {self._grid.complaint(coordinates, shape, place)}{remedy}")
+        kept = rows.row_start[-1]  # a view would keep the whole alive
+        return (
+            rows if kept == most else Csr(rows.row_start, rows.columns[:kept].copy(), rows.probabilities[:kept].copy())
+        )
