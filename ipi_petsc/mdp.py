@@ -352,9 +352,11 @@ class MDP:
         ----------
         after : array_like of int or callable
             Pair (s, a) moves by row ``after[s, a]`` of ``P``. It is an array (n, m), or a vectorised function as for
-            `from_function`, and is not looked at where the action is unavailable.
-        P : array_like, sparse matrix or KroneckerProduct
-            A row for each post-decision state, and a column for each state. A product from `kron` stays as it is.
+            `from_function`, and is not looked at where the action is unavailable. With chains by axis and
+            ``coordinates``, the function returns a point of ``state_space``.
+        P : array_like, sparse matrix, KroneckerProduct or dict
+            A row for each post-decision state, and a column for each state. A product from `kron` stays as it is. A
+            dict has a square matrix for some of the axes, by name: each moves by its own, and the others stay.
         costs, rewards : array_like or callable
             One of the two: an array (n, m), or a vectorised function.
         n_actions : int, optional
@@ -502,17 +504,20 @@ class MDP:
         """
         return mdp_of(self._model.with_discount(discount), type(self))
 
-    def with_costs(self, costs: Any, *, monotone: str | bool | None = None) -> "MDP":
+    def with_costs(self, costs: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None) -> "MDP":
         """The same transitions, shared and not checked again, with other costs to minimise.
 
         Parameters
         ----------
         costs : array_like or callable
-            For each pair (n, m), for each state (n,), in the order of `to_pairs`, or a vectorised function of (state,
-            action). They cannot make an action available: an array that would is refused, and a function draws a
-            warning.
+            For each pair (n, m), for each state (n,), in the order of `to_pairs`, or a function of the kind that the
+            model was built with. They cannot make an action available: an array that would is refused, and a function
+            draws a warning.
         monotone : str or bool, optional
             As for `from_function`. A promise that was made for the old costs does not pass to the new ones.
+        coordinates : bool, optional
+            True hands the function points, or the objects of `from_reachable`, and False arrays of numbers. It settles
+            a doubt, of which a warning tells, and serves for a model that was loaded.
 
         Returns
         -------
@@ -524,16 +529,20 @@ class MDP:
         >>> ipi.solve(mdp).policy
         array([0, 1, 1])
         """
-        return mdp_of(with_payoffs(self._model, costs, maximize=False, monotone=monotone), type(self))
+        return mdp_of(
+            with_payoffs(self._model, costs, maximize=False, monotone=monotone, coordinates=coordinates), type(self)
+        )
 
-    def with_rewards(self, rewards: Any, *, monotone: str | bool | None = None) -> "MDP":
+    def with_rewards(
+        self, rewards: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None
+    ) -> "MDP":
         """The same transitions, with other rewards to maximise.
 
         Parameters
         ----------
         rewards : array_like or callable
             In any form that `with_costs` takes.
-        monotone : str or bool, optional
+        monotone, coordinates
             As for `with_costs`.
 
         Returns
@@ -545,7 +554,9 @@ class MDP:
         >>> ipi.solve(ipi.gallery.forest().with_rewards([[0, 1], [0, 1], [0, 1]])).value.round(6).tolist()
         [10.0, 10.0, 10.0]
         """
-        return mdp_of(with_payoffs(self._model, rewards, maximize=True, monotone=monotone), type(self))
+        return mdp_of(
+            with_payoffs(self._model, rewards, maximize=True, monotone=monotone, coordinates=coordinates), type(self)
+        )
 
     def to_pairs(self) -> PairArrays:
         """Copies of the model's arrays, with a row for each available pair.

@@ -19,7 +19,7 @@ from ipi_petsc.model.outcomes import Outcomes
 from ipi_petsc.model.pairs import join_arrays
 from ipi_petsc.model.shocks import Shocks
 from ipi_petsc.model.sources import OfPairs
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.spec import CallbackForm, Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_memory
@@ -46,6 +46,7 @@ def from_shocks(
         if not callable(step) or not callable(payoff):
             raise ModelError(f"step and {spec.payoff}s must be functions of (state, action, shock)")
         shocks = Shocks(given, rules.normalize, spec.substochastic)
+        spec = spec.changed(callback_form=CallbackForm(takes_points=True, shocks=shocks, numbers_come_first=False))
         count = math.prod(shocks.shape)
         require_memory(_BYTES_PER_OUTCOME * count, f"trying each of the {count:,} outcomes of a pair")
         rows = _Rows(spec, shocks, step, interpolate)

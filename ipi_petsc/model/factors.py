@@ -23,8 +23,9 @@ _MOST_ROWS = 2**62
 class KroneckerProduct:
     """What ``kron`` returns. Each of its ``factors`` is the size of an identity, or a copy of a matrix."""
 
-    def __init__(self, factors: list[Any]) -> None:
-        self.factors = tuple(factors)
+    def __init__(self, factors: list[Any], names: list[str] | None = None) -> None:
+        """``names`` are what messages call the factors."""
+        self.factors, self.names = tuple(factors), names or [_name_of(place + 1) for place in range(len(factors))]
         shapes = [(factor, factor) if isinstance(factor, int) else factor.shape for factor in factors]
         self.shape = math.prod(int(shape[0]) for shape in shapes), math.prod(int(shape[1]) for shape in shapes)
 
@@ -74,7 +75,7 @@ def kron(*factors: Any) -> KroneckerProduct:
         raise ModelError("kron needs at least one factor")
     copies: list[Any] = []
     for number, factor in enumerate(factors, 1):
-        copies += factor.factors if isinstance(factor, KroneckerProduct) else [_copied(factor, _name_of(number))]
+        copies += factor.factors if isinstance(factor, KroneckerProduct) else [copied_factor(factor, _name_of(number))]
     product = KroneckerProduct(copies)
     if product.shape[0] > _MOST_ROWS or product.shape[1] > MOST_STATES:
         raise ModelError(
@@ -88,7 +89,7 @@ def _name_of(number: int) -> str:
     return f"factor {number} of kron"
 
 
-def _copied(given: Any, name: str) -> Any:
+def copied_factor(given: Any, name: str) -> Any:
     if isinstance(given, numbers.Number | np.bool_):
         if isinstance(given, bool) or not isinstance(given, numbers.Integral) or int(given) < 1:
             raise ModelError(f"{name} must be a matrix, or for an identity a whole number of at least 1, not {given!r}")
@@ -111,8 +112,8 @@ def _check_entries(matrix: Any, name: str) -> None:
 
 def checked_product(product: KroneckerProduct, normalize: bool) -> Kronecker:
     factors = [
-        Factor(factor, factor, None) if isinstance(factor, int) else _stochastic(factor, _name_of(number), normalize)
-        for number, factor in enumerate(product.factors, 1)
+        Factor(factor, factor, None) if isinstance(factor, int) else _stochastic(factor, name, normalize)
+        for factor, name in zip(product.factors, product.names, strict=True)
     ]
     return Kronecker(factors)
 

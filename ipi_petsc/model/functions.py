@@ -16,7 +16,7 @@ from ipi_petsc.model.on_demand import (
     with_rows_on_demand,
 )
 from ipi_petsc.model.sources import OfPairs, RowsOfPairs, blamed
-from ipi_petsc.model.spec import Spec, count_named_actions
+from ipi_petsc.model.spec import CallbackForm, Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
 
@@ -39,7 +39,9 @@ def from_functions(
     """``sizes`` are the numbers of states and of actions, which the axes may give instead."""
     n_states: Any = facts["state_space"].size if facts["state_space"] and sizes[0] is None else sizes[0]
     n_actions: Any = count_named_actions(facts) if sizes[1] is None else sizes[1]
-    spec = Spec(n_states, n_actions, **facts, marks_unavailable=True)
+    is_new = coordinates and facts["action_space"] is not None
+    form = CallbackForm(is_scalar=not vectorized, takes_points=coordinates, numbers_come_first=not is_new)
+    spec = Spec(n_states, n_actions, **facts, marks_unavailable=True, callback_form=form)
     if not callable(transitions) or not callable(payoff):
         raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
     if coordinates:

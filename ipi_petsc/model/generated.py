@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.errors import InputError, ModelError
+from ipi_petsc.errors import InputError, ModelError, RowError
 from ipi_petsc.kernels.rows import survey_rows, tidy_rows
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.entries import as_stored
@@ -211,6 +211,8 @@ def _checked_entries(probabilities: Any, next_states: Any, ndim: int = 1) -> tup
 def blaming_states(block: range) -> Iterator[None]:
     try:
         yield
+    except RowError:  # which names its place already
+        raise
     except Exception as error:
         raise ModelError(f"states {block.start} to {block.stop - 1}: {cause_of(error)}") from error
 

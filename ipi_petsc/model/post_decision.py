@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.model.chains import is_by_axis, product_of_chains, state_after
 from ipi_petsc.model.coordinates import taking_coordinates
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.factors import KroneckerProduct, checked_matrix, checked_product
@@ -16,7 +17,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, computed_model, vectorised_payoffs
 from ipi_petsc.model.packing import PairPacker
 from ipi_petsc.model.sources import AfterSource, blamed
-from ipi_petsc.model.spec import Spec, count_named_actions
+from ipi_petsc.model.spec import CallbackForm, Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit_product, admit_shared, check_agreement
 from ipi_petsc.runtime.communicator import Communicator
@@ -40,14 +41,20 @@ def from_post_decision(
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
         _, payoffs, facts = without_frames(None, payoffs, facts, None, False)
+        if has_chains := is_by_axis(transitions):
+            transitions = product_of_chains(transitions, facts["state_space"])
         matrix: Any = transitions if isinstance(transitions, KroneckerProduct) else as_csr(transitions, "P")
         name = "rewards" if facts["maximize"] else "costs"
         after = after if callable(after) else as_numbers(after, "after")
         payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
         n_actions = _count_actions(n_actions, [after, payoffs], count_named_actions(facts))
         spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
+        if coordinates:
+            is_new = has_chains or spec.action_space is not None
+            spec = spec.changed(callback_form=CallbackForm(takes_points=True, numbers_come_first=not is_new))
         is_copied = not checked_store(store)  # the model will go on reading them
-        after = _table(after, "after", spec, coordinates, is_copied)
+        returns_point = has_chains and coordinates and callable(after)
+        after = state_after(spec, after) if returns_point else _table(after, "after", spec, coordinates, is_copied)
         payoffs = _table(payoffs, name, spec, coordinates, is_copied)
         product = None if store and not isinstance(matrix, KroneckerProduct) else _checked(matrix, spec, rules)
     if product and not store:

@@ -16,7 +16,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, scalar_payoffs, scalar_rows, with_rows_on_demand
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.space import StateSpace
-from ipi_petsc.model.spec import Spec, checked_count
+from ipi_petsc.model.spec import CallbackForm, Spec, checked_count
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.communicator import Communicator
@@ -184,6 +184,7 @@ def _explored(
         "state_space": _subspace(facts["state_space"], state_labels),
         "action_space": _subspace(facts["action_space"], action_labels) if action_labels else None,
         "state_sets": {"init": np.sort(state_of[:n_starts]).astype(np.int64)},
+        "callback_form": CallbackForm(is_scalar=True, takes_labels=True),
     }
     spec = Spec(len(states), max(len(actions), 1), **facts | names)
     csr = np.asarray(row_start), state_of[np.asarray(columns)], np.asarray(chances)

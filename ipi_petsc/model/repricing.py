@@ -7,11 +7,12 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.frames import in_order_of_pairs
-from ipi_petsc.model.generated import blaming_states, one_for_each
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.on_demand import some_absent_pairs, vectorised_payoffs, with_new_payoffs
+from ipi_petsc.model.on_demand import some_absent_pairs, with_new_payoffs
+from ipi_petsc.model.payoff_forms import payoffs_of
 from ipi_petsc.model.promise import with_promise
+from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import checked_costs, refuse_idle_states
 
@@ -19,10 +20,12 @@ _BLOCK_STATES_BY_ACTIONS = 1 << 16
 _LEAST_TRIES = 10_000_000
 
 
-def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any) -> Model:
+def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> Model:
     """The model with a user's new costs or rewards. An earlier promise of monotonicity ends here. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
     plain = model.without_promise()
+    if callable(given):
+        given = payoffs_of(plain, spec, given, coordinates)
     repriced = _with_computed_payoffs(plain, spec, given) if plain.transitions.has_long_passes else None
     return with_promise(repriced or _with_listed_payoffs(plain, spec, given), monotone)
 
@@ -32,7 +35,7 @@ def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None
     if callable(given):
         with model.comm.failing_together():
             _warn_if_any_is_priced(spec, given, *some_absent_pairs(model))
-        return with_new_payoffs(model, spec, vectorised_payoffs(spec, given))
+        return with_new_payoffs(model, spec, given)
     n, m, name = spec.n_live_states, spec.n_actions, spec.payoff + "s"
     with model.comm.failing_together():
         table = as_numbers(in_order_of_pairs(given, spec, name), name)
@@ -46,16 +49,16 @@ def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None
     return with_new_payoffs(model, spec, lambda s, a: table[s] if table.ndim == 1 else table[s, a])
 
 
-def _warn_if_any_is_priced(spec: Spec, function: Any, states: np.ndarray, actions: np.ndarray) -> None:
+def _warn_if_any_is_priced(spec: Spec, function: OfPairs, states: np.ndarray, actions: np.ndarray) -> None:
     for pair in np.flatnonzero(_is_priced(spec, function, states, actions) if len(states) else [])[:1]:
         warn_of_input(_stays_unavailable(spec, states[pair], actions[pair]))
 
 
-def _is_priced(spec: Spec, function: Any, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+def _is_priced(spec: Spec, function: OfPairs, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Empty if the function fails, since it may have been written for the available pairs alone."""
     try:
         with np.errstate(all="ignore"):
-            return np.isfinite(one_for_each(function, states.copy(), actions.copy(), spec.payoff))
+            return np.isfinite(function(states.copy(), actions.copy()))
     except Exception:
         return np.zeros(0, bool)
 
@@ -104,15 +107,14 @@ def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
         yield block, slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
 
 
-def _from_function(model: Model, function: Any) -> np.ndarray:
-    payoffs, name = np.zeros(len(model.pairs.costs)), f"the {model.spec.payoff}s"
-    for block, pairs, states in _blocks(model):
-        with blaming_states(block):
-            payoffs[pairs] = one_for_each(function, states, model.pairs.actions[pairs].astype(np.int64), name)
+def _from_function(model: Model, function: OfPairs) -> np.ndarray:
+    payoffs = np.zeros(len(model.pairs.costs))
+    for _, pairs, states in _blocks(model):
+        payoffs[pairs] = function(states, model.pairs.actions[pairs].astype(np.int64))
     return payoffs
 
 
-def _warn_of_absent_pairs(model: Model, function: Any, payoffs: np.ndarray) -> None:
+def _warn_of_absent_pairs(model: Model, function: OfPairs, payoffs: np.ndarray) -> None:
     """The model has no transitions for a pair that was unavailable, whatever the function now says of it.
 
     Where the model's pairs were listed, a function that calls nothing unavailable says nothing of the others.

@@ -5,7 +5,7 @@ import itertools
 import numbers
 from collections.abc import Container, Mapping, Sized
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,6 +15,17 @@ from ipi_petsc.model.space import StateSpace
 
 ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1
+
+
+class CallbackForm(NamedTuple):
+    """What kind of function gave a model its payoffs, and so may give it new ones."""
+
+    is_scalar: bool = False
+    takes_points: bool = False
+    takes_labels: bool = False
+    shocks: Any = None
+    # Earlier releases gave every function for new payoffs arrays of numbers, whatever the model was built with.
+    numbers_come_first: bool = True
 
 
 @dataclass(frozen=True)
@@ -36,6 +47,7 @@ class Spec:
     marks_unavailable: bool = field(default=False, compare=False)  # by its payoffs, rather than by listing the others
     payoffs_to_choose: str | None = field(default=None, compare=False)  # the error for what needs payoffs, if any does
     action_space: StateSpace | None = field(default=None, compare=False)
+    callback_form: CallbackForm = field(default=CallbackForm(), compare=False)
 
     def __post_init__(self) -> None:
         for name, checked in (
