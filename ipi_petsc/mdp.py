@@ -33,6 +33,7 @@ from ipi_petsc.runtime.notebook import html_table
 _LOOKS_LIKE_DATA = frozenset([
     "P", "Q", "R", "T", "c", "g", "r", "cost", "costs", "reward", "rewards", "payoffs", "transitions", "gamma", "beta",
     "discount_factor", "mode", "horizon", "target", "terminal", "normalize", "substochastic",
+    "continuous_time", "discount_rate",
 ])  # fmt: skip
 
 
@@ -49,8 +50,9 @@ class MDP:
     costs, rewards : array_like
         One of the two; costs are minimised and rewards maximised. They come per pair (n, m), per state (n,), or per
         transition (shaped like ``P``). A cost of +inf, or a reward of -inf, marks an action as unavailable.
-    discount : float, optional
-        γ, from 0 to 1. It may be left out where it is not used, as for a target, a horizon or the average.
+    discount : float or array_like, optional
+        γ, from 0 to 1: one number, or one for each state (n,) or each pair (n, m). It may be left out where it is not
+        used, as for a target, a horizon or the average.
     action_axis : {0, 1, 2}, optional
         The axis of the actions in a 3-D ``P``. It is needed only if the shape has several readings.
     state_labels, action_labels : sequence, optional
@@ -62,6 +64,10 @@ class MDP:
         Divide each row by its sum, however far that is from 1.
     substochastic : bool
         What a row lacks of 1 is the chance that the episode ends. One more state, the last, then stands for "ended".
+    continuous_time : bool
+        The transitions are rates, with or without a generator's diagonal, and the payoffs are for a unit of time.
+    discount_rate : float, optional
+        In continuous time, in place of ``discount``: what is paid at time t counts exp(-discount_rate * t).
     comm : communicator, optional
         The ranks that hold the model; by default all.
     local : bool
@@ -90,7 +96,7 @@ class MDP:
         self,
         P: Any,
         costs: Any = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Any = None,
         action_axis: int | None = None,
@@ -100,6 +106,8 @@ class MDP:
         action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         comm: Any = None,
         local: bool = False,
         copy: bool = True,
@@ -130,7 +138,7 @@ class MDP:
         actions: Any,
         P: Any,
         costs: Any = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Any = None,
         state_labels: Labels | None = None,
@@ -139,6 +147,8 @@ class MDP:
         action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         comm: Any = None,
         copy: bool = True,
     ) -> "MDP":
@@ -153,6 +163,8 @@ class MDP:
         costs, rewards : array_like
             One of the two: for each pair, for each state, or for each transition.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm, copy
+            As for `MDP`.
+        continuous_time, discount_rate
             As for `MDP`.
 
         Returns
@@ -177,7 +189,7 @@ class MDP:
         n_actions: int | None,
         transitions: Callable[..., Any],
         costs: Callable[..., Any] | None = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Callable[..., Any] | None = None,
         vectorized: bool = False,
@@ -188,6 +200,8 @@ class MDP:
         action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | None = None,
         progress: bool | None = None,
@@ -223,6 +237,8 @@ class MDP:
             Whether to show how far the work is; by default only on a terminal or in a notebook.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
             As for `MDP`.
+        continuous_time, discount_rate
+            As for `MDP`.
 
         Returns
         -------
@@ -256,7 +272,7 @@ class MDP:
         step: Callable[..., Any],
         shocks: Mapping[str, tuple[Any, Any]],
         costs: Callable[..., Any] | None = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Callable[..., Any] | None = None,
         state_space: Mapping[str, Any] | None = None,
@@ -266,6 +282,8 @@ class MDP:
         action_labels: Labels | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | None = None,
         progress: bool | None = None,
@@ -296,6 +314,8 @@ class MDP:
         store, monotone, progress
             As for `from_function`.
         discount, state_labels, action_labels, normalize, substochastic, comm
+            As for `MDP`.
+        continuous_time, discount_rate
             As for `MDP`.
 
         Returns
@@ -328,7 +348,7 @@ class MDP:
         after: Any,
         P: Any,
         costs: Any = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Any = None,
         n_actions: int | None = None,
@@ -339,6 +359,8 @@ class MDP:
         action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | None = None,
         progress: bool | None = None,
@@ -364,6 +386,8 @@ class MDP:
         coordinates, store, monotone, progress
             As for `from_function`.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
+            As for `MDP`.
+        continuous_time, discount_rate
             As for `MDP`.
 
         Returns
@@ -394,7 +418,7 @@ class MDP:
         actions: Callable[[Any], Iterable[Hashable]],
         transitions: Callable[[Any, Any], Any],
         costs: Callable[[Any, Any], float] | None = None,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         rewards: Callable[[Any, Any], float] | None = None,
         max_states: int = MOST_EXPLORED,
@@ -402,6 +426,8 @@ class MDP:
         action_space: Mapping[str, Any] | None = None,
         normalize: bool = False,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         store: bool = True,
         progress: bool | None = None,
         comm: Any = None,
@@ -427,6 +453,8 @@ class MDP:
         store, progress
             As for `from_function`.
         discount, normalize, substochastic, comm
+            As for `MDP`.
+        continuous_time, discount_rate
             As for `MDP`.
 
         Returns
@@ -454,11 +482,13 @@ class MDP:
     def from_gymnasium(
         cls,
         env: Any,
-        discount: float | None = None,
+        discount: Any = None,
         *,
         state_space: Mapping[str, Any] | None = None,
         action_space: Mapping[str, Any] | None = None,
         substochastic: bool = False,
+        continuous_time: bool = False,
+        discount_rate: float | None = None,
         comm: Any = None,
     ) -> "MDP":
         """A model from one of Gymnasium's toy-text environments. Its rewards are maximised.
@@ -472,6 +502,8 @@ class MDP:
             the process draws a warning.
         discount, state_space, action_space, substochastic, comm
             As for `MDP`.
+        continuous_time, discount_rate
+            They are refused, since an environment moves in steps.
 
         Returns
         -------
@@ -485,13 +517,13 @@ class MDP:
         """
         return mdp_of(from_episodes(env, locals(), communicator_of(comm)), cls)
 
-    def with_discount(self, discount: float) -> "MDP":
-        """The same model with another discount factor. The two share their storage.
+    def with_discount(self, discount: Any = None, *, discount_rate: float | None = None) -> "MDP":
+        """The same model with another discount. The two share their storage.
 
         Parameters
         ----------
-        discount : float
-            From 0 to 1.
+        discount, discount_rate
+            One of the two, as for `MDP`.
 
         Returns
         -------
@@ -502,7 +534,7 @@ class MDP:
         >>> ipi.gallery.forest().with_discount(0.5).discount
         0.5
         """
-        return mdp_of(self._model.with_discount(discount), type(self))
+        return mdp_of(self._model.with_discount(discount, discount_rate), type(self))
 
     def with_costs(self, costs: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None) -> "MDP":
         """The same transitions, shared and not checked again, with other costs to minimise.
@@ -565,7 +597,7 @@ class MDP:
         -------
         tuple
             (states, actions, P, costs or rewards). Unpacked with ``**`` into `from_pairs`, it also passes on the
-            discount factor, the sense and the labels.
+            discount, the sense and the names. In continuous time, P has the rates without a diagonal.
 
         Examples
         --------
@@ -625,8 +657,18 @@ class MDP:
 
     @property
     def discount(self) -> Any:
-        """The discount factor, or None if it was left out."""
-        return self._model.spec.given_discount
+        """The discount factor, or the array of them; None if it was left out, and in continuous time."""
+        return self._model.spec.time_keywords().get("discount")
+
+    @property
+    def continuous_time(self) -> bool:
+        """Whether the model has rates, and not steps."""
+        return bool(self._model.spec.continuous_time)
+
+    @property
+    def discount_rate(self) -> float | None:
+        """In continuous time, unless it was left out."""
+        return self._model.spec.discount_rate
 
     @property
     def maximize(self) -> bool:
@@ -670,7 +712,7 @@ class MDP:
 
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
-        discount = "no discount given" if self.discount is None else f"discount {self.discount}"
+        discount = "continuous time, " * self.continuous_time + self._model.spec.describe_discount()
         return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}>"
 
     def _repr_html_(self) -> str:
@@ -684,7 +726,8 @@ class MDP:
             f"pairs{share}": transitions.describe_pairs(),
             f"transitions{share}": f"{transitions.n_entries:,}",
             "aim": "maximise rewards" if self.maximize else "minimise costs",
-            "discount": self.discount if spec.has_discount else "not given",
+            "time": "continuous" if spec.continuous_time else "",
+            "discount": spec.describe_discount().removeprefix("discount ") if spec.has_discount else "not given",
             "sets of states": ", ".join(spec.state_sets),
             f"memory{share}": size_text(self.nbytes),
         }

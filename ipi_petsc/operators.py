@@ -2,6 +2,7 @@
 
 All are collective, take and return vectors over all states, and use the user's sign and numbering.
 They are for any V, and so search every action, whatever ``monotone`` promises.
+In continuous time, a step lasts until the next jump.
 """
 
 from typing import Any
@@ -9,12 +10,18 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.answers.policies import chain_of, pairs_of
+from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.vectors import own_costs_to_go
+from ipi_petsc.model.plain_form import PlainForm
+from ipi_petsc.model.rates import jumps_of
+from ipi_petsc.model.walks import Policy
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.outer.bellman import after_greedy_step
+
+
+def _form_of(mdp: MDP, caller: str) -> PlainForm:
+    return PlainForm.of_one_step(model_of(mdp, caller).without_promise())
 
 
 def bellman(mdp: MDP, value: Any) -> np.ndarray:
@@ -37,9 +44,9 @@ def bellman(mdp: MDP, value: Any) -> np.ndarray:
     >>> ipi.bellman(ipi.gallery.forest(), 0).tolist()
     [0.0, 1.0, 4.0]
     """
-    model = model_of(mdp, "bellman").without_promise()
-    with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
-        return model.comm.concatenate(model.signed(iterate.best_q))
+    form = _form_of(mdp, "bellman")
+    with after_greedy_step(form.model, form.costs_to_go(value)) as iterate:
+        return form.gathered(form.model.signed(iterate.best_q))
 
 
 def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
@@ -62,9 +69,9 @@ def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     >>> ipi.bellman_residual(ipi.gallery.forest(), [0, 0, 0]).tolist()
     [0.0, -1.0, -4.0]
     """
-    model = model_of(mdp, "bellman_residual").without_promise()
-    with after_greedy_step(model, own_costs_to_go(model, value)) as iterate:
-        return model.comm.concatenate(model.signed(-iterate.gap))
+    form = _form_of(mdp, "bellman_residual")
+    with after_greedy_step(form.model, form.costs_to_go(value)) as iterate:
+        return form.gathered(form.model.signed(-iterate.gap))
 
 
 def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
@@ -89,10 +96,11 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
     >>> ipi.greedy_policy(ipi.gallery.forest(), 0)
     array([0, 1, 0])
     """
-    model = model_of(mdp, "greedy_policy").without_promise()
-    own_value = own_costs_to_go(model, value)
-    with after_greedy_step(model, own_value, None if current is None else pairs_of(model, current)) as iterate:
-        return model.comm.concatenate(iterate.actions())
+    form = _form_of(mdp, "greedy_policy")
+    own_value = form.costs_to_go(value)
+    kept = None if current is None else form.policy(Policy(pairs_of(form.given, current))).pairs
+    with after_greedy_step(form.model, own_value, kept) as iterate:
+        return form.gathered(iterate.actions())
 
 
 def q_values(mdp: MDP, value: Any) -> np.ndarray:
@@ -115,15 +123,16 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     >>> ipi.q_values(ipi.gallery.forest(), 10).round(6).tolist()
     [[9.0, 9.0], [9.0, 10.0], [13.0, 11.0]]
     """
-    model = model_of(mdp, "q_values")
+    form = _form_of(mdp, "q_values")
+    model = form.model
     require_memory(8 * mdp.n_states * mdp.n_actions, "the table of Q-values")
-    local = with_ghosts(model.layout, own_costs_to_go(model, value))
+    local = with_ghosts(model.layout, form.costs_to_go(value))
     continuations = model.transitions.continuations(model.discount, local)
     table, own_states = np.full((len(model.owned), mdp.n_actions), np.inf), np.arange(len(model.owned))
     with model.comm.failing_together():
         for block in model.transitions.blocks():
             table[block.at_pairs(own_states), block.actions] = block.costs + continuations(block)
-    return model.comm.concatenate(model.signed(table).ravel()).reshape(mdp.n_states, mdp.n_actions)
+    return model.comm.concatenate(model.signed(form.trimmed(table)).ravel()).reshape(mdp.n_states, mdp.n_actions)
 
 
 def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
@@ -139,7 +148,7 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
     Returns
     -------
     P : scipy.sparse.csr_matrix
-        Pπ.
+        Pπ; in continuous time, the generator.
     payoffs : ndarray
         gπ.
 
@@ -150,5 +159,8 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
     ([[0.1, 0.9, 0.0], [0.1, 0.0, 0.9], [1.0, 0.0, 0.0]], [0.0, 0.0, 2.0])
     """
     model = model_of(mdp, "policy_chain")
-    chain = chain_of(model, policy).all_pairs().expanded()
-    return chain.matrix(model.n_states), model.spec.shown_payoffs(chain.payoffs)
+    spec, chain = model.spec, chain_of(model, policy_of(model, policy)).all_pairs().expanded()
+    if not spec.continuous_time:
+        return chain.matrix(model.n_states), spec.shown_payoffs(chain.payoffs)
+    jumps = jumps_of(spec, chain)
+    return sp.csr_matrix(jumps.matrix(model.n_states) - sp.diags(jumps.sums())), spec.shown_payoffs(chain.payoffs)

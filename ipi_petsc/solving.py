@@ -10,7 +10,7 @@ from ipi_petsc.answers.solution import Solution, solution_of
 from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.vectors import own_costs_to_go, own_values
+from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow
@@ -21,6 +21,7 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.bounds import discounted_bounds
 from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.criteria.plain_question import PlainQuestion
 from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
 
@@ -175,7 +176,9 @@ def solve(
     solution = None
     try:
         with stop.deferring_signals(), out_of_memory_explained(), using_threads(settings.threads) as pool:
-            solution = solution_of(*answer(model, settings, inherited, stop, started), model, pool)
+            question = PlainQuestion(model, settings)
+            found, run = answer(question.form.model, question.settings, inherited, stop, started)
+            solution = solution_of(question.lifted(found), run, model, pool)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
             _interrupted[:] = [solution]
@@ -231,10 +234,11 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """
     model = model_of(mdp, "error_bounds")
     model.spec.require_discount()
-    if model.discount < 1:
-        return model.comm.concatenate(discounted_bounds(model, own_costs_to_go(model, value)))
+    question = PlainQuestion(model, Settings(method="auto"))
+    if (form := question.form).model.discount < 1:
+        return form.gathered(discounted_bounds(form.model, form.costs_to_go(value)))
     given = own_values(model, value, "value", allows_infinity=True)
-    found = answer(model, Settings(method="auto"), {}, StopRequest(model.comm), now())[0]
+    found = question.lifted(answer(form.model, question.settings, {}, StopRequest(model.comm), now())[0])
     with np.errstate(invalid="ignore"):
         distance = np.where(given == found.value, 0.0, np.abs(given - found.value))
     return model.comm.concatenate((distance + found.bounds) * (1 + 2 * EPS))

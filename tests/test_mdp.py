@@ -15,8 +15,8 @@ def test_the_discount_factor_and_attributes():
 
     mdp = ipi.MDP([RUN, REPAIR], costs=COSTS, discount=Scalar())
     assert mdp.discount == 0.5
-    with pytest.raises(ipi.ModelError, match="one number, not 3"):
-        mdp.with_discount(np.array([0.9, 0.8, 0.7]))
+    with pytest.raises(ipi.ModelError, match="expected one number, .3,. for one per state"):
+        mdp.with_discount(np.array([0.9, 0.8]))
     with pytest.raises(AttributeError, match="does not change"):
         mdp.costs = 2 * COSTS
 

@@ -189,6 +189,9 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
     """
     model = model_of(mdp, "analyze")
     model.comm.require_one_process("analyze")
+    if not model.spec.is_plain:
+        what = "continuous time" if model.spec.continuous_time else "a discount for each pair"
+        raise OptionError(f"analyze applies the theory of steps with one discount factor, and not of {what}")
     model.spec.require_discount()
     if mdp.discount == 1:
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")

@@ -1,13 +1,13 @@
 """The value of one policy."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.answers.policies import chain_of, pairs_of, stages_of
+from ipi_petsc.answers.policies import chain_of, policy_of, stages_of
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
@@ -22,6 +22,7 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.chain import DEFAULT_MAX_ITER, ChainSolve
 from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.criteria.plain_question import PlainQuestion
 from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
 from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.tolerance import Tolerance
@@ -127,18 +128,21 @@ def evaluate_policy(
         if horizon is None and asks_for_ksp(inherited | settings.petsc_options):
             settings.method = "ipi"
     stop = StopRequest(model.comm, settings.time_limit)
+    question = PlainQuestion(model, settings)
+    form = question.form
     if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
-        stages = [pairs_of(model, stage) for stage in stages_of(model, policy, settings.horizon)]
-        return _under_criterion(model, settings, inherited, stop, started, stages)
-    chain = chain_of(model, policy)
-    if model.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
-        return _under_criterion(chain, settings, inherited, stop, started)
-    return _discounted(chain, settings, inherited, stop, started, keep_iterates)
+        stages = [form.policy(policy_of(model, stage)).pairs for stage in stages_of(model, policy, settings.horizon)]
+        return _under_criterion(form.model, question, inherited, stop, started, stages)
+    chain = chain_of(form.model, form.policy(policy_of(model, policy)))
+    if chain.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
+        return _under_criterion(chain, question, inherited, stop, started)
+    return _discounted(chain, question, inherited, stop, started, keep_iterates)
 
 
 def _discounted(
-    chain: Model, settings: Settings, inherited: Options, stop: StopRequest, started: float, keep_iterates: bool
+    chain: Model, question: PlainQuestion, inherited: Options, stop: StopRequest, started: float, keep_iterates: bool
 ) -> Evaluation:
+    settings, n = question.settings, question.form.given.n_states
     chain.spec.require_payoffs()
     start = own_values(chain, 0 if settings.initial_value is None else settings.initial_value, "value")
     with (
@@ -150,27 +154,30 @@ def _discounted(
         stage.iterate.set_value(chain.signed(start))
         solve = ChainSolve(stage, keep_iterates, started)
         status, residual = solve.run(), stage.iterate.residual
-        value = chain.comm.concatenate(chain.signed(stage.iterate.whole_value()))
+        value = question.form.gathered(chain.signed(stage.iterate.whole_value()))
     if status != "converged" and chain.comm.rank == 0:
         message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
         warn_of_convergence(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type")
-    return Evaluation(value, status == "converged", status, residual, solve.iterations, solve.history)
+    history = [replace(step, value=step.value[:n]) if step.value is not None else step for step in solve.history]
+    return Evaluation(value, status == "converged", status, residual, solve.iterations, history)
 
 
 def _under_criterion(
     chain: Model,
-    settings: Settings,
+    question: PlainQuestion,
     inherited: Options,
     stop: StopRequest,
     started: float,
     stages: list[np.ndarray] | None = None,
 ) -> Evaluation:
     """A model with one action a state is solved like any other. Its history has an entry for each outer step."""
+    settings = question.settings
     settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
     if settings.method == "ipi":
         settings.max_inner_iter = settings.max_inner_iter or DEFAULT_MAX_ITER
     with stop.deferring_signals(), using_threads(settings.threads):
         found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
+    found = question.lifted(found)
     comm, converged = chain.comm, found.ending.converged
     if not converged and comm.rank == 0:
         warn_of_convergence(f"not converged: {found.ending.reason}")

@@ -33,7 +33,12 @@ def policy_of(model: Model, given: Any) -> Policy:
         elif not sp.issparse(given):
             given = _from_sequence(spec, given)
         if given.ndim == 2:
-            return _mixed(model, given)
+            policy = _mixed(model, given)
+            if spec.continuous_time and len(policy.pairs) > len(model.owned):
+                raise OptionError(
+                    "a policy that chooses at random has no meaning in continuous time, which has no steps"
+                )
+            return policy
         actions = own_part(model, given, "policy")
         if spec.can_end and len(actions) and model.owned.stop == spec.n_states:  # it has no choice
             actions = np.append(actions[:-1], model.transitions.action_of_last_state())
@@ -59,9 +64,9 @@ def stages_of(model: Model, given: Any, steps: int) -> list[Any]:
     return [dataclasses.replace(given, policy=stage) for stage in stages[:steps]] or [given]
 
 
-def chain_of(model: Model, given: Any) -> Model:
+def chain_of(model: Model, policy: Policy) -> Model:
     """The model whose one action in each state does what the policy does. Collective."""
-    pairs, starts, chances = policy_of(model, given)
+    pairs, starts, chances = policy
     if not model.comm.any(len(pairs) > len(model.owned)):
         return model.restricted_to(pairs)
     assert starts is not None and chances is not None

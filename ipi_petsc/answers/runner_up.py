@@ -5,6 +5,7 @@ import numpy as np
 from ipi_petsc.answers.fields import SolutionFields
 from ipi_petsc.answers.matching import matched
 from ipi_petsc.errors import OptionError
+from ipi_petsc.model.discounts import discounts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.names import axis_columns, labels_at
 from ipi_petsc.model.transitions.interface import PairFunction, PairList
@@ -44,16 +45,24 @@ class _RunnerUp:
             self._policy, is_available = model.transitions.find_pairs(np.arange(len(model.owned)), self._actions)
             if not is_available.all():
                 raise OptionError("the solution is not of this model: some of its actions are not available")
-        self._continuations = self._expectation_of(following)
-        self._next_gains = None if solution.gain is None else self._expectation_of(solution.gain)
+        self._continuations = self._continuations_of(following)
+        self._next_gains = None if solution.gain is None else self._expectation_of(solution.gain, 1.0)
 
     def _own(self, vector: np.ndarray) -> np.ndarray:
         return own_part(self._model, vector, "the solution")
 
-    def _expectation_of(self, vector: np.ndarray) -> PairFunction:
-        """Discounted, and in costs."""
+    def _continuations_of(self, value: np.ndarray) -> PairFunction:
+        """In continuous time, ΛPV differs between two actions as the rate at which V changes does."""
+        spec, first = self._model.spec, self._model.owned.start
+        if (table := spec.discounts) is None or self._solution.criterion != "total":
+            return self._expectation_of(value, spec.uniform_rate or self._solution.discount)
+        expected = self._expectation_of(value, 1.0)
+        return lambda block: discounts_of(table, first + block.states_of_pairs(), block.actions) * expected(block)
+
+    def _expectation_of(self, vector: np.ndarray, factor: float) -> PairFunction:
+        """In costs."""
         local = with_ghosts(self._model.layout, (-1.0 if self._solution.maximize else 1.0) * self._own(vector))
-        return self._model.transitions.continuations(self._solution.discount, local)
+        return self._model.transitions.continuations(factor, local)
 
     def _q_values(self, block: PairList) -> np.ndarray:
         return self._continuations(block) + (block.costs if self._pays else 0.0)

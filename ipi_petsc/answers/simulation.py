@@ -29,7 +29,11 @@ class Simulation:
     actions : ndarray of int
         Their numbers, of shape (runs, steps).
     payoffs : ndarray
-        That of each step's state and action, in the model's own sign and not discounted.
+        That of each step's state and action, in the model's own sign and not discounted. In continuous time it is
+        for a unit of time.
+    times : ndarray or None
+        In continuous time, where a step is a jump: when each state was entered, of shape (runs, steps + 1). After a
+        state that is never left they are infinite.
 
     Examples
     --------
@@ -41,6 +45,7 @@ class Simulation:
     actions: np.ndarray
     payoffs: np.ndarray
     _spec: Spec = field(compare=False)
+    times: np.ndarray | None = None
 
     if not TYPE_CHECKING:  # which would then accept any name
 
@@ -81,8 +86,11 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
     with out_of_memory_explained():
         runs, steps = np.indices(actions.shape).reshape(2, -1)
         named = named_columns(spec, simulation.states[:, :-1].ravel(), actions.ravel())
-    named = {name + "_axis" * (name in ("run", "step", "payoff")): cells for name, cells in named.items()}
-    return {"run": runs, "step": steps} | named | {"payoff": simulation.payoffs.ravel()}
+    first = {"run": runs, "step": steps} | (
+        {} if simulation.times is None else {"time": simulation.times[:, :-1].ravel()}
+    )
+    named = {name + "_axis" * (name in (*first, "payoff")): cells for name, cells in named.items()}
+    return first | named | {"payoff": simulation.payoffs.ravel()}
 
 
 def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None) -> Simulation:
@@ -98,7 +106,7 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     start : state or array_like
         One state, by its number, its label or its point; or a distribution over the states.
     steps, runs : int
-        The length of each run, and their number.
+        The length of each run, which in continuous time counts its jumps, and their number.
     seed : optional
         Whatever ``numpy.random.default_rng`` takes.
 
@@ -117,7 +125,8 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
         for name, count, least in (("steps", steps, 0), ("runs", runs, 1)):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
                 raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}")
-        require_memory(24 * runs * (steps + 1), f"a simulation of {runs:,} runs of {steps:,} steps", OptionError)
+        width = 48 if model.spec.continuous_time else 24
+        require_memory(width * runs * (steps + 1), f"a simulation of {runs:,} runs of {steps:,} steps", OptionError)
         first = start_of(model.spec, start)
         try:
             generator = np.random.default_rng(seed)
@@ -131,4 +140,12 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     together = max(_STEPS_PER_CALL // (steps + 1), 1)
     for part in (slice(run, run + together) for run in range(0, runs, together)):
         walker.walk(states[part], actions[part], payoffs[part])
-    return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec)
+    times = None if walker.jump_rates is None else _times(walker.jump_rates, states, generator)
+    return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec, times)
+
+
+def _times(jump_rates: np.ndarray, states: np.ndarray, generator: np.random.Generator) -> np.ndarray:
+    rates, times = jump_rates[states[:, :-1]], np.zeros(states.shape)
+    times[:, 1:] = np.inf
+    np.divide(generator.standard_exponential(rates.shape), rates, out=times[:, 1:], where=rates > 0)
+    return np.cumsum(times, axis=1, out=times)

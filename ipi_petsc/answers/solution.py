@@ -65,7 +65,8 @@ class Solution(SolutionFields):
     method, seconds
         The method, and the time that it took without compiling.
     criterion, target, avoid, horizon, discount, maximize
-        The question. Sets of states are masks.
+        The question. Sets of states are masks. Of several discount factors it is the greatest, and in continuous time
+        that for a unit of time.
     state_labels, action_labels, state_space, action_space
         The model's.
     checkpoint_error : str or None
@@ -260,9 +261,9 @@ class Solution(SolutionFields):
         return html_table(facts, ("Solution", "")) + html_table(rows, list(table))
 
 
-def solution_of(found: Answer, run: Run, given: Model, pool: ThreadPool) -> Solution:
-    """``given`` is the user's own model, which the run's may differ from in its discount. Collective."""
-    model, settings, promise = run.model, run.settings, run.model.transitions.promise
+def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solution:
+    """``model`` is the user's own model, which the run's may be another form of. Collective."""
+    settings, promise = run.settings, run.model.transitions.promise
     caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
     solution = Solution(
         found.value,
@@ -276,7 +277,7 @@ def solution_of(found: Answer, run: Run, given: Model, pool: ThreadPool) -> Solu
         history=run.history,
         method=str(settings.method),
         seconds=0.0,
-        discount=model.discount,
+        discount=model.discount if settings.criterion == "total" else 1.0,
         maximize=settings.criterion == "max_reach" if settings.criterion.endswith("reach") else model.spec.maximize,
         states=model.owned,
         state_labels=model.spec.state_labels,
@@ -289,7 +290,7 @@ def solution_of(found: Answer, run: Run, given: Model, pool: ThreadPool) -> Solu
         state_space=model.spec.state_space,
         action_space=model.spec.action_space,
         monotone=promise,
-        _model=weakref.ref(given),
+        _model=weakref.ref(model),
         **found.more,  # type: ignore[arg-type]
     )
     if settings.gather and model.comm.size > 1:

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.answers.policies import chain_of
+from ipi_petsc.answers.policies import chain_of, policy_of
 from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.selections import start_of
@@ -42,7 +42,7 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     [0.1, 0.09, 0.81]
     """
     model = model_of(mdp, "stationary_distribution")
-    chain = Chain(chain_of(model, policy).all_pairs().expanded().matrix(model.n_states))
+    chain = Chain(chain_of(model, policy_of(model, policy)).all_pairs().expanded().matrix(model.n_states))
     run, first = Run.unseen(model.with_discount(1)), None if start is None else start_of(model.spec, start)
     weights = Estimate(np.ones(1), 0.0)
     if chain.number > 1:

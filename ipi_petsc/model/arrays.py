@@ -7,15 +7,18 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import pairs_are_sorted
+from ipi_petsc.model.discounts import discount_fields, discounts_of, is_array
 from ipi_petsc.model.frames import pairs_without_frames, without_frames
 from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers, lent_csr
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
+from ipi_petsc.model.rates import as_given
 from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit, admit_whole
 from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.memory import require_memory
 
 
 def from_arrays(
@@ -69,13 +72,18 @@ def from_pair_list(
         matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape
         states, actions = as_indices(states, "states"), as_indices(actions, "actions")
-        spec = Spec(n, count_named_actions(facts) or max(int(actions.max(initial=0)), 0) + 1, **facts)
+        m, discount = count_named_actions(facts) or max(int(actions.max(initial=0)), 0) + 1, facts["discount"]
+        has_listed_discounts = is_array(discount) and np.shape(discount) == (n_pairs,)
+        facts = facts | {"discount": None if has_listed_discounts else discount}
+        spec = Spec(n, m, **facts)
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):
             if indices.shape != (n_pairs,):
                 raise ModelError(f"{name} has shape {indices.shape}, but P has {n_pairs} rows: one for each is needed")
             if n_pairs and not 0 <= indices.min() <= indices.max() < count:
                 place = np.flatnonzero((indices < 0) | (indices >= count))[0]
                 raise ModelError(f"{name}[{place}] is {indices[place]}, out of range (0 to {count - 1})")
+        if has_listed_discounts:
+            spec = spec.with_discount(_as_table(discount, states, actions, spec), facts["discount_rate"])
         pairs = Pairs(
             states.astype(np.int32, copy=not states.flags.carray),
             actions.astype(np.int32),
@@ -86,6 +94,14 @@ def from_pair_list(
         )
         ordered = sorted_without_repeats(pairs, spec)
     return admit_whole(spec, comm, ordered, rules, bool(lent) and ordered is pairs)
+
+
+def _as_table(discounts: Any, states: np.ndarray, actions: np.ndarray, spec: Spec) -> np.ndarray:
+    fields = discount_fields(discounts, None, spec.continuous_time)
+    require_memory(16 * spec.n_states * spec.n_actions, "a table of the discount factors by state and action")
+    table = np.full((spec.n_states, spec.n_actions), fields["discount"])
+    table[states, actions] = fields["discounts"]
+    return table
 
 
 def _listed_payoffs(given: Any, matrix: Any, states: np.ndarray, spec: Spec) -> np.ndarray:
@@ -123,14 +139,16 @@ class PairArrays(tuple[Any, ...]):
 
     @classmethod
     def of(cls, spec: Spec, pairs: Pairs) -> "PairArrays":
-        matrix, payoffs = pairs.matrix(spec.n_states).copy(), spec.shown_payoffs(pairs.payoffs)
+        matrix, payoffs = as_given(spec, pairs).matrix(spec.n_states).copy(), spec.shown_payoffs(pairs.payoffs)
         arrays = cls((pairs.states.copy(), pairs.actions.copy(), matrix, payoffs))
         space = spec.state_space if spec.state_space and spec.state_space.size == spec.n_states else None
         would_lose_actions = pairs.actions.max() + 1 < spec.n_actions and not spec.action_space
         labels = spec.action_labels or (range(spec.n_actions) if would_lose_actions else None)
         arrays._keywords = dict(zip(("states", "actions", "P", spec.payoff + "s"), arrays, strict=True))
-        arrays._keywords |= {"discount": spec.given_discount, "state_space": space}
+        arrays._keywords |= spec.time_keywords() | {"state_space": space}
         arrays._keywords |= {"state_labels": spec.state_labels, "action_labels": labels}
+        if spec.discounts is not None:
+            arrays._keywords["discount"] = discounts_of(spec.discounts, pairs.states, pairs.actions)
         if spec.action_space:
             arrays._keywords["action_space"] = spec.action_space
         return arrays

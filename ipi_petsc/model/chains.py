@@ -9,7 +9,10 @@ import scipy.sparse as sp
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.coordinates import taking_coordinates
 from ipi_petsc.model.factors import KroneckerProduct, copied_factor
+from ipi_petsc.model.frames import is_frame
 from ipi_petsc.model.grid import Grid
+from ipi_petsc.model.matrices import as_csr
+from ipi_petsc.model.rates import without_generators_diagonal
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
 
@@ -20,16 +23,38 @@ def is_by_axis(given: Any) -> bool:
 
 def product_of_chains(chains: Mapping[str, Any], space: StateSpace | None) -> KroneckerProduct:
     """Its rows are numbered as the states are."""
+    factors = _factors(chains, space, copied_factor)
+    return KroneckerProduct(list(factors.values()), list(factors))
+
+
+def sum_of_chains(chains: Mapping[str, Any], space: StateSpace | None) -> Any:
+    """In continuous time only one axis jumps at a time, so their rates add up."""
+
+    def rates(given: Any, name: str) -> Any:
+        matrix = without_generators_diagonal(as_csr(given, name), name)
+        return matrix - sp.diags(matrix.diagonal()) if matrix.shape[0] == matrix.shape[1] else matrix
+
+    total = sp.csr_matrix((1, 1))
+    for factor in _factors(chains, space, rates).values():
+        total = sp.kronsum(sp.csr_matrix((factor, factor)) if isinstance(factor, int) else factor, total, "csr")
+    return total
+
+
+def _factors(chains: Mapping[str, Any], space: StateSpace | None, read: Callable[[Any, str], Any]) -> dict[str, Any]:
+    """For each axis, under the name that messages call it: its matrix, or else its length."""
     if space is None:
         raise ModelError("a chain for each axis needs a state_space")
-    for name in (name for name in chains if name not in space):
-        raise ModelError(f"P has a chain for {name!r}, but the axes of state_space are {', '.join(space)}")
-    factors, names = [], [f"the chain of {axis}" for axis in space]
-    for (axis, points), name in zip(space.items(), names, strict=True):
-        factors.append(copied_factor(chains[axis], name) if axis in chains else len(points))
-        if axis in chains and (shape := getattr(factors[-1], "shape", ())) != (len(points), len(points)):
+    for axis in (axis for axis in chains if axis not in space):
+        raise ModelError(f"P has a chain for {axis!r}, but the axes of state_space are {', '.join(space)}")
+    factors = {}
+    for axis, points in space.items():
+        name = f"the chain of {axis}"
+        if is_frame(chains.get(axis)):
+            raise ModelError(f"{name} goes by position, not by label: pass .to_numpy()")
+        factors[name] = read(chains[axis], name) if axis in chains else len(points)
+        if axis in chains and (shape := getattr(factors[name], "shape", ())) != (len(points), len(points)):
             raise ModelError(f"{name} has shape {shape}, but that axis has {len(points):,} points")
-    return KroneckerProduct(factors, names)
+    return factors
 
 
 def state_after(spec: Spec, after: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:

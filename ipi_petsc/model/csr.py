@@ -63,6 +63,26 @@ class Csr(NamedTuple):
         take_rows(row_start, self.probabilities, rows, taken.probabilities)
         return taken
 
+    def sums(self) -> np.ndarray:
+        return np.bincount(self.rows_of_entries(), self.probabilities, self.n_rows).astype(np.float64, copy=False)
+
+    def rows_of_entries(self) -> np.ndarray:
+        return np.repeat(np.arange(self.n_rows), self.lengths())
+
+    def scaled(self, factors: np.ndarray) -> "Csr":
+        """Each row by its own."""
+        return self._replace(probabilities=self.probabilities * np.repeat(factors, self.lengths()))
+
+    def only(self, is_kept: np.ndarray) -> "Csr":
+        """A copy with these entries."""
+        return Csr(starts_of(is_kept)[self.row_start], self.columns[is_kept], self.probabilities[is_kept])
+
+    def with_entries(self, rows: np.ndarray, columns: Any, amounts: Any) -> "Csr":
+        """A copy with one more entry at the end of each row in the mask ``rows``."""
+        places = self.row_start[1:][rows]
+        entries = np.insert(self.columns, places, columns), np.insert(self.probabilities, places, amounts)
+        return Csr(starts_of(self.lengths() + rows), *entries)
+
     def matrix(self, n_columns: int) -> Any:
         """As a SciPy matrix, which may share the arrays."""
         columns = self.columns.view(np.int32) if self.columns.dtype == np.uint32 else self.columns

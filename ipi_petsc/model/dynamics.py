@@ -17,6 +17,7 @@ from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.outcomes import Outcomes
 from ipi_petsc.model.pairs import join_arrays
+from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.shocks import Shocks
 from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import CallbackForm, Spec
@@ -45,7 +46,7 @@ def from_shocks(
         spec = Spec(facts["state_space"].size, facts["action_space"].size, **facts, marks_unavailable=True)
         if not callable(step) or not callable(payoff):
             raise ModelError(f"step and {spec.payoff}s must be functions of (state, action, shock)")
-        shocks = Shocks(given, rules.normalize, spec.substochastic)
+        shocks = Shocks(given, spec, rules.normalize)
         spec = spec.changed(callback_form=CallbackForm(takes_points=True, shocks=shocks, numbers_come_first=False))
         count = math.prod(shocks.shape)
         require_memory(_BYTES_PER_OUTCOME * count, f"trying each of the {count:,} outcomes of a pair")
@@ -59,6 +60,8 @@ def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> O
 
     def of_block(outcomes: Outcomes) -> np.ndarray:
         amounts = broadcastable(as_numbers(outcomes.returned_by(payoff, name), name), outcomes.shape, name[:-1])
+        if spec.continuous_time:
+            amounts = _same_for_all_events(spec, outcomes, amounts)
         means = _means(outcomes, shocks, amounts)
         for pair in np.flatnonzero(~np.isfinite(means) & (means != spec.unavailable))[:1]:
             _refuse_payoff(spec, outcomes.of_pairs([pair]), np.broadcast_to(amounts, outcomes.shape)[[pair]])
@@ -68,6 +71,12 @@ def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> O
         return np.concatenate([of_block(block) for block in Outcomes.in_blocks(spec, shocks, points, states, actions)])
 
     return of_pairs
+
+
+def _same_for_all_events(spec: Spec, outcomes: Outcomes, amounts: np.ndarray) -> np.ndarray:
+    for place in np.argwhere((amounts != amounts[:, :1]) & ~np.isnan(amounts[:, :1]))[:1]:
+        raise outcomes.error(place, lump_sum_advice(spec, "the event"))
+    return amounts[:, :1]
 
 
 def _means(outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarray:

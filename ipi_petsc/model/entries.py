@@ -71,6 +71,6 @@ class TidiedEntries:
             pair, column = np.searchsorted(pairs.row_start, entry, side="right") - 1, int(pairs.columns[entry])
             row, p = pairs.probabilities[pairs.row_start[pair] : pairs.row_start[pair + 1]], pairs.probabilities[entry]
             is_generator = column == pairs.states[pair] and p < 0 and abs(row.sum()) < -1e-6 * p
-            rates = "; the row sums to 0, so these seem to be rates: uniformise them first" if is_generator else ""
+            rates = "; the row sums to 0, so these seem to be rates: give continuous_time=True" if is_generator else ""
             text = complaint.format(row=pair, column=column, state=spec.state_name(column), p=p, rates=rates)
             raise pairs.blame(spec, int(pair), text)

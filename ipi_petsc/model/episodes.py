@@ -19,6 +19,8 @@ _HARMLESS = (
 
 
 def from_episodes(env: Any, keywords: dict[str, Any], comm: Communicator) -> Model:
+    if keywords["continuous_time"]:
+        raise ModelError("an environment moves in steps, so continuous_time has no meaning for it")
     table = EpisodeTable(env, keywords["substochastic"])
     sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
     facts = payoffs_and_facts(keywords | {"rewards": table.reward})[1]

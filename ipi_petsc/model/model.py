@@ -2,14 +2,14 @@
 
 import dataclasses
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.kernels.rows import mark_columns, renumber_columns
 from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.spec import Spec, checked_discount
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
 from ipi_petsc.runtime.communicator import Communicator
@@ -79,8 +79,8 @@ class Model:
     def _with(self, spec: Spec, transitions: Transitions) -> "Model":
         return Model(spec, self.layout, transitions)
 
-    def with_discount(self, discount: float) -> "Model":
-        return self._with(self.spec.changed(discount=checked_discount(discount), has_discount=True), self.transitions)
+    def with_discount(self, discount: Any, rate: float | None = None) -> "Model":
+        return self._with(self.spec.with_discount(discount, rate), self.transitions)
 
     def with_transitions(self, transitions: Transitions) -> "Model":
         """Other valid ones, for the same states and columns."""
@@ -169,7 +169,7 @@ class Model:
     def fingerprint(self) -> str:
         """A hash of everything that determines V*, the same for any number of ranks. Collective."""
         own = self.transitions.digest(self.owned.start, self.layout.states_of_columns())
-        return f"{sum(self.comm.allgather(own)) % 2**64:016x} {self.spec.given_discount!r} {self.spec.payoff}"
+        return f"{sum(self.comm.allgather(own)) % 2**64:016x} {self.spec.discount_key()} {self.spec.payoff}"
 
 
 def shared_out(whole: ExplicitRows, comm: Communicator, discount: float, can_end: bool = True) -> Model:

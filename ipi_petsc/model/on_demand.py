@@ -7,8 +7,9 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.csr import Csr
-from ipi_petsc.model.generated import cause_of, one_for_each, require_room_for_a_state, scalar_pairs
+from ipi_petsc.model.generated import blocks_of_pairs, cause_of, one_for_each, require_room_for_a_state, scalar_pairs
 from ipi_petsc.model.model import Model, all_states_local
+from ipi_petsc.model.rates import checked_jumps, uniformised, with_uniform_rate
 from ipi_petsc.model.sources import OfPairs, RowsOfPairs, RowSource, Source, blamed, with_end_if_substochastic
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
@@ -18,6 +19,7 @@ from ipi_petsc.model.validation import check_agreement
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import require_memory
+from ipi_petsc.runtime.progress import progress_bar
 
 _PROBED_PAIRS, _FEWEST_PROBED_STATES = 1 << 12, 3
 _BYTES_PER_STATE = 100  # the least that any solve takes
@@ -59,7 +61,30 @@ def with_rows_on_demand(
 ) -> Model:
     check_agreement(spec, comm, rules)
     owned = share_of(comm, with_end_if_substochastic(spec).n_states)
+    if spec.continuous_time:
+        with comm.failing_together():
+            fastest = _fastest_rate(spec, owned, payoffs, rows, progress if comm.rank == 0 else False)
+        spec = with_uniform_rate(spec, comm, fastest, rules)
+        rows = _uniformising(spec, rows)
     return computed_model(RowSource(spec, owned, payoffs, rows, rules), comm, progress)
+
+
+def _fastest_rate(spec: Spec, owned: range, payoffs: OfPairs, rows: RowsOfPairs, progress: bool | None) -> float:
+    require_room_for_a_state(spec)
+    make_block, fastest, length = blocks_of_pairs(spec, payoffs, rows), 0.0, max(_PROBED_PAIRS // spec.n_actions, 1)
+    with progress_bar("finding the fastest rate", len(owned), progress) as report:
+        for first in range(owned.start, min(owned.stop, spec.n_states), length):
+            pairs = make_block(range(first, min(first + length, owned.stop, spec.n_states)))
+            fastest = checked_jumps(spec, pairs.states, pairs.actions, pairs.csr).sums().max(initial=fastest)
+            report(first - owned.start)
+    return fastest
+
+
+def _uniformising(spec: Spec, rates: RowsOfPairs) -> RowsOfPairs:
+    def rows(states: np.ndarray, actions: np.ndarray) -> Csr:
+        return uniformised(spec, states, checked_jumps(spec, states, actions, rates(states.copy(), actions.copy())))
+
+    return rows
 
 
 def computed_model(source: Source, comm: Communicator, progress: bool | None) -> Model:

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.matrices import Stack, as_csr, as_numbers
+from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.spec import Spec
 
 
@@ -65,6 +66,8 @@ def dense_vector(table: Any, name: str) -> np.ndarray:
 
 def expected_payoffs(table: Any, transitions: Any, spec: Spec) -> np.ndarray:
     """The mean over next states of ``table``: CSR or dense like ``transitions``, or dense (S, A, S)."""
+    if spec.continuous_time:
+        raise ModelError(lump_sum_advice(spec, "the next state"))
     n_rows = transitions.shape[0]
     rows = np.repeat(np.arange(n_rows), np.diff(transitions.indptr))
     columns = np.clip(transitions.indices, 0, transitions.shape[1] - 1)  # a bad one is left to ``admit``

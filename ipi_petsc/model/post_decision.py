@@ -5,21 +5,23 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.model.chains import is_by_axis, product_of_chains, state_after
+from ipi_petsc.model.chains import is_by_axis, product_of_chains, state_after, sum_of_chains
 from ipi_petsc.model.coordinates import taking_coordinates
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.factors import KroneckerProduct, checked_matrix, checked_product
 from ipi_petsc.model.frames import is_frame, without_frames
+from ipi_petsc.model.functions import from_pair_functions
 from ipi_petsc.model.generated import one_for_each
 from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, computed_model, vectorised_payoffs
 from ipi_petsc.model.packing import PairPacker
-from ipi_petsc.model.sources import AfterSource, blamed
+from ipi_petsc.model.rates import without_generators_diagonal
+from ipi_petsc.model.sources import AfterSource, OfPairs, blamed
 from ipi_petsc.model.spec import CallbackForm, Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import admit_product, admit_shared, check_agreement
+from ipi_petsc.model.validation import admit_product, admit_shared, after_error, check_agreement
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 
@@ -41,9 +43,7 @@ def from_post_decision(
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
         _, payoffs, facts = without_frames(None, payoffs, facts, None, False)
-        if has_chains := is_by_axis(transitions):
-            transitions = product_of_chains(transitions, facts["state_space"])
-        matrix: Any = transitions if isinstance(transitions, KroneckerProduct) else as_csr(transitions, "P")
+        has_chains, matrix = is_by_axis(transitions), _matrix(transitions, facts)
         name = "rewards" if facts["maximize"] else "costs"
         after = after if callable(after) else as_numbers(after, "after")
         payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
@@ -56,6 +56,9 @@ def from_post_decision(
         returns_point = has_chains and coordinates and callable(after)
         after = state_after(spec, after) if returns_point else _table(after, "after", spec, coordinates, is_copied)
         payoffs = _table(payoffs, name, spec, coordinates, is_copied)
+    if spec.continuous_time:
+        return _of_rates(spec, after, payoffs, matrix, comm, rules, store, progress)
+    with comm.failing_together():
         product = None if store and not isinstance(matrix, KroneckerProduct) else _checked(matrix, spec, rules)
     if product and not store:
         return _computed(spec, after, payoffs, product, comm, rules, progress)
@@ -65,6 +68,17 @@ def from_post_decision(
     if product:
         return admit_product(spec, comm, owned, checked, product, rules)
     return admit_shared(spec, comm, owned, checked, Csr(matrix.indptr, matrix.indices, matrix.data), rules)
+
+
+def _matrix(given: Any, facts: dict[str, Any]) -> Any:
+    """A SciPy CSR matrix, or a product."""
+    if is_by_axis(given):
+        return (sum_of_chains if facts["continuous_time"] else product_of_chains)(given, facts["state_space"])
+    if not facts["continuous_time"]:
+        return given if isinstance(given, KroneckerProduct) else as_csr(given, "P")
+    if isinstance(given, KroneckerProduct):
+        raise ModelError("a product of rates has no meaning in continuous time: in place of kron, give a dict by axis")
+    return without_generators_diagonal(as_csr(given, "P"), "P")
 
 
 def _count_actions(given: int | None, tables: list[Any], named: int | None) -> int:
@@ -104,15 +118,41 @@ def _computed(
     spec: Spec, after: Any, payoffs: Any, product: Kronecker, comm: Communicator, rules: Rules, progress: bool | None
 ) -> Model:
     check_agreement(spec, comm, rules)
+    if product.n_columns > spec.n_states:
+        spec = spec.with_end().changed(substochastic=False)
+    source = AfterSource(spec, share_of(comm, spec.n_states), *_as_functions(spec, payoffs, after), product)
+    return computed_model(source, comm, progress)
+
+
+def _of_rates(
+    spec: Spec,
+    after: Any,
+    payoffs: Any,
+    matrix: Any,
+    comm: Communicator,
+    rules: Rules,
+    store: bool,
+    progress: bool | None,
+) -> Model:
+    """Uniformised, a row stays in the pair's own state, and so cannot be shared."""
+    rates, (amounts, row_of) = Csr(matrix.indptr, matrix.indices, matrix.data), _as_functions(spec, payoffs, after)
+
+    def rows(states: np.ndarray, actions: np.ndarray) -> Csr:
+        numbers = row_of(states.copy(), actions.copy())
+        for pair in np.flatnonzero((numbers < 0) | (numbers >= rates.n_rows))[:1]:
+            raise after_error(spec, states[pair], actions[pair], numbers[pair], rates.n_rows)
+        return rates.take(numbers)
+
+    return from_pair_functions(spec, amounts, rows, comm, rules, store, progress)
+
+
+def _as_functions(spec: Spec, payoffs: Any, after: Any) -> tuple[OfPairs, OfPairs]:
     after, payoffs = (table if callable(table) else _reader_of(table) for table in (after, payoffs))
 
     def rows(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return as_indices(one_for_each(after, states, actions, "the rows from after"), "the rows from after")
 
-    if product.n_columns > spec.n_states:
-        spec = spec.with_end().changed(substochastic=False)
-    source = AfterSource(spec, share_of(comm, spec.n_states), vectorised_payoffs(spec, payoffs), blamed(rows), product)
-    return computed_model(source, comm, progress)
+    return vectorised_payoffs(spec, payoffs), blamed(rows)
 
 
 def _reader_of(table: np.ndarray) -> Any:

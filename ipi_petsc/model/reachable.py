@@ -10,6 +10,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.arrays import sorted_without_repeats
+from ipi_petsc.model.discounts import discount_fields, is_array
 from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.model import Model
@@ -78,7 +79,11 @@ def from_reachable(
     found = None
     with comm.failing_together():
         checked_store(store)
-        Spec(1, 1, facts["discount"])  # a bad one should not wait for the search
+        if is_array(facts["discount"]):
+            raise ModelError(
+                "the states have no numbers until they are found: give an array to with_discount afterwards"
+            )
+        discount_fields(facts["discount"], facts["discount_rate"], facts["continuous_time"])  # not after the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"

@@ -12,6 +12,7 @@ from ipi_petsc.model.grid import broadcastable
 from ipi_petsc.model.labels import plain
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.space import point_maker
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import rows_off
 
 # From the number of a row and a complaint to the error that says where it is.
@@ -44,10 +45,12 @@ class Shock(NamedTuple):
 
 
 class Shocks:
-    def __init__(self, given: Any, normalize: bool, substochastic: bool) -> None:
+    def __init__(self, given: Any, spec: Spec, normalize: bool) -> None:
         if not isinstance(given, Mapping):
             raise ModelError(f"shocks must be a dict from each name to (values, probabilities), not {given!r:.60}")
-        self._normalize, self._substochastic = normalize, substochastic
+        if spec.continuous_time and len(given) != 1:
+            raise ModelError("in continuous time there is one shock, whose values are the events, with their rates")
+        self._normalize, self._substochastic, self._are_rates = normalize, spec.substochastic, spec.continuous_time
         self.each = [self._checked_shock(name, entry) for name, entry in given.items()]
         self.shape = tuple(len(shock.values) for shock in self.each)
         self._point = point_maker("Shock", list(given))
@@ -80,8 +83,11 @@ class Shocks:
         table = np.array(table, np.float64, order="C")
         if not (table.min() >= ROUNDED_ZERO and table.max() < np.inf):
             row, place = np.argwhere(~((table >= ROUNDED_ZERO) & (table < np.inf)))[0]
-            raise blame(row, f"the probability of {shock.describe(place)} is {table[row, place]:g}")
+            what = "rate" if self._are_rates else "probability"
+            raise blame(row, f"the {what} of {shock.describe(place)} is {table[row, place]:g}")
         sums = np.maximum(table, 0, out=table).sum(axis=1)
+        if self._are_rates:
+            return table
         starts = table.shape[1] * np.arange(len(table) + 1)
         for row in (np.flatnonzero(sums == 0) if self._normalize else rows_off(sums, starts, self._substochastic))[:1]:
             remedy = ". If they are weights, or a distribution that was cut off, give normalize=True" * bool(sums[row])

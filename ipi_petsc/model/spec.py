@@ -3,6 +3,7 @@
 import copy
 import itertools
 import numbers
+import zlib
 from collections.abc import Container, Mapping, Sized
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -10,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.errors import FormatError, ModelError, RowError
+from ipi_petsc.model.discounts import discount_fields, missing_discount
 from ipi_petsc.model.labels import Labels, Objects, checked_labels, label_of
 from ipi_petsc.model.space import StateSpace
 
@@ -34,7 +36,9 @@ class Spec:
 
     n_states: int
     n_actions: int
-    discount: float  # None is taken too, and kept as 1 with ``has_discount`` false
+    # None is taken too, and kept as 1 with ``has_discount`` false. An array moves to ``discounts``, and leaves its
+    # greatest entry here. In continuous time it is the factor for a unit of time.
+    discount: float
     maximize: bool = False
     state_labels: Labels | None = None
     action_labels: Labels | None = None
@@ -48,20 +52,33 @@ class Spec:
     payoffs_to_choose: str | None = field(default=None, compare=False)  # the error for what needs payoffs, if any does
     action_space: StateSpace | None = field(default=None, compare=False)
     callback_form: CallbackForm = field(default=CallbackForm(), compare=False)
+    discounts: np.ndarray | None = field(default=None, compare=False)
+    continuous_time: bool = False
+    discount_rate: float | None = None
+    uniform_rate: float = field(default=0.0, compare=False)  # once the rates are uniformised; see ``rates.py``
 
     def __post_init__(self) -> None:
         for name, checked in (
-            ("has_discount", self.has_discount and self.discount is not None),
             ("n_states", checked_count(self.n_states, "states")),
             ("n_actions", checked_count(self.n_actions, "actions")),
-            ("discount", 1.0 if self.discount is None else checked_discount(self.discount)),
             ("state_labels", checked_labels(self.state_labels, self.n_states, "state")),
             ("action_labels", checked_labels(self.action_labels, self.n_actions, "action")),
         ):
             object.__setattr__(self, name, checked)
         object.__setattr__(self, "state_space", StateSpace.of(self.state_space))
         object.__setattr__(self, "action_space", StateSpace.of(self.action_space, "action"))
+        vars(self).update(self._discount_fields(self.discount, self.discount_rate))
         self._check_axes()
+
+    def _discount_fields(self, discount: Any, rate: Any) -> dict[str, Any]:
+        fields, n, m = discount_fields(discount, rate, self.continuous_time), self.n_live_states, self.n_actions
+        shapes = [(1, m), *((rows, *columns) for rows in (n, self.n_states) for columns in ((), (1,), (m,)))]
+        if (table := fields["discounts"]) is not None and table.shape not in shapes:
+            raise ModelError(
+                f"discount has shape {table.shape}: expected one number, {(n,)} for one per state, "
+                f"or {(n, m)} for one per pair"
+            )
+        return fields
 
     def _check_axes(self) -> None:
         space, choices = self.state_space, self.action_space
@@ -97,11 +114,42 @@ class Spec:
         return self.n_states - 1 if self.can_end else None
 
     @property
+    def is_plain(self) -> bool:
+        """In discrete time and with one discount factor, as the solver needs it. ``PlainForm`` makes any model so."""
+        return not self.continuous_time and self.discounts is None
+
+    @property
     def given_discount(self) -> float | None:
-        return self.discount if self.has_discount else None
+        """If it is one number."""
+        return self.discount if self.has_discount and self.is_plain else None
+
+    def time_keywords(self) -> dict[str, Any]:
+        """Those of a constructor that say how time passes and is discounted."""
+        if self.continuous_time:
+            return {"continuous_time": True, "discount_rate": self.discount_rate}
+        return {"discount": self.given_discount if self.discounts is None else self.discounts}
+
+    def discount_key(self) -> str:
+        """Equal for models that discount alike."""
+        if self.discounts is not None:
+            return f"{self.discounts.shape} {zlib.crc32(self.discounts.tobytes()):08x}"
+        return f"rate {self.discount_rate!r}" if self.continuous_time else repr(self.given_discount)
+
+    def describe_discount(self) -> str:
+        if self.discounts is not None:
+            return f"discounts from {self.discounts.min():.6g} to {self.discount:.6g}"
+        if not self.has_discount:
+            return "no discount given"
+        return f"discount rate {self.discount_rate}" if self.continuous_time else f"discount {self.discount}"
+
+    def with_discount(self, discount: Any, rate: Any = None) -> "Spec":
+        spec = self.changed(**self._discount_fields(discount, rate))
+        spec.require_discount()
+        return spec
 
     def require_discount(self) -> None:
-        checked_discount(self.given_discount)
+        if not self.has_discount:
+            raise missing_discount(self.continuous_time)
 
     def require_payoffs(self) -> None:
         if self.payoffs_to_choose:
@@ -166,6 +214,8 @@ def payoffs_and_facts(keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]
         "action_labels": keywords.get("action_labels"),
         "state_space": StateSpace.of(keywords["state_space"]),
         "action_space": StateSpace.of(keywords["action_space"], "action"),
+        "continuous_time": keywords["continuous_time"],
+        "discount_rate": keywords["discount_rate"],
         "substochastic": bool(keywords["substochastic"]),
     }
 
@@ -183,18 +233,3 @@ def checked_count(count: Any, what: str) -> int:
     if int(count) > MOST_STATES:
         raise ModelError(f"{count:,} {what} are more than a 32-bit index holds ({MOST_STATES:,})")
     return int(count)
-
-
-def checked_discount(discount: Any) -> float:
-    if discount is None:
-        raise ModelError("the discount factor is missing: give discount= in Python or -discount_factor in a command")
-    if hasattr(discount, "__array__") or isinstance(discount, list | tuple):
-        if np.size(entries := np.asarray(discount, dtype=object)) != 1:
-            raise ModelError(
-                f"the discount factor must be one number, not {entries.size:,}. For one that depends on the state or "
-                "the action, take the largest, scale each row by its own over that, and give substochastic=True"
-            )
-        discount = entries.item()
-    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) <= 1:
-        raise ModelError(f"the discount factor must be a number in [0, 1], not {discount!r}")
-    return float(discount)

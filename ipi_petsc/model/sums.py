@@ -5,7 +5,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_petsc.errors import warn_of_input
-from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.spec import Spec
@@ -14,6 +13,7 @@ from ipi_petsc.runtime.communicator import Communicator
 _ROUNDED = 1e-5
 _TRANSPOSED = "Each column of this action's matrix sums to 1, so it seems to be transposed: a row is the present state"
 _ENDS = "give substochastic=True in Python or -substochastic in a command"
+_RATES = "give continuous_time=True or -continuous_time"
 
 
 @dataclass(frozen=True)
@@ -58,10 +58,11 @@ def _remedy(spec: Spec, total: float, greatest: float, rules: Rules) -> str:
             f"if it ends the episode, {_ENDS}"
         )
     if rules.may_be_rates:
-        return "If these are rates, the model is in continuous time, which is not supported: uniformise it first"
+        return f"If these are rates, {_RATES}"
     remedies = [f"If the rest is the chance that the episode ends, {_ENDS}"] if greatest < 1 else []
     if np.isfinite(total) and not spec.substochastic:
-        remedies.append("If they are counts or weights, and not rates, give normalize=True or -normalize")
+        remedies.append("If they are counts or weights, give normalize=True or -normalize")
+        remedies.append(f"If they are rates, {_RATES}")
     return ". ".join(remedies) or "No row may sum to more than 1"
 
 
@@ -78,17 +79,9 @@ def lacks_of(pairs: Pairs, sums: np.ndarray) -> np.ndarray:
 
 def with_end(pairs: Pairs, lacks: np.ndarray, end: int, adds_end: bool) -> Pairs:
     """Send what the rows lack to the state ``end``; with ``adds_end``, give it a pair that stays there for nothing."""
-    places = pairs.row_start[1:][lacks > 0]
-    arrays = [
-        pairs.states,
-        pairs.actions,
-        pairs.payoffs,
-        np.diff(pairs.row_start) + (lacks > 0),
-        np.insert(pairs.columns, places, end),
-        np.insert(pairs.probabilities, places, lacks[lacks > 0]),
-    ]
+    csr = pairs.csr.with_entries(lacks > 0, end, lacks[lacks > 0])
+    arrays = [pairs.states, pairs.actions, pairs.payoffs, *csr]
     if adds_end:
-        last = (end, 0, 0, 1, end, 1)
+        last = (end, 0, 0, csr.n_entries + 1, end, 1)
         arrays = [np.append(array, array.dtype.type(item)) for array, item in zip(arrays, last, strict=True)]
-    arrays[3] = starts_of(arrays[3])
     return Pairs(*arrays)

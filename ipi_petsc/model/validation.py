@@ -14,6 +14,7 @@ from ipi_petsc.model.entries import TidiedEntries, as_stored
 from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.model import Model, all_states_local, localised
 from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.rates import uniformised_pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules, check_sums, lacks_of, with_end
 from ipi_petsc.model.transitions.kronecker_rows import KroneckerRows
@@ -84,6 +85,9 @@ def admit(spec: Spec, comm: Communicator, owned: range, pairs: Pairs, rules: Rul
             available = np.flatnonzero(costs < np.inf)
             pairs, costs, is_lent = pairs.take(available), costs[available], False
         pair_start = checked_pair_start(spec, owned, pairs.states)
+    if spec.continuous_time:
+        spec, pairs = uniformised_pairs(spec, comm, pairs, rules)
+        is_lent = False
     checked = CheckedPairs(pair_start, pairs.actions.astype(np.int32, copy=False), costs)
     if pairs.product:
         return admit_product(spec, comm, owned, checked._replace(row_of=pairs.row_of), pairs.product, rules)
@@ -146,7 +150,7 @@ def _admit_rows(
 
 def check_agreement(spec: Spec, comm: Communicator, rules: Rules) -> None:
     """Of the ranks with each other, and of the options. Collective."""
-    facts = spec.n_states, spec.n_actions, spec.given_discount, spec.maximize, spec.substochastic
+    facts = spec.n_states, spec.n_actions, spec.discount_key(), spec.maximize, spec.substochastic
     if len(set(comm.allgather(facts))) > 1:
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
     if rules.normalize and spec.substochastic:

@@ -7,6 +7,7 @@ import numpy as np
 from ipi_petsc.kernels.sampling import accumulate_runs, walk
 from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.rates import jump_chain
 
 
 class Policy(NamedTuple):
@@ -34,6 +35,9 @@ class Walker:
         self._choices = choice_start, choice_sums, choice_pairs, model.n_states * (len(stages) > 1)
 
         rows, shapes = pairs.csr, np.array([[0, pairs.csr.n_rows, model.n_states]])
+        self.jump_rates: np.ndarray | None = None  # of each state, in continuous time, where a step is a jump
+        if model.spec.continuous_time:
+            rows, self.jump_rates = jump_chain(model.spec, pairs)
         if pairs.product:
             rows, shapes = pairs.product.stack
         sums = rows.probabilities.copy() if pairs.product else rows.probabilities

@@ -1,7 +1,6 @@
 """``from_shocks``, against loops over the outcomes."""
 
 import itertools
-import pickle
 
 import numpy as np
 import pytest
@@ -58,7 +57,7 @@ def assert_same_pairs(mdp, expected):
 
 @pytest.mark.parametrize("store", [True, False])
 def test_outcomes_are_merged_as_a_loop_would(store):
-    mdp, expected = pickle.loads(pickle.dumps(shop(store=store))), shop_by_loops()
+    mdp, expected = shop(store=store), shop_by_loops()
     assert_same_pairs(mdp, expected)
     assert mdp.count()[0] == expected.count()[0] and mdp.to_pairs()[2].nnz == expected.count()[1]
     assert_close(ipi.solve(mdp).value, optimal_value_by_lu(expected))

@@ -38,7 +38,7 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
     """
     _require_room_for_stages(run)
     model, fixed = _question(run, ends)
-    terminal = _terminal_value(model, run.settings.terminal_value)
+    terminal = terminal_value_of(model, run.settings.terminal_value)
     with Iterate(model) as iterate:
         return _Induction(run, iterate, fixed, followed).run(terminal)
 
@@ -69,7 +69,7 @@ def _question(run: Run, ends: Ends | None) -> tuple[Model, list[_Fixed]]:
     return model, [_Fixed(arrived, at_target), _Fixed(failed, at_failure)]
 
 
-def _terminal_value(model: Model, given: Any) -> np.ndarray:
+def terminal_value_of(model: Model, given: Any) -> np.ndarray:
     terminal, worst = own_values(model, 0 if given is None else given, "terminal_value", True), model.spec.unavailable
     if model.comm.any((terminal == -worst).any() or (np.isinf(terminal).any() and not model.discount)):
         raise OptionError(f"terminal_value must be finite, or {worst:+} for a state to be avoided")
