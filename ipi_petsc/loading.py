@@ -9,13 +9,15 @@ from ipi_petsc.mdp import MDP, mdp_of
 def load(
     path: Input,
     costs: Input | None = None,
-    discount: float | None = None,
+    discount: Any = None,
     *,
     rewards: Input | None = None,
     mode: str | None = None,
     action_axis: int | None = None,
     normalize: bool = False,
     substochastic: bool = False,
+    continuous_time: bool = False,
+    discount_rate: float | None = None,
     terminal: bool = False,
     reward_model: str | int | None = None,
     labels: Input | None = None,
@@ -36,8 +38,10 @@ def load(
         .npy, .npz or .mat; or a list of tables that each hold one action's matrix.
     costs, rewards : as ``path``, optional
         A second input, where the first has only transitions; for a .tra, a list of them.
-    discount : float, optional
-        Overrides the file's. It may be left out where it is not used.
+    discount, discount_rate
+        As for `MDP`. Either overrides the file's, and may be left out where it is not used.
+    continuous_time : bool
+        The file's numbers are rates. It is needed only if the file does not say so.
     mode : {"MINCOST", "MAXREWARD"}, optional
         The sense, whatever the files call their numbers.
     action_axis, normalize, substochastic, comm

@@ -23,7 +23,7 @@ ALIASES = {
 # Ignoring one of these would solve another problem than was meant.
 _OTHER_TOOLS_NAMES = {
     **dict.fromkeys(("gamma", "beta", "df", "disc", "discounting"), "-discount_factor"),
-    **dict.fromkeys(("discount_rate", "interest_rate"), "-discount_factor, which is 1/(1 + rate)"),
+    "interest_rate": "-discount_factor, which is 1/(1 + rate), or in continuous time -discount_rate",
     **dict.fromkeys(("maximize", "maximise", "max", "maxreward"), "-mode MAXREWARD"),
     **dict.fromkeys(("minimize", "minimise", "min", "mincost"), "-mode MINCOST"),
     **dict.fromkeys(("sense", "objective", "direction"), "-mode"),

@@ -27,6 +27,7 @@ Model
   -mode MINCOST|MAXREWARD
   -normalize            divide each row by its sum
   -substochastic        what a row lacks of 1 ends the episode
+  -continuous_time      the numbers are rates; then -discount_rate R
   -action_axis 0|1|2    of a 3-D array
   For tables:           -terminal  -sheet NAME  -outcome ID  -ids_are_names
                         -encoding NAME  -decimal .|,

@@ -53,7 +53,8 @@ def convert_command(arguments: Arguments, session: Session) -> int:
             "native": "",
             "umb": " (without the labels of the states)" if mdp.state_labels else "",
             "table": " (without the discount factor)",
-            "petsc": " (without the discount factor, mode or labels)",
+            "petsc": " (without the discount factor, mode or labels)"
+            + ", and it needs -continuous_time" * mdp.continuous_time,
         }
         say(f"{description}\nwritten: {', '.join(outputs.paths.values())}{lacks[kind]}", sys.stdout)
     return 0

@@ -19,6 +19,8 @@ _FILE_OPTIONS: dict[str, Parser] = {
     "action_axis": whole,
     "normalize": flag,
     "substochastic": flag,
+    "continuous_time": flag,
+    "discount_rate": real,
     "reward_model": word,
     "labels": word,
     "sheet": word,
@@ -82,7 +84,7 @@ class ModelChoice:
 
     @property
     def has_discount(self) -> bool:
-        return "discount" in self._keywords
+        return "discount" in self._keywords or "discount_rate" in self._keywords
 
     def needs_no_discount(self) -> None:
         if self._path is not None:
@@ -111,5 +113,5 @@ def describe(title: str, mdp: MDP, with_discount: bool = True) -> str:
     held = f"{model.size().entries:,} transitions" + " in factors" * (model.transitions.product is not None)
     sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, "
     sizes += "pairs not stored" if model.transitions.has_long_passes else held
-    discount = f"discount {mdp.discount}, " if with_discount and mdp.discount is not None else ""
-    return f"{title}: {sizes}, {discount}{mode_of(mdp)}"
+    discount = f"{model.spec.describe_discount()}, " if with_discount and model.spec.has_discount else ""
+    return f"{title}: {sizes}, {'continuous time, ' * mdp.continuous_time}{discount}{mode_of(mdp)}"

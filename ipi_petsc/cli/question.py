@@ -22,7 +22,10 @@ def take_question(arguments: Arguments, choice: ModelChoice) -> dict[str, Any]:
     keywords = arguments.take_all(QUESTION_OPTIONS)
     if keywords.get("criterion") in CRITERIA[1:]:
         if choice.has_discount:
-            raise OptionError(f"-criterion {keywords['criterion']} does not discount, so it takes no -discount_factor")
+            raise OptionError(
+                f"-criterion {keywords['criterion']} does not discount, "
+                "so it takes no -discount_factor or -discount_rate"
+            )
         choice.needs_no_discount()
         if keywords["criterion"].endswith("reach"):
             choice.needs_no_payoffs()

@@ -80,7 +80,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     relative_error = _relative_error(mdp, solution) if not keywords.keys() & QUESTION_OPTIONS.keys() else None
     wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
     chain = policy_chain(mdp, solution) if wants_chain else (None, None)
-    writers = _writers(solution, chain, runner_up_table(model_of(mdp), solution) if wants_runner_up else {})
+    writers = _writers(mdp, solution, chain, runner_up_table(model_of(mdp), solution) if wants_runner_up else {})
     for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
         try:
             writers[name] = following.writer(name, mdp, solution)
@@ -99,7 +99,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
 def _relative_error(mdp: MDP, solution: Solution) -> float | None:
     """Of a discounted solve. An interrupted user should not wait for a proof. Collective."""
     model = model_of(mdp)
-    if not solution.converged or model.discount == 1:
+    if not solution.converged or model.discount == 1 or not model.spec.is_plain:
         return None
     return relative_error_bound(model, own_costs_to_go(model, solution.value), _SAYS_NOTHING)
 
@@ -123,7 +123,7 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         return solve(mdp, callback=after_step, **{name: keywords[name] for name in keywords.keys() - {"callback"}})
 
 
-def _writers(solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndarray]) -> dict[str, Writer]:
+def _writers(mdp: MDP, solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndarray]) -> dict[str, Writer]:
     labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
     return {
         "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
@@ -131,7 +131,9 @@ def _writers(solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndar
         "file_policy": lambda path: write_actions(path, solution, more),
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,
-        _CHAIN: lambda path: results.write_chain(path, chain[0], labels),
+        _CHAIN: lambda path: results.write_chain(
+            path, chain[0], labels, "rate" if mdp.continuous_time else "probability"
+        ),
         _CHAIN_COSTS: lambda path: results.write_vector(path, chain[1], payoff, labels),
         "plot": solution.plot,
     }

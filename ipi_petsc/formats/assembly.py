@@ -12,6 +12,7 @@ from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import mean_by_row
+from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit_whole
@@ -69,7 +70,11 @@ def list_pairs(spec: Spec, entries: dict[str, np.ndarray], place: Callable[[int]
     del keys
 
     payoffs = np.zeros(len(distinct))
-    if "payoff" in entries:
+    if "payoff" in entries and spec.continuous_time:
+        payoffs[rows] = listed = entries.pop("payoff")
+        for entry in np.flatnonzero(payoffs[rows] != listed)[:1]:
+            raise FormatError(f"{place(entry)}: {lump_sum_advice(spec, 'the next state')}")
+    elif "payoff" in entries:
         payoffs = expected_listed(rows, entries["probability"], entries.pop("payoff"), len(distinct), spec)
     row_start = starts_of(np.bincount(rows, minlength=len(distinct)))
     order = np.empty(len(rows), index_type)

@@ -32,6 +32,9 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | None)
     facts |= {"discount": spec.given_discount, "state_sets": list(spec.state_sets), "monotone": monotone}
     arrays = {key: getattr(pairs, key) for key in _KINDS} | axes
     arrays |= {f"state_set_{number}": states for number, states in enumerate(spec.state_sets.values())}
+    facts |= {"continuous_time": bool(spec.continuous_time), "discount_rate": spec.discount_rate}
+    if spec.discounts is not None:
+        arrays["discounts"] = spec.discounts
     if len(pairs.row_of):
         arrays["row_of"] = pairs.row_of
     if pairs.product:
@@ -64,7 +67,10 @@ def _read_spec(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray
     known["marks_unavailable"] = bool(facts.get("marks_unavailable", True))
     if to_choose := facts.get("payoffs_to_choose"):
         known["payoffs_to_choose"] = str(to_choose)
-    return Spec(facts["n_states"], facts["n_actions"], **request.facts(facts["maximize"], facts["discount"]) | known)
+    time = arrays.get("discounts", facts["discount"]), facts.get("continuous_time", False), facts.get("discount_rate")
+    if facts.get("continuous_time") and ("row_of" in arrays or facts.get("factors")):
+        raise FormatError(f"{name} is damaged: pairs share no rows in continuous time")
+    return Spec(facts["n_states"], facts["n_actions"], **request.facts(facts["maximize"], *time) | known)
 
 
 def _read_pairs(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray], spec: Spec) -> Pairs:

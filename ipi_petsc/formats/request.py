@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
-from ipi_petsc.model.spec import checked_discount
+from ipi_petsc.model.discounts import discount_fields, is_array, missing_discount
 from ipi_petsc.model.sums import Rules
 
 MODES = {"MINCOST": False, "MAXREWARD": True}
@@ -12,7 +12,9 @@ MODES = {"MINCOST": False, "MAXREWARD": True}
 
 @dataclass(frozen=True)
 class Request:
-    discount: float | None = None
+    discount: Any = None
+    discount_rate: float | None = None
+    continuous_time: bool = False
     needs_discount: bool = False  # a command knows its question, and so can refuse before a long read
     needs_payoffs: bool = False
     mode: str | None = None
@@ -49,16 +51,23 @@ class Request:
             raise FormatError("the file given as rewards calls its numbers costs: say which they are with -mode")
         return bool(file_says) or self.payoffs_are_rewards
 
-    def facts(self, file_says: bool | None = None, discount: Any = None) -> dict[str, Any]:
-        """The fields of ``Spec`` but the sizes and the labels."""
-        chosen = discount if self.discount is None else self.discount
-        if chosen is not None or self.needs_discount:
-            checked_discount(chosen)
-        return {"discount": chosen, "maximize": self.maximizes(file_says), "substochastic": self.substochastic}
+    def facts(
+        self, file_says: bool | None = None, discount: Any = None, has_rates: bool | None = None, rate: Any = None
+    ) -> dict[str, Any]:
+        """The fields of ``Spec`` but the sizes and the labels. The arguments are what the file says, if anything."""
+        if self.continuous_time and has_rates is False:
+            raise FormatError("continuous_time was given, but the file says that its model is in discrete time")
+        if self.discount is not None or self.discount_rate is not None:
+            discount, rate = self.discount, self.discount_rate
+        continuous_time = has_rates or self.continuous_time
+        if not discount_fields(discount, rate, continuous_time)["has_discount"] and self.needs_discount:
+            raise missing_discount(continuous_time)
+        time = {"discount": discount, "discount_rate": rate, "continuous_time": continuous_time}
+        return time | {"maximize": self.maximizes(file_says), "substochastic": self.substochastic}
 
     def postponed(self, error: FormatError) -> str:
         """A probability needs no payoffs, so an error in choosing them waits, unless they are plainly to be used."""
-        if self.needs_payoffs or self.discount not in (None, 1):
+        if self.needs_payoffs or self.discount_rate or is_array(self.discount) or self.discount not in (None, 1):
             raise error
         return str(error)
 

@@ -54,12 +54,12 @@ def write_vector(path: FilePath, vector: np.ndarray, name: str, state_labels: La
         write_lines(path, items_of(vector))
 
 
-def write_chain(path: FilePath, matrix: Any, state_labels: Labels | None) -> None:
+def write_chain(path: FilePath, matrix: Any, state_labels: Labels | None, name: str) -> None:
     """Pπ. Outside a table it has madupite's form: the sizes, then row, column and value of each entry."""
     entries = matrix.tocoo()
     if is_table(path):
         states, targets = (labels_at(state_labels, numbers.astype(np.int64)) for numbers in (entries.row, entries.col))
-        write_columns(path, {"state": states, "next_state": targets, "probability": entries.data})
+        write_columns(path, {"state": states, "next_state": targets, name: entries.data})
     else:
         rows = zip(items_of(entries.row), items_of(entries.col), items_of(entries.data), strict=True)
         write_table(path, list(map(str, (*matrix.shape, matrix.nnz))), rows)

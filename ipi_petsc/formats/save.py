@@ -12,6 +12,7 @@ from ipi_petsc.formats.petsc_binary import write_matrix
 from ipi_petsc.formats.tables.writer import delimiter_of, items_of, write_table
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.rates import as_given
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.files import FilePath, atomic_write, check_writable
 from ipi_petsc.runtime.memory import require_memory
@@ -39,11 +40,14 @@ def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> 
     kind = format_to_write(path, costs)
     if kind != "native":
         model.spec.require_payoffs()
+    if kind == "umb" and model.spec.continuous_time:
+        raise OutputError(f"cannot write {path}: a model in continuous time is written as .npz, a table or .bin")
     pairs = model.all_pairs(only_at_root=True)
     with model.comm.failing_together():
         if model.comm.rank > 0:
             return
         check_writable(path)
+        pairs = as_given(model.spec, pairs)
         if kind != "native":  # the others have a row for each pair
             pairs = pairs.expanded()
         if costs is not None:
@@ -68,7 +72,8 @@ def _write_transition_table(path: FilePath, spec: Spec, pairs: Pairs) -> None:
         items_of(pairs.probabilities),
         items_of(pairs.payoffs[rows]),
     )
-    write_table(path, ("state", "action", "next_state", "probability", spec.payoff), zip(*columns, strict=True))
+    header = "state", "action", "next_state", "rate" if spec.continuous_time else "probability", spec.payoff
+    write_table(path, header, zip(*columns, strict=True))
 
 
 def _write_petsc(path: FilePath, costs: FilePath, spec: Spec, pairs: Pairs) -> None:

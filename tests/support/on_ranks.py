@@ -13,7 +13,17 @@ from ipi_petsc import gallery
 from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
-from tests.model import test_coordinates, test_meaning, test_post_decision, test_reachable, test_repricing
+from tests.model import (
+    test_coordinates,
+    test_discounts,
+    test_dynamics,
+    test_meaning,
+    test_payoff_forms,
+    test_post_decision,
+    test_rates,
+    test_reachable,
+    test_repricing,
+)
 from tests.model.transitions import test_computed, test_monotone
 from tests.solver.criteria import test_dispatch, test_gains, test_settling, test_targets
 from unexpanded_models import FORMS, Plant, check_questions, check_uses
@@ -191,6 +201,19 @@ def files():
     assert ipi.solve(make(P, G, 0.5, comm=SELF), resume="c.npz", atol=1e-8).iterations == 0
 
 
+def shocks_rates_and_discounts():
+    test_dynamics.test_outcomes_are_merged_as_a_loop_would(store=True)
+    test_payoff_forms.test_scalar_functions_points_and_objects()
+    for form in ("generators", "events on demand", "post-decision"):
+        test_rates.test_every_constructor_takes_rates(form)
+    test_rates.test_a_state_that_is_never_left()
+    test_rates.test_rates_far_apart_keep_the_promise(5)
+    test_rates.test_the_questions_about_a_queue_with_one_speed()
+    for form in ("arrays", "shared", "on demand"):
+        test_discounts.test_the_value_is_that_of_a_textbook_loop(form, "pair")
+    test_discounts.test_discounting_is_not_the_models_own_end()
+
+
 def an_error_on_one_rank_is_raised_on_all():
     bad = P.copy()
     bad[13, 0] *= 2
@@ -216,7 +239,8 @@ CHECKS = (
     every_method, every_state_at_its_own_scale, large_arrays_travel_in_pieces,
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
-    models_that_are_not_written_out, names_and_questions, files, an_error_on_one_rank_is_raised_on_all,
+    models_that_are_not_written_out, names_and_questions, files, shocks_rates_and_discounts,
+    an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":

@@ -50,7 +50,15 @@ def roles_of(names: list[str], weak_payoffs: tuple[str, ...] = PAYOFF_ROLES) -> 
     taken = set(roles) | set(PAYOFF_ROLES).difference(() if {"cost", "reward"} & set(roles) else weak_payoffs)
     if {"cost", "reward"} & set(weaker):
         taken.add("value")
-    return [role or (None if weak in taken else weak) for role, weak in zip(roles, weaker, strict=True)]
+    roles = [role or (None if weak in taken else weak) for role, weak in zip(roles, weaker, strict=True)]
+    if "probability" in roles or "next_state" not in roles:
+        return roles
+    return ["probability" if is_rate(name) else role for name, role in zip(names, roles, strict=True)]
+
+
+def is_rate(name: str) -> bool:
+    """Such a column stands in for the probabilities if there are none, and the model is then in continuous time."""
+    return _plain(name) in ("rate", "intensity")
 
 
 def columns_of(names: list[str], roles: list[str | None], place: str) -> dict[str, int]:

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field, replace
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import Source
-from ipi_petsc.formats.tables.columns import NUMBER_ROLES, PAYOFF_ROLES, columns_of, roles_of
+from ipi_petsc.formats.tables.columns import NUMBER_ROLES, PAYOFF_ROLES, columns_of, is_rate, roles_of
 from ipi_petsc.formats.tables.sheets import Sheet, sheets_of, text_of
 from ipi_petsc.formats.text import AMBIGUOUS, BLANKS, decoding_error, encoding_of, open_text
 
@@ -34,6 +34,10 @@ class TableLayout:
     @property
     def name(self) -> str:
         return self.sheet.name if self.sheet else self.source.name
+
+    @property
+    def has_rates(self) -> bool:
+        return "probability" in self.columns and is_rate(self.names[self.columns["probability"]])
 
     @property
     def n_named(self) -> int:
@@ -135,12 +139,10 @@ class Headers:
         layouts = [layout for lines in self.by_sheet for layout in lines]
         nearest = min(layouts, key=lambda layout: len(_missing(layout, needed)), default=None)
         missing = _missing(nearest, needed) if nearest else needed
-        has_rates = nearest and any(name.strip().lower() in ("rate", "intensity") for name in nearest.names)
         place = nearest.place_of_line(nearest.header_line) if nearest else self.source.name
         return FormatError(
             f"{place}: expected a header with the "
             f"columns {', '.join(needed)}, in any order, but found no {' or '.join(missing)} column"
-            + ("; rates belong to a continuous-time model, which must be uniformised first" if has_rates else "")
         )
 
 

@@ -80,8 +80,9 @@ def _listing(
     second = _second_table(layout, headers, payoff_source, request)
     payoff_layout = find_payoff_table(second) if second else layout
     file_says = says_rewards(payoff_layout) if payoff_layout else None
+    has_rates = layout.has_rates or None  # any other column may hold rates too, if the user says so
     if "discount" not in layout.columns | (payoff_layout.columns if payoff_layout else {}):
-        request.facts(file_says)  # a missing discount factor should not wait for a long file
+        request.facts(file_says, None, has_rates)  # a missing discount factor should not wait for a long file
     table = select_outcome(
         read_table(layout, request, {"state", "action"} if request.ids_are_names else set()), request
     )
@@ -90,7 +91,7 @@ def _listing(
     states, actions = number_ids(table, "state", request), number_ids(table, "action", request)
     named = {group for group, numbering in (("state", states), ("action", actions)) if numbering.names}
     payoff_table = _payoff_table(payoff_layout, request, named) if second and payoff_layout else None
-    facts = request.facts(file_says, _discount_of([table, *([payoff_table] if payoff_table else [])]))
+    facts = request.facts(file_says, _discount_of([table, *([payoff_table] if payoff_table else [])]), has_rates)
     spec = Spec(states.count, actions.count, **facts, state_labels=states.labels, action_labels=actions.labels)
 
     entries = indexed(table, states, actions)

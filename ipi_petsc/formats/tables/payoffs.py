@@ -13,6 +13,7 @@ from ipi_petsc.formats.tables.grids import find_grid, plain_payoffs, read_grid
 from ipi_petsc.formats.tables.layout import Headers, TableLayout
 from ipi_petsc.formats.tables.reader import Table
 from ipi_petsc.formats.tables.sheets import Sheet
+from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.spec import Spec
 
 _ELEMENTWISE = {3: ["state", "action", "value"], 4: ["state", "action", "next_state", "value"]}
@@ -62,6 +63,8 @@ def _layout_of(source: Source, cells: dict[str, Any], row_name: Any) -> TableLay
 def joined_payoffs(listing: Listing, table: Table, entries: dict[str, np.ndarray], idle: np.ndarray) -> np.ndarray:
     """A second table gives one number for each state, each pair or each transition, according to its columns."""
     spec, pairs, payoffs = listing.spec, listing.pairs, entries["payoff"]
+    if "next_state" in entries and spec.continuous_time:
+        raise FormatError(f"{table.layout.name}: {lump_sum_advice(spec, 'the next state')}")
     rows = pairs.pairs_of_entries()
     given, wanted, owners = entries["state"].astype(np.int64), pairs.states, np.arange(len(pairs.states))
     if "action" in entries:

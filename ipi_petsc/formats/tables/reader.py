@@ -58,7 +58,8 @@ def read_table(layout: TableLayout, request: Request, named_groups: set[str]) ->
     with progress_bar(f"reading {layout.source.name}", layout.source.size, request.progress) as report:
         while True:
             try:
-                return _Reader(layout, named_groups, request.ids_are_names).read(report)
+                has_rates = layout.has_rates or request.continuous_time
+                return _Reader(layout, named_groups, request.ids_are_names, has_rates).read(report)
             except _HoldsNames as found:
                 named_groups.add(found.args[0])
             except UnicodeError as error:
@@ -70,6 +71,7 @@ class _Reader:
     layout: TableLayout
     named_groups: set[str]
     allows_stars: bool
+    has_rates: bool
     codes: dict[str, dict[str, int]] = field(default_factory=dict)
     n_rows: int = 0
 
@@ -132,7 +134,8 @@ class _Reader:
             refuse(np.isin(cells.values, list(complaints)) & ~cells.blank, lambda row: complaints[cells.values[row]])
             numbers = parsed[cells.values]
         refuse(np.isnan(numbers) & ~cells.blank, lambda row: f"the {role} is NaN")
-        if role == "probability":
+        # A generator's diagonal is negative, so rates are checked with their states.
+        if role == "probability" and not self.has_rates:
             refuse(numbers < ROUNDED_ZERO, lambda row: f"the probability is negative ({numbers[row]:g})")
         return numbers
 
