@@ -15,7 +15,7 @@ from ipi_petsc.model.payoffs import mean_by_row
 from ipi_petsc.model.spec import Spec
 
 _UNSUPPORTED = {
-    "continuous": "a continuous-time model, whose numbers are rates; uniformise it to get a discrete one",
+    "automaton": "a Markov automaton, which has rates and also steps that take no time",
     "interval": "an interval model, whose probabilities are uncertain",
     "parametric": "a parametric model; export it with values for its parameters",
     "hidden": "a partially observable model (POMDP)",
@@ -23,7 +23,7 @@ _UNSUPPORTED = {
     "bare": "a transition system without probabilities",
 }
 _TYPES = {
-    **dict.fromkeys(("ctmc", "ctmdp", "ma", "markov automaton"), "continuous"),
+    **dict.fromkeys(("ma", "markov automaton"), "automaton"),
     **dict.fromkeys(("imdp", "idtmc", "ipomdp", "umdp", "udtmc"), "interval"),
     **dict.fromkeys(("pomdp", "popta"), "hidden"),
     **dict.fromkeys(("smg", "s2pg", "stpg", "csg", "tsg"), "game"),
@@ -32,14 +32,16 @@ _TYPES = {
 
 
 def unsupported(name: str, kind: str) -> FormatError:
-    return FormatError(f"{name} holds {_UNSUPPORTED[kind]}. Only MDPs and discrete-time Markov chains are solved")
+    return FormatError(f"{name} holds {_UNSUPPORTED[kind]}. Only MDPs and Markov chains are solved")
 
 
-def check_type(name: str, model_type: str) -> None:
+def is_in_continuous_time(name: str, model_type: str) -> bool:
+    """Refuse any type that is not read."""
     if model_type.lower() in _TYPES:
         raise unsupported(name, _TYPES[model_type.lower()])
-    if model_type.lower() not in ("mdp", "dtmc"):
-        raise FormatError(f"{name} holds a model of the unknown type {model_type!r:.40}; MDP and DTMC are read")
+    if model_type.lower() not in ("mdp", "dtmc", "ctmc", "ctmdp"):
+        raise FormatError(f"{name} holds a model of the unknown type {model_type!r:.40}; MDP, DTMC and CTMC are read")
+    return model_type.lower().startswith("ct")
 
 
 @dataclass
@@ -73,6 +75,7 @@ class Choices:
     discount: Any = None
     can_end: bool = False
     lacks_payoffs: FormatError | None = None  # if they would be in a second file
+    has_rates: bool | None = None  # in place of probabilities, if the file says
 
     def listing(self, request: Request) -> tuple[Listing, np.ndarray]:
         """And the states without choices."""
@@ -81,7 +84,7 @@ class Choices:
                 (self.targets < 0) | (self.targets >= self.n_states),
                 f"a state is out of range (0 to {self.n_states - 1})",
             ),
-            (self.probabilities < ROUNDED_ZERO, "the probability is negative"),
+            (self.probabilities < ROUNDED_ZERO, f"the {'rate' if self.has_rates else 'probability'} is negative"),
         ):
             if faulty.any():
                 raise FormatError(f"{self.place(int(faulty.argmax()))}: {complaint}")
@@ -95,7 +98,7 @@ class Choices:
         spec = Spec(
             self.n_states,
             len(labels) if labels else int(actions.max()) + 1,
-            **request.facts(self.maximize, self.discount),
+            **request.facts(self.maximize, self.discount, self.has_rates),
             action_labels=labels,
             state_sets=self.state_sets,
             has_payoffs=bool(self.rewards) and not to_choose,
@@ -161,12 +164,21 @@ class Choices:
                 for state in idle[rewards.of_states[idle] != 0][:1]:
                     raise FormatError(f"{self.name}: state {state} has a reward but no rows: give it a self-loop")
                 payoffs += rewards.of_states[self.states]
+            if spec.continuous_time:
+                return payoffs + self._paid_at_jumps(rewards)
             if rewards.of_choices is not None:
                 payoffs += rewards.of_choices
             if rewards.of_branches is not None:
                 rows = np.repeat(np.arange(len(payoffs)), np.diff(self.row_start))
                 payoffs += mean_by_row(rows, self.probabilities, rewards.of_branches, len(payoffs), spec)
         return payoffs
+
+    def _paid_at_jumps(self, rewards: Rewards) -> np.ndarray:
+        """For a unit of time. The rewards of choices and of branches are sums that each jump pays."""
+        rows = np.repeat(np.arange(len(self.states)), np.diff(self.row_start))
+        sums = np.zeros(len(rows)) if rewards.of_choices is None else rewards.of_choices[rows]
+        sums = sums if rewards.of_branches is None else sums + rewards.of_branches
+        return np.bincount(rows, np.where(self.probabilities > 0, self.probabilities * sums, 0), len(self.states))
 
 
 def numbers_within(groups: np.ndarray) -> np.ndarray:

@@ -6,7 +6,14 @@ import re
 import numpy as np
 
 from ipi_petsc.errors import FormatError
-from ipi_petsc.formats.checkers.choices import Choices, Rewards, check_type, numbers_within, sets_of, unsupported
+from ipi_petsc.formats.checkers.choices import (
+    Choices,
+    Rewards,
+    is_in_continuous_time,
+    numbers_within,
+    sets_of,
+    unsupported,
+)
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import Source
 from ipi_petsc.formats.words import Words, runs, utf8_of
@@ -16,6 +23,7 @@ _MARKS = "[],:"
 _MARKED = re.compile(rb"[][,:]|//")
 _REWARDS = rb"\[(?:[-+.0-9 \t[]|inf|nan)[^]\r\n]*\]"
 _STATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+[0-9]+[ \t]*(?:" + _REWARDS + rb")?)([^\r\n]*)")
+_EXIT_RATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+[0-9]+)[ \t]+![^\s[]+")
 _ACTION = re.compile(rb"(?<=[\r\n])([ \t]*action[ \t]+)(\S+)([^\r\n]*)")
 
 
@@ -25,6 +33,9 @@ def read_drn(source: Source, request: Request) -> Choices:
         content = bytearray(re.sub(rb'"([^"\r\n]*)"', lambda quoted: _hidden(quoted[1]), content))
     words = Words(source.name, content, "/", _MARKS)
     header, first_line = _header(words)
+    if has_rates := is_in_continuous_time(source.name, header["type"]):
+        content = bytearray(_EXIT_RATE.sub(rb"\1", content))  # it is the sum of the branches' rates
+        words = Words(source.name, content, "/", _MARKS)
     n, names = int(header["nr_states"]), _reward_names(content, header)
     if _has_marks_in_names(words, first_line):
         words = Words(source.name, _with_names_hidden(content, bool(names)), "/", _MARKS)
@@ -73,6 +84,7 @@ def read_drn(source: Source, request: Request) -> Choices:
         ["" if name == _NO_NAME else _shown(name) for name in actions],
         rewards={_shown(name): functools.partial(rewards, index) for index, name in enumerate(names)},
         state_sets=sets_of(np.repeat(np.arange(n), of_states.n_labels), label_codes, list(map(_shown, labels))),
+        has_rates=has_rates,
     )
 
 
@@ -110,7 +122,7 @@ def _header(words: Words) -> tuple[dict[str, str], int]:
         header[key] = f"{header.get(key, '')} {text}".strip()
     else:
         raise FormatError(f"{words.name} is truncated or not a DRN file: it has no line @model")
-    check_type(words.name, header.get("type", ""))
+    is_in_continuous_time(words.name, header.get("type", ""))
     if header.get("parameters") or header.get("placeholders") or header.get("value_type") == "parametric":
         raise unsupported(words.name, "parametric")
     if "interval" in header.get("value_type", ""):

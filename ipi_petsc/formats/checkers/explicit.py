@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from ipi_petsc.errors import FormatError, warn_of_input
-from ipi_petsc.formats.checkers.choices import Choices, Rewards, check_type, numbers_within
+from ipi_petsc.formats.checkers.choices import Choices, Rewards, is_in_continuous_time, numbers_within
 from ipi_petsc.formats.checkers.labels import read_labels
 from ipi_petsc.formats.checkers.sections import Section, sections_of
 from ipi_petsc.formats.request import Request
@@ -56,10 +56,9 @@ class Explicit:
     def __init__(self, section: Section) -> None:
         words, body, first_line = section.words, section.body(), section.first_line()
         self._is_storm = len(first_line) == 1 and first_line[0].isalpha()
-        if self._is_storm:
-            check_type(words.name, first_line[0])
+        has_rates = is_in_continuous_time(words.name, first_line[0]) if self._is_storm else section.has_rates
         header = [] if self._is_storm else section.header()
-        self._is_chain = len(header) == 2 or first_line[0].lower() == "dtmc"
+        self._is_chain = len(header) == 2 or first_line[0].lower() in ("dtmc", "ctmc")
         is_rows_form = bool(body.lines) and body.widths[0] > 2 and words.first_bytes(body.firsts[:1] + 2)[0] == ord(":")
         branches, names = self._rows(body) if is_rows_form else self._lines(body)
         if header:
@@ -92,6 +91,7 @@ class Explicit:
             lambda branch: words.place(branches.words[branch]),
             None if self._is_chain else branches.name_codes[firsts],
             names,
+            has_rates=has_rates,
         )
 
     def _lines(self, body: Section) -> tuple[_Branches, list[str]]:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from ipi_petsc.errors import FormatError
-from ipi_petsc.formats.checkers.choices import check_type, unsupported
+from ipi_petsc.formats.checkers.choices import is_in_continuous_time, unsupported
 from ipi_petsc.formats.sources import Source
 from ipi_petsc.formats.words import Words, utf8_of
 
@@ -21,6 +21,7 @@ class Section:
     lines: range
     title: str = ""
     structure: str = ""  # the name of the reward structure
+    has_rates: bool | None = None  # if a comment names the model's type
 
     @property
     def firsts(self) -> np.ndarray:
@@ -87,7 +88,7 @@ def sections_of(source: Source, encoding: str | None) -> list[Section]:
     # Colons part the rows form and the labels, and may be in no action's name there.
     has_colons = re.search(rb"^[ \t]*\d+[ \t]+[-+.\d/eE]+:\d", content[:8192], re.MULTILINE)
     words = Words(source.name, content, "#", ":" if has_colons else "")
-    starts, structure = [(0, "", "")], ""
+    starts, structure, has_rates = [(0, "", "")], "", None
     for line, comment in words.comments():
         if line and source.extension in _ONE_PART:
             break
@@ -95,9 +96,12 @@ def sections_of(source: Source, encoding: str | None) -> list[Section]:
             structure = match[1]
         elif match := _TITLE.fullmatch(comment):
             if match[1] == "Transitions" and match[2]:
-                check_type(source.name, match[2])
+                has_rates = is_in_continuous_time(source.name, match[2])
             starts = [start for start in starts if start[0] < line] + [(line, match[1], structure)]
     if len(starts) == 1:
         starts = [(0, starts[0][1], structure)]
     stops = [start[0] for start in starts[1:]] + [words.n_lines]
-    return [Section(words, range(line, stop), *facts) for (line, *facts), stop in zip(starts, stops, strict=True)]
+    return [
+        Section(words, range(line, stop), title, structure, has_rates)
+        for (line, title, structure), stop in zip(starts, stops, strict=True)
+    ]

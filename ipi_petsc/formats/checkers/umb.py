@@ -97,7 +97,7 @@ def _read(source: Source, archive: _Archive) -> Choices:
         )
     system = index["transition-system"]
     for is_so, kind in (
-        (system["time"] != "discrete", "continuous"),
+        (system["time"] not in ("discrete", "stochastic"), "automaton"),
         (system.get("#observations", 0) > 0, "hidden"),
         (system["#players"] > 1, "game"),
         ("branch-probability-type" not in system, "bare"),
@@ -114,9 +114,13 @@ def _read(source: Source, archive: _Archive) -> Choices:
     targets = archive.required("branch-to-target.bin", archive.read("branch-to-target.bin", "<i8", n_branches))
     states = np.repeat(np.arange(n), np.diff(archive.starts("state-to-choices.bin", n, n_choices)))
     row_start = archive.starts("choice-to-branches.bin", n_choices, n_branches)
+    if has_rates := system["time"] == "stochastic":
+        name = "state-to-exit-rate.bin"
+        exit_rates = archive.required(name, archive.numbers(name, system["exit-rate-type"], n))
+        probabilities = probabilities * np.repeat(exit_rates[states], np.diff(row_start))
     choices = Choices(
         source.name, n, states, numbers_within(states), row_start, targets, probabilities,
-        lambda branch: f"{source.name}, branch {branch}", keeps_order=True,
+        lambda branch: f"{source.name}, branch {branch}", keeps_order=True, has_rates=has_rates,
     )  # fmt: skip
     _read_actions(archive, choices, system.get("#choice-actions", 0))
 

@@ -53,7 +53,7 @@ def test_umb(command):
 
         assert_close(value_of(rewritten(as_fractions, lzma.compress)), expected)
     for facts, message in (
-        ({"time": "stochastic"}, "continuous-time"),
+        ({"time": "urgent-stochastic"}, "Markov automaton"),
         ({"#observations": 2}, "partially observable"),
         ({"#players": 2}, "game"),
         ({"branch-probability-type": {"type": "double-interval"}}, "interval"),
@@ -62,6 +62,15 @@ def test_umb(command):
     ):
         with pytest.raises(ipi.FormatError, match=message):
             value_of(rewritten(lambda system, members, facts=facts: system.update(facts), gzip.compress))
+
+
+def test_a_chain_in_continuous_time():
+    def with_exit_rates(system, members):
+        system.update({"time": "stochastic", "exit-rate-type": {"type": "double", "size": 64}})
+        members["state-to-exit-rate.bin"] = np.array([1.5, 2.0]).tobytes()
+
+    ipi.MDP([np.array([[2 / 3, 1 / 3], [1, 0]])], costs=[1, 3]).save("m.umb")  # those are paid at each jump
+    assert_close(ipi.solve(ipi.load(rewritten(with_exit_rates)), criterion="average").gain, [0.8 * 1.5 + 0.2 * 6] * 2)
 
 
 def test_storm_reads_what_we_write():
