@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.analysis.comparison import Trial
-from ipi_petsc.answers.panels import name_ticks
 from ipi_petsc.answers.plots import check_can_plot, new_figure, save_figure, solution_figure
 from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.ticks import name_ticks
 from ipi_petsc.gallery.epidemic import sis_space
 from ipi_petsc.runtime.files import FilePath
 

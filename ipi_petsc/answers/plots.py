@@ -4,9 +4,15 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from ipi_petsc.answers.action_scales import ActionScale, scales_of
 from ipi_petsc.answers.fields import SolutionFields
-from ipi_petsc.answers.panels import draw, slices_of
-from ipi_petsc.errors import OutputError
+from ipi_petsc.answers.panels import SliceDrawing
+from ipi_petsc.answers.slices import Slice, slices_of
+from ipi_petsc.answers.stages import checked_stage, from_stage
+from ipi_petsc.errors import OptionError, OutputError
+from ipi_petsc.model.space import StateSpace
 from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.notebook import in_notebook
 
@@ -47,14 +53,44 @@ def save_figure(figure: Any, path: FilePath, dpi: int = 110) -> None:
         figure.savefig(stream, format=Path(path).suffix.lower()[1:], dpi=dpi)
 
 
-def solution_figure(solution: SolutionFields, path: FilePath | None, at: Mapping[str, Any]) -> Any:
-    """The value and the policy, over the axes that ``at`` leaves free."""
+def solution_figure(
+    solution: SolutionFields, path: FilePath | None, at: Mapping[str, Any], stage: int | None = None, ax: Any = None
+) -> Any:
+    """The value and the policy, over the axes that ``at`` leaves free, with a row of panels for each slice."""
     check_can_plot(path)
-    slices = slices_of(solution, at)
-    figure, panels = new_figure(2, len(slices), shown=path is None)
-    draw(figure, panels.reshape(-1, 2), solution, slices)
+    slices = slices_of(solution.state_space or StateSpace({"state": len(solution.value)}), at)
+    if stage is not None:
+        when = f"stage {checked_stage(stage, solution.horizon)}"
+        slices = [part._replace(title=", ".join(filter(None, (when, part.title)))) for part in slices]
+    shown, scales = from_stage(solution, stage), scales_of(solution)
+    if ax is None:
+        figure, panels = new_figure(1 + len(scales), len(slices), shown=path is None)
+    else:
+        panels = np.ravel(ax)
+        slices, scales = _fitted(panels, slices, scales, solution)
+        figure = panels[0].figure
+    for row, part in zip(panels.reshape(len(slices), -1), slices, strict=True):
+        drawing = SliceDrawing(shown, part)
+        if len(row) > 1:
+            drawing.value(row[0])
+        for panel, scale in zip(row[-len(scales) :], scales, strict=True):
+            drawing.policy(panel, scale)
     if not solution.converged:
         figure.suptitle(f"NOT converged ({solution.status})", color="red")
     if path is not None and solution._comm.rank == 0:
-        save_figure(figure, path)
+        save_figure(figure.figure, path)  # the whole of a subfigure
     return figure
+
+
+def _fitted(
+    panels: np.ndarray, slices: list[Slice], scales: list[ActionScale], solution: SolutionFields
+) -> tuple[list[Slice], list[ActionScale]]:
+    """What the user's panels have room for."""
+    from matplotlib.axes import Axes
+
+    counts = sorted({1, 2, 1 + len(scales), (1 + len(scales)) * len(slices)})
+    if not all(isinstance(panel, Axes) for panel in panels) or len(panels) not in counts:
+        raise OptionError(f"ax must be {' or '.join(map(str, counts))} of matplotlib's Axes, for this solution")
+    if len(panels) == counts[-1]:
+        return slices, scales
+    return [slices[len(slices) // 2]], scales_of(solution, as_one=len(panels) <= 2)

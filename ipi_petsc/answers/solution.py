@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 from ipi_petsc.answers.fields import ARRAYS, SolutionFields, arrays_of, result_table
 from ipi_petsc.answers.plots import solution_figure
 from ipi_petsc.answers.runner_up import runner_up_table
+from ipi_petsc.answers.stages import from_stage
 from ipi_petsc.errors import FormatError, OptionError, OutputError
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.labels import label_of
@@ -102,8 +103,13 @@ class Solution(SolutionFields):
         """Those of the inner solver, in all steps together."""
         return sum(record.inner_iterations for record in self.history)
 
-    def labelled_policy(self) -> dict[Any, Any]:
+    def labelled_policy(self, stage: int | None = None) -> dict[Any, Any]:
         """The policy by name.
+
+        Parameters
+        ----------
+        stage : int, optional
+            Of a horizon; by default the first, 0. The last is -1.
 
         Returns
         -------
@@ -115,10 +121,10 @@ class Solution(SolutionFields):
         >>> ipi.solve(ipi.gallery.replacement(1, 3)).labelled_policy()
         {0: 'keep', 1: 'keep', 2: 'replace 1'}
         """
-        pairs = zip(self.states, self.policy.tolist(), strict=True)
+        pairs = zip(self.states, from_stage(self, stage).policy.tolist(), strict=True)
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
-    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None) -> Any:
+    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None, *, stage: int | None = None) -> Any:
         """A table with a row for each state: its point, its action with the point of that, and its value.
 
         Parameters
@@ -128,6 +134,8 @@ class Solution(SolutionFields):
         mdp : MDP, optional
             The model, which the runner-up needs. Give it if the solution was loaded, or if nothing else holds the
             model.
+        stage : int, optional
+            Of a horizon; by default the first, 0. The last is -1.
 
         Returns
         -------
@@ -146,7 +154,8 @@ class Solution(SolutionFields):
         """
         import pandas as pd
 
-        table = result_table(self) | (self._runner_up(mdp) if runner_up else {})
+        shown = from_stage(self, stage)
+        table = result_table(shown) | (shown._runner_up(mdp) if runner_up else {})
         index = pd.Index(table.pop("state"), name="state", tupleize_cols=False)
         return pd.DataFrame(table, index=index).infer_objects()
 
@@ -156,15 +165,19 @@ class Solution(SolutionFields):
             raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
         return runner_up_table(model, self)
 
-    def plot(self, path: FilePath | None = None, **at: Any) -> Any:
+    def plot(self, path: FilePath | None = None, *, stage: Any = None, ax: Any = None, **at: Any) -> Any:
         """Draw the value and the policy. One axis gives curves, two give heat maps, and more give slices.
 
         Parameters
         ----------
         path : str or path, optional
             A file to write the picture to.
+        stage : int, optional
+            Of a horizon; by default the first, 0. The last is -1.
+        ax : matplotlib Axes, or a sequence of them, optional
+            Where to draw. One gets the policy, and two the value and the policy; or give one for each panel.
         **at
-            Points at which to fix axes, as in ``plot(income=1.0)``.
+            Points at which to fix axes, as in ``plot(income=1.0)``. On an axis of floats the nearest is taken.
 
         Returns
         -------
@@ -176,7 +189,10 @@ class Solution(SolutionFields):
         >>> figure.axes[0].get_title()
         'value at second_queue = 0'
         """
-        return solution_figure(self if self._is_whole else self.gathered(), path, at)
+        # An axis may have either name, and then keeps its keyword.
+        keywords = {name: given for name, given in (("stage", stage), ("ax", ax)) if given is not None}
+        at |= {name: keywords.pop(name) for name in list(keywords) if name in (self.state_space or ())}
+        return solution_figure(self if self._is_whole else self.gathered(), path, at, **keywords)
 
     def stats(self) -> dict[str, Any]:
         """Everything but the arrays and the labels, as plain data.

@@ -6,13 +6,16 @@ import numpy as np
 
 from ipi_petsc.answers.fields import result_table
 from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.stages import from_stage
 from ipi_petsc.formats.results import is_table, warn_if_misnamed, write_columns, write_lines
 from ipi_petsc.formats.tables.writer import items_of
 from ipi_petsc.model.labels import label_of
 from ipi_petsc.runtime.files import FilePath
 
 
-def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None) -> None:
+def write_policy(
+    path: FilePath, solution: Solution, more: Mapping[str, np.ndarray] | None = None, *, stage: int | None = None
+) -> None:
     """Write a solution's policy. It is not collective, so under MPI call it on one rank.
 
     Parameters
@@ -24,6 +27,8 @@ def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarr
         What to write.
     more : dict of ndarray, optional
         Further columns for the table.
+    stage : int, optional
+        Of a horizon; by default the first, 0.
 
     Examples
     --------
@@ -33,7 +38,7 @@ def write_policy(path: FilePath, solution: Solution, more: Mapping[str, np.ndarr
     ['keep', 'keep', 'replace 1']
     """
     warn_if_misnamed(path, "write_policy")
-    write_actions(path, solution, more or {})
+    write_actions(path, from_stage(solution, stage), more or {})
 
 
 def write_actions(path: FilePath, solution: Solution, more: Mapping[str, np.ndarray]) -> None:

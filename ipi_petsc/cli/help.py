@@ -70,6 +70,7 @@ Results (.csv, .tsv, .xlsx or .parquet is a table; others have an entry a line)
   -file_policy FILE     with -runner_up, also the second best actions
   -file_cost FILE  -file_gain FILE  -file_stats FILE.json
   -file_solution FILE.npz  -plot FILE.png
+  -stage K                       of a horizon, for the policy, value and plot
   -file_stationary FILE          the long-run share of time in each state
   -file_simulation FILE          with -steps N [-runs N] [-simulation_seed N]
   -start STATE                   for those two: a label, or x=1,y=2

@@ -8,8 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.answers.plots import solution_figure
 from ipi_petsc.answers.runner_up import runner_up_table
 from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.stages import checked_stage, from_stage
 from ipi_petsc.answers.writing import write_actions
 from ipi_petsc.cli import long_run
 from ipi_petsc.cli.arguments import Arguments
@@ -27,7 +29,7 @@ from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
 from ipi_petsc.runtime.progress import progress_going_to
-from ipi_petsc.runtime.values import flag
+from ipi_petsc.runtime.values import flag, whole
 from ipi_petsc.solver.bounds import relative_error_bound
 from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
@@ -37,7 +39,7 @@ _CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optima
 Writer = Callable[[str], Any]
 _SAYS_NOTHING = 1e-3  # an error bound above this share of the smallest state's scale
 FILES = ("file_cost", "file_gain", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
-OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "runner_up", "quiet")
+OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "runner_up", "stage", "quiet")
 
 
 def solve_command(arguments: Arguments, session: Session) -> int:
@@ -49,10 +51,12 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         raise OptionError(
             "-runner_up adds columns to a table, so it needs -file_policy with .csv, .tsv, .xlsx or .parquet"
         )
+    stage = arguments.take("stage", whole)
+    if stage is not None and checked_stage(stage, keywords.get("horizon")) and keywords.get("keep_stages") is False:
+        raise OptionError("-stage needs the stages, which -keep_stages false drops")
     if "horizon" in keywords:  # few results need the stages
-        keywords.setdefault(
-            "keep_stages", bool({"file_solution", "file_simulation"} & outputs.paths.keys()) or wants_runner_up
-        )
+        saves_stages = bool({"file_solution", "file_simulation"} & outputs.paths.keys())
+        keywords.setdefault("keep_stages", saves_stages or wants_runner_up or stage is not None)
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
     comm = session.comm
@@ -78,9 +82,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     ).gathered()
 
     relative_error = _relative_error(mdp, solution) if not keywords.keys() & QUESTION_OPTIONS.keys() else None
-    wants_chain = _CHAIN in outputs.paths or _CHAIN_COSTS in outputs.paths
-    chain = policy_chain(mdp, solution) if wants_chain else (None, None)
-    writers = _writers(mdp, solution, chain, runner_up_table(model_of(mdp), solution) if wants_runner_up else {})
+    writers = _writers(mdp, solution, stage, outputs.paths, wants_runner_up)
     for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
         try:
             writers[name] = following.writer(name, mdp, solution)
@@ -123,19 +125,30 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         return solve(mdp, callback=after_step, **{name: keywords[name] for name in keywords.keys() - {"callback"}})
 
 
-def _writers(mdp: MDP, solution: Solution, chain: tuple[Any, Any], more: dict[str, np.ndarray]) -> dict[str, Writer]:
-    labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
-    return {
-        "file_cost": lambda path: results.write_vector(path, solution.value, "value", labels),
-        "file_gain": lambda path: results.write_vector(path, np.asarray(solution.gain), "gain", labels),
-        "file_policy": lambda path: write_actions(path, solution, more),
+def _writers(
+    mdp: MDP, solution: Solution, stage: int | None, paths: dict[str, str], wants_runner_up: bool
+) -> dict[str, Writer]:
+    """Collective, unlike what it returns."""
+    of_all_stages: dict[str, Writer] = {
         "file_stats": lambda path: results.write_json(path, solution.stats()),
         "file_solution": solution.save,
+    }
+    try:
+        shown = from_stage(solution, stage)
+    except OptionError as error:  # the solve was stopped before it got there
+        return dict.fromkeys(FILES, _refusing(f"-stage: {error}")) | of_all_stages
+    matrix, payoffs = policy_chain(mdp, shown) if {_CHAIN, _CHAIN_COSTS} & paths.keys() else (None, np.zeros(0))
+    more = runner_up_table(model_of(mdp), shown) if wants_runner_up else {}
+    labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
+    return of_all_stages | {
+        "file_cost": lambda path: results.write_vector(path, shown.value, "value", labels),
+        "file_gain": lambda path: results.write_vector(path, np.asarray(shown.gain), "gain", labels),
+        "file_policy": lambda path: write_actions(path, shown, more),
         _CHAIN: lambda path: results.write_chain(
-            path, chain[0], labels, "rate" if mdp.continuous_time else "probability"
+            path, matrix, labels, "rate" if mdp.continuous_time else "probability"
         ),
-        _CHAIN_COSTS: lambda path: results.write_vector(path, chain[1], payoff, labels),
-        "plot": solution.plot,
+        _CHAIN_COSTS: lambda path: results.write_vector(path, payoffs, payoff, labels),
+        "plot": lambda path: solution_figure(solution, path, {}, stage),
     }
 
 
