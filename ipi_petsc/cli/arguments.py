@@ -42,6 +42,10 @@ _PETSC_NAME = re.compile(
 )
 
 
+def is_petscs(name: str) -> bool:
+    return bool(_PETSC_NAME.match(name))
+
+
 class Arguments:
     """The command line wins over an options file, which wins over the environment and .petscrc."""
 
@@ -49,6 +53,8 @@ class Arguments:
         direct, included, files = merge_options(pairs, "the command line")
         self.inputs: list[Path | str] = list(files)  # no output may replace one of these
         self.left: Options = {}  # what has not been taken yet
+        self.typed = {ALIASES.get(name, name) for name in direct}  # on the command line itself
+        self.of_the_model: set[str] = set()  # the names of its parameters
         stored, variables = environment_layers("skip_petscrc" in direct)
         # .petscrc is shared with other programs, so what we do not know there is no mistake.
         self.ambient = set(stored).difference(*variables, included, direct)
@@ -66,8 +72,8 @@ class Arguments:
         for name in (name for name in self.left if name not in self.ambient):
             if name in _OTHER_TOOLS_NAMES:
                 raise OptionError(f"unknown option -{name}; here it is {_OTHER_TOOLS_NAMES[name]}")
-            nearest = nearest_name(name, ours, cutoff=0.8)
+            nearest = nearest_name(name, [*ours, *self.of_the_model], cutoff=0.8)
             if nearest == name:
                 raise OptionError(f"-{name} does not apply to {command}")
-            if nearest and not _PETSC_NAME.match(name):
+            if nearest and not is_petscs(name):
                 raise OptionError(f"unknown option -{name}; the nearest known name is -{nearest}")

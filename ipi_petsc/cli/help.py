@@ -1,8 +1,11 @@
 """The text of -help."""
 
 import inspect
+from collections.abc import Iterable
 
-from ipi_petsc.cli.model_options import parameters_of
+from ipi_petsc.cli.model_function import ModelFunction, names_a_function, parameters_of
+from ipi_petsc.cli.model_options import model_function
+from ipi_petsc.cli.parameters import shown_default
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.runtime.presets import preset_files
 from ipi_petsc.runtime.terminal import wrapped
@@ -32,6 +35,7 @@ Model
   For tables:           -terminal  -sheet NAME  -outcome ID  -ids_are_names
                         -encoding NAME  -decimal .|,
   For model checkers:   -reward_model NAME  -labels FILE
+  -model FILE.py:NAME   your function that returns one; or MODULE:NAME
   -model NAME           from the gallery; -help -model NAME explains it
 {models}
 
@@ -62,7 +66,7 @@ Accuracy and limits
   -max_iter_pi N  -max_iter_ksp N  -time_limit SECONDS
   -initial_value NUMBER|FILE
   -checkpoint FILE  -checkpoint_every SECONDS  -resume FILE
-  -callback MODULE:FUNCTION      called after each step
+  -callback FILE.py:FUNCTION     called after each step
   -threads N|all                 cores to use (1); the answer is the same
   -gather true|false             whether each rank gets all of the solution
 
@@ -85,6 +89,7 @@ _COMMANDS = {
 usage: python -m ipi_petsc compare MODEL OPTIONS
 Times every combination of the solver options, whose values are joined by
 commas. Each runs in a process of its own, on one thread, after a warm-up.
+Several values of the discount or of a model's parameter give a table each.
 The model and the solver options are those of -help.
 
   -repeats N            runs of each setting, of which the median counts (3)
@@ -94,7 +99,8 @@ The model and the solver options are those of -help.
   -file_winner FILE     the fastest setting, as an options file
 
   python -m ipi_petsc compare -model sis -ksp_type mr,gmres -alpha 0.1,1e-3
-  python -m ipi_petsc compare -model grid -method auto,pi,opi -plot race.png""",
+  python -m ipi_petsc compare -model grid -method auto,pi,opi -plot race.png
+  python -m ipi_petsc compare -model sis -discount 0.9,0.999 -method pi,vi""",
     "analyze": """\
 usage: python -m ipi_petsc analyze MODEL OPTIONS
 Reports a model's size and class, and what the theory predicts for one policy.
@@ -119,22 +125,27 @@ Writes a model in another format. The model is as in -help.
 }
 
 
-def _description(build: object) -> str:
-    """The docstring without its sections, which are for Python."""
-    return (inspect.getdoc(build) or "").partition("\n\nParameters\n---")[0]
+def _description(model: ModelFunction) -> list[str]:
+    """The paragraphs of its docstring. The gallery's sections are for Python, and a user's keep their lines."""
+    text, title, sections = (inspect.getdoc(model.function) or "").partition("\n\nParameters\n---")
+    paragraphs = f"-model {model.name}{': ' if text else ''}{text}".split("\n\n")
+    about = [wrapped(" ".join(paragraph.split()), rest="") + "\n" for paragraph in paragraphs]
+    return [*about, f"{title.lstrip()}{sections}\n"] if model.source and sections else about
 
 
-def help_text(command: str | None, model: str | None) -> str:
-    if model in MODELS:
-        defaults = {name: item.default for name, item in parameters_of(MODELS[model]).items()}
-        defaults["discount_factor"] = inspect.signature(MODELS[model]).parameters["discount"].default
-        shown = {
-            name: ",".join(map(str, value)) if isinstance(value, tuple) else value for name, value in defaults.items()
-        }
-        lines = [f"  -{name:22}{'none' if value is None else value}" for name, value in shown.items()]
-        paragraphs = f"-model {model}: {_description(MODELS[model])}".split("\n\n")
-        about = [wrapped(" ".join(paragraph.split()), rest="") + "\n" for paragraph in paragraphs]
-        return "\n".join([*about, "Parameters and defaults", *lines])
+def _model_help(model: ModelFunction) -> str:
+    discounts = {
+        "discount_factor": model.parameter_for("discount"),
+        "discount_rate": model.parameter_for("discount_rate"),
+    }
+    options = model.options | {option: parameter for option, parameter in discounts.items() if parameter}
+    lines = [f"  -{option:21} {shown_default(parameter)}" for option, parameter in options.items()]
+    return "\n".join([*_description(model), "Parameters and defaults", *(lines or ["  none"])])
+
+
+def help_text(command: str | None, model: str | None, known_options: Iterable[str] = ()) -> str:
+    if model and names_a_function(model):
+        return _model_help(model_function(model, known_options))
     if command:
         return _COMMANDS[command]
     models = (

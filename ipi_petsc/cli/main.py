@@ -81,7 +81,8 @@ def _dispatch(words: list[str], session: Session) -> int:
     pairs = [(ALIASES.get(name, name), value) for name, value in split_options(words, "the command line")]
     given = dict(pairs)
     if "help" in given or "version" in given or not pairs:
-        text = _version_text() if "version" in given else help_text(command, given.get("model") or given.get("help"))
+        model = given.get("model") or given.get("help")
+        text = _version_text() if "version" in given else help_text(command, model, _OPTIONS)
         if launched()[1] == 0:
             print(text, file=sys.stdout if pairs else sys.stderr)
         return 0 if pairs else _BAD_INPUT

@@ -20,7 +20,7 @@ OPTIONS = ("policy", "dense_limit", "output", "output_costs")
 
 
 def analyze_command(arguments: Arguments, session: Session) -> int:
-    choice, outputs = ModelChoice(arguments), Outputs(arguments, ["output"])
+    choice, outputs = ModelChoice(arguments, session), Outputs(arguments, ["output"])
     keywords = arguments.take_all({"alpha": real, "dense_limit": whole})
     if policy_file := arguments.take("policy"):
         arguments.inputs.append(policy_file)
@@ -37,7 +37,7 @@ def analyze_command(arguments: Arguments, session: Session) -> int:
 
 
 def convert_command(arguments: Arguments, session: Session) -> int:
-    choice, outputs = ModelChoice(arguments), Outputs(arguments, ["output", "output_costs"])
+    choice, outputs = ModelChoice(arguments, session), Outputs(arguments, ["output", "output_costs"])
     quiet = arguments.take("quiet", flag, False)
     session.start(arguments, "convert", takes_solver_options=False)
     if "output" not in outputs.paths:

@@ -1,17 +1,16 @@
-"""The options that say which model: one of the gallery, or files."""
+"""The options that say which model: a function, or files."""
 
-import inspect
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Iterable
 
 from ipi_petsc.cli.arguments import Arguments
+from ipi_petsc.cli.model_function import ModelFunction, parameters_of
+from ipi_petsc.cli.session import Session
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.read import list_inputs, read_model
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.mdp import MDP, mdp_of, model_of
-from ipi_petsc.runtime.options import nearest_name
-from ipi_petsc.runtime.values import Parser, flag, real, reals, whole, word
+from ipi_petsc.runtime.values import Parser, flag, real, whole, word
 
 _FILE_OPTIONS: dict[str, Parser] = {
     "costs": word,
@@ -20,7 +19,6 @@ _FILE_OPTIONS: dict[str, Parser] = {
     "normalize": flag,
     "substochastic": flag,
     "continuous_time": flag,
-    "discount_rate": real,
     "reward_model": word,
     "labels": word,
     "sheet": word,
@@ -32,50 +30,40 @@ _FILE_OPTIONS: dict[str, Parser] = {
 }
 
 
-def parameters_of(model: Callable[..., MDP]) -> dict[str, inspect.Parameter]:
-    return {
-        name: item for name, item in inspect.signature(model).parameters.items() if name not in ("discount", "comm")
-    }
-
-
-def _parser_of(parameter: inspect.Parameter) -> Parser:
-    return reals if isinstance(parameter.default, tuple) else real if parameter.annotation is float else whole
-
-
 _GALLERY_OPTIONS = {name for model in MODELS.values() for name in parameters_of(model)}
-MODEL_OPTIONS = {"model", "transitions", "discount_factor", "mode", *_FILE_OPTIONS, *_GALLERY_OPTIONS}
+_DISCOUNT_KEYWORDS = {"discount_factor": "discount", "discount_rate": "discount_rate"}
+DISCOUNT_OPTIONS = set(_DISCOUNT_KEYWORDS)
+MODEL_OPTIONS = {"model", "transitions", "mode", *DISCOUNT_OPTIONS, *_FILE_OPTIONS, *_GALLERY_OPTIONS}
+
+
+def model_function(name: str, known_options: Iterable[str]) -> ModelFunction:
+    """The options of files and of the gallery are free for a user's function."""
+    return ModelFunction(name, set(known_options) - _GALLERY_OPTIONS - _FILE_OPTIONS.keys())
 
 
 class ModelChoice:
     """Takes its options at once, and builds the model only when asked, after all other options are checked."""
 
-    def __init__(self, arguments: Arguments) -> None:
+    def __init__(self, arguments: Arguments, session: Session, loaded: ModelFunction | None = None) -> None:
+        """``loaded`` spares a user's file from being run again."""
         self.name: str | None = arguments.take("model")
         self._path: str | None = arguments.take("transitions")
         self._mode: str | None = arguments.take("mode")
-        self._keywords: dict[str, Any] = {}
         if (self.name is None) == (self._path is None):
             arguments.refuse_misspellings(("model", "transitions"), "")
             raise OptionError("name the model with either -model NAME or -transitions FILE; see -help")
-        if (discount := arguments.take("discount_factor", real)) is not None:
-            self._keywords["discount"] = discount
-        if self._path is not None:
-            self._keywords |= arguments.take_all(_FILE_OPTIONS) | {"needs_discount": True, "needs_payoffs": True}
+        discounts = arguments.take_all(dict.fromkeys(_DISCOUNT_KEYWORDS, real))
+        self._discounts = {_DISCOUNT_KEYWORDS[name]: number for name, number in discounts.items()}
+        self._function = None if self.name is None else loaded or model_function(self.name, session.known_options)
+        if self._function:
+            self._keywords = self._function.take_keywords(arguments)
+        else:
+            self._keywords = arguments.take_all(_FILE_OPTIONS) | {"needs_discount": True, "needs_payoffs": True}
             files = [self._path, *(self._keywords.get(name) for name in ("costs", "rewards", "labels"))]
             arguments.inputs += [path for given in files for path in list_inputs(given) if path != "-"]
-        elif self.name in MODELS:
-            self._keywords |= arguments.take_all(
-                {name: _parser_of(p) for name, p in parameters_of(MODELS[self.name]).items()}
-            )
-        else:
-            hint = (
-                "for a file use -transitions"
-                if "." in str(self.name)
-                else f"the nearest is {nearest_name(str(self.name), MODELS)}"
-            )
-            raise OptionError(f"unknown model {self.name!r}: there are {', '.join(MODELS)}; {hint}")
         for name in sorted(MODEL_OPTIONS & set(arguments.left)):
-            has = f", whose parameters are -{', -'.join(parameters_of(MODELS[self.name]))}" if self.name else ""
+            options = self._function.options if self._function else ()
+            has = f", whose parameters are -{', -'.join(options)}" if options else ""
             raise OptionError(f"-{name} does not apply to the model {self.title}{has}")
 
     @property
@@ -84,7 +72,7 @@ class ModelChoice:
 
     @property
     def has_discount(self) -> bool:
-        return "discount" in self._keywords or "discount_rate" in self._keywords
+        return bool(self._discounts)
 
     def needs_no_discount(self) -> None:
         if self._path is not None:
@@ -95,9 +83,11 @@ class ModelChoice:
             self._keywords["needs_payoffs"] = False
 
     def build(self, progress: bool = True) -> MDP:
-        if self._path is not None:
-            return mdp_of(read_model(self._path, mode=self._mode, progress=progress, **self._keywords))
-        mdp = MODELS[self.title](**self._keywords)
+        if self._function is None:
+            return mdp_of(
+                read_model(self._path, mode=self._mode, progress=progress, **self._keywords | self._discounts)
+            )
+        mdp = self._function.build(self._keywords, self._discounts)
         if self._mode is not None and MODES.get(self._mode.upper()) != mdp.maximize:
             raise OptionError(f"-mode {self._mode} does not fit the model {self.name}, which is {mode_of(mdp)}")
         return mdp

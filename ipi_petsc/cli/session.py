@@ -30,7 +30,7 @@ _WAIT_FOR_OTHERS = 5.0
 
 class Session:
     def __init__(self, known_options: Iterable[str]) -> None:
-        self._known = sorted(known_options)
+        self.known_options = sorted(known_options)
         self.comm = Communicator()
         self._farewell: Any = None  # a communicator that no unfinished collective call can be blocking
 
@@ -38,7 +38,7 @@ class Session:
         self, arguments: Arguments, command: str, one_process: bool = False, takes_solver_options: bool = True
     ) -> Options:
         """Give PETSc the options that are left. Return those that it has not used yet: they are for the solver."""
-        arguments.refuse_misspellings(self._known, command)
+        arguments.refuse_misspellings(self.known_options, command)
         # They have been read in their order of precedence, and must not be read a second time.
         os.environ.pop("PETSC_OPTIONS_YAML", None)
         os.environ["PETSC_OPTIONS"] = "-skip_petscrc"
@@ -56,7 +56,7 @@ class Session:
         if takes_solver_options:
             return given
         for name in given if self.comm.rank == 0 else ():
-            nearest = nearest_name(name, [*self._known, *COMMON_PETSC_OPTIONS])
+            nearest = nearest_name(name, [*self.known_options, *COMMON_PETSC_OPTIONS])
             warn_of_input(f"the option -{name} was not used; the nearest known name is -{nearest}")
         return {}
 

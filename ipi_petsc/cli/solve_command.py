@@ -43,7 +43,7 @@ OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "runner_up", "stage", "quiet
 
 
 def solve_command(arguments: Arguments, session: Session) -> int:
-    choice, outputs = ModelChoice(arguments), Outputs(arguments, (*FILES, *long_run.FILES))
+    choice, outputs = ModelChoice(arguments, session), Outputs(arguments, (*FILES, *long_run.FILES))
     keywords = take_method(arguments) | arguments.take_all(RUN_OPTIONS)
     keywords |= with_numbers_read(take_question(arguments, choice), arguments)
     following, wants_runner_up = long_run.LongRun(arguments, outputs.paths), arguments.take("runner_up", flag, False)

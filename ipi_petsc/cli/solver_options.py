@@ -1,13 +1,11 @@
 """The options that become keywords of ``solve``."""
 
-import importlib
-import sys
 from pathlib import Path
 from typing import Any
 
 from ipi_petsc.answers.reading import read_vector
 from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.errors import OptionError
+from ipi_petsc.cli.user_code import function_named
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.values import Parser, flag, real, whole, word
@@ -16,13 +14,7 @@ from ipi_petsc.solver.settings import PARSERS
 
 def function(text: str) -> Any:
     """MODULE:FUNCTION"""
-    module, name = text.split(":")
-    if "" not in sys.path:
-        sys.path.append("")
-    try:
-        return getattr(importlib.import_module(module), name)
-    except (ImportError, AttributeError) as error:
-        raise OptionError(f"-callback {text}: {error}") from error
+    return function_named(word(text), "callback")
 
 
 def thread_count(text: str) -> int | str:

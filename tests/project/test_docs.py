@@ -14,7 +14,7 @@ from commands import ROOT, launcher, run
 from ipi_petsc.cli.arguments import ALIASES
 from ipi_petsc.cli.help import help_text
 from ipi_petsc.cli.main import _COMMANDS, _OPTIONS
-from ipi_petsc.cli.model_options import parameters_of
+from ipi_petsc.cli.model_function import parameters_of
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
