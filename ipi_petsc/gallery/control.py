@@ -1,10 +1,10 @@
-"""Models from control and operations research, each a pair of vectorised functions of (state, action)."""
+"""Models from control and operations research."""
 
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.gallery.parameters import check_real, check_whole, plain_space
+from ipi_petsc.gallery.parameters import check_real, check_whole, plain_space, with_numbered_actions
 from ipi_petsc.mdp import MDP
 from ipi_petsc.runtime.memory import require_memory
 
@@ -50,6 +50,7 @@ def pendulum(
         np.linspace(-3, 3, actions),
     )
 
+    # Not by from_shocks, whose weights differ in their last digit: stored checkpoints know the model by its hash.
     def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:
         return 2 * ((angles[state // points] - np.pi) ** 2 + speeds[state % points] ** 2) + torques[action] ** 2
 
@@ -106,21 +107,28 @@ def grid(
     require_memory(9 * side**2, f"a grid of {side:,} x {side:,} states")
     blocked = np.random.default_rng(seed).random((side, side)) < walls
     blocked[-2:, -2:] = False
-    goal = side**2 - 1
+    down, right = np.array([-1, 0, 1, 0]), np.array([0, 1, 0, -1])
 
-    def transitions(state: np.ndarray, action: np.ndarray) -> Outcomes:
-        here, heading = state[:, None], (action[:, None] + np.array([0, -1, 1])) % 4
-        row = np.clip(here // side + np.array([-1, 0, 1, 0])[heading], 0, side - 1)
-        column = np.clip(here % side + np.array([0, 1, 0, -1])[heading], 0, side - 1)
-        targets = np.where(blocked[row, column] | (here == goal), here, row * side + column)
-        return np.broadcast_to([1 - slip, slip / 2, slip / 2], targets.shape), targets
+    def is_goal(cell: Any) -> np.ndarray:
+        return (cell.row == side - 1) & (cell.column == side - 1)
 
-    def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:
-        return state != goal
+    def step(cell: Any, heading: np.ndarray, veer: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        way = (heading + veer) % 4
+        row, column = np.clip(cell.row + down[way], 0, side - 1), np.clip(cell.column + right[way], 0, side - 1)
+        stays = blocked[row, column] | is_goal(cell)
+        return np.where(stays, cell.row, row), np.where(stays, cell.column, column)
 
     headings = ["up", "right", "down", "left"]
-    space = plain_space({"row": side, "column": side}, actions=headings, walls=np.flatnonzero(blocked))
-    return MDP.from_function(None, 4, transitions, cost, discount, vectorized=True, state_space=space, comm=comm)
+    mdp = MDP.from_shocks(
+        step,
+        {"veer": ([0, -1, 1], [1 - slip, slip / 2, slip / 2])},
+        lambda cell, heading, veer: ~is_goal(cell),
+        discount,
+        state_space=plain_space({"row": side, "column": side}, actions=headings, walls=np.flatnonzero(blocked)),
+        action_space={"heading": 4},
+        comm=comm,
+    )
+    return with_numbered_actions(mdp)
 
 
 def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, comm: Any = None) -> MDP:
@@ -153,23 +161,24 @@ def tandem(capacity: int = 300, levels: int = 3, *, discount: float = 0.999, com
     require_memory(8 * capacity**2, f"a model of {capacity**2:,} states")
     rates = np.linspace(0.1, 0.35, levels)
 
-    def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:
-        effort = rates[action // levels] ** 2 + rates[action % levels] ** 2
-        return 0.01 * (state // capacity) + 0.02 * (state % capacity) + 20 * effort
+    def cost(jobs: Any, rate: Any, event: np.ndarray) -> np.ndarray:
+        return 0.01 * jobs.first_queue + 0.02 * jobs.second_queue + 20 * (rate.first**2 + rate.second**2)
 
-    def transitions(state: np.ndarray, action: np.ndarray) -> Outcomes:
-        first, second = np.divmod(state, capacity)
-        arrive = 0.25 * (first < capacity - 1)
-        move = rates[action // levels] * ((first > 0) & (second < capacity - 1))
-        leave = rates[action % levels] * (second > 0)
-        chances = np.column_stack([move, leave, 1 - arrive - move - leave, arrive])
-        return chances, state[:, None] + np.array([1 - capacity, -1, 0, capacity])
+    def chances(jobs: Any, rate: Any) -> list[np.ndarray]:
+        arrive = 0.25 * (jobs.first_queue < capacity - 1)
+        move = rate.first * ((jobs.first_queue > 0) & (jobs.second_queue < capacity - 1))
+        leave = rate.second * (jobs.second_queue > 0)
+        return [leave, move, 1 - arrive - move - leave, arrive]
+
+    def step(jobs: Any, rate: Any, event: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        first = jobs.first_queue + (event == "arrive") - (event == "move")
+        return first, jobs.second_queue + (event == "move") - (event == "leave")
 
     names = [f"{first:.3g}, {second:.3g}" for first in rates for second in rates]
     space = plain_space({"first_queue": capacity, "second_queue": capacity}, actions=names, action_title="rates")
-    return MDP.from_function(
-        None, levels**2, transitions, cost, discount, vectorized=True, state_space=space, comm=comm
-    )
+    events, choices = {"event": (["leave", "move", "none", "arrive"], chances)}, {"first": rates, "second": rates}
+    mdp = MDP.from_shocks(step, events, cost, discount, state_space=space, action_space=choices, comm=comm)
+    return with_numbered_actions(mdp)
 
 
 def forest(

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.gallery.parameters import check_real, check_whole
+from ipi_petsc.gallery.parameters import check_real, check_whole, with_numbered_actions
 from ipi_petsc.mdp import MDP
 from ipi_petsc.model.factors import kron
+from ipi_petsc.model.space import StateSpace
 from ipi_petsc.runtime.memory import require_memory
 
 
@@ -50,28 +51,27 @@ def savings(
     check_real(0, interest=interest, risk_aversion=risk_aversion)
     require_memory(40 * points * levels + 8 * levels**2, f"a model of {points * levels:,} states")
     wealth, (log_income, changes) = np.linspace(0, 20, points), _rouwenhorst(levels, 0.9, 0.25)
-    income = np.exp(log_income)
-    cash = ((1 + interest) * wealth[:, None] + income).ravel()
-    power, level_of = 1 - risk_aversion, np.tile(np.arange(levels), points)
+    axes, power = {"wealth": wealth, "income": np.exp(log_income)}, 1 - risk_aversion
 
-    def utility(state: np.ndarray, choice: np.ndarray) -> np.ndarray:
-        consumption = cash[state] - wealth[choice]
+    def utility(household: Any, saved: np.ndarray) -> np.ndarray:
+        consumption = (1 + interest) * household.wealth + household.income - saved
         with np.errstate(all="ignore"):
             level = np.log(consumption) if risk_aversion == 1 else consumption**power * (1 / power)
         return np.where(consumption > 0, level, -np.inf)
 
-    # After the decision the household has its new wealth and still its old income.
-    return MDP.from_post_decision(
-        lambda state, choice: choice * levels + level_of[state],
-        kron(points, changes),
+    mdp = MDP.from_post_decision(
+        lambda household, saved: (saved, household.income),  # the new wealth, and still the old income
+        {"income": changes},
         rewards=utility,
         discount=discount,
-        n_actions=points,
-        state_space={"wealth": wealth, "income": income},
+        state_space=StateSpace(axes, look={"actions": wealth.tolist(), "action_title": "saved"}),
+        action_space={"saved": wealth},
+        coordinates=True,
         store=False,
         monotone="wealth",  # a richer household never saves less
         comm=comm,
     )
+    return with_numbered_actions(mdp)
 
 
 def _rouwenhorst(levels: int, persistence: float, deviation: float) -> tuple[np.ndarray, np.ndarray]:

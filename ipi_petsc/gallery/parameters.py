@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.mdp import MDP, mdp_of, model_of
 from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.model import Model
 from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spec import CallbackForm
 
 
 def check_whole(least: int, **parameters: Any) -> None:
@@ -38,3 +41,10 @@ def level_tables(**tables: Any) -> list[np.ndarray]:
 def plain_space(axes: dict[str, Any], **look: Any) -> StateSpace:
     """Axes that stay out of result files, whose columns users' scripts rely on."""
     return StateSpace(axes, look=look | {"plain_files": True})
+
+
+def with_numbered_actions(mdp: MDP) -> MDP:
+    """Users' scripts rely on the columns of these models' tables, and on numbers in ``with_costs``."""
+    model = model_of(mdp)
+    spec = model.spec.changed(action_space=None, callback_form=CallbackForm())
+    return mdp_of(Model(spec, model.layout, model.transitions))

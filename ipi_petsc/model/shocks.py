@@ -11,6 +11,7 @@ from ipi_petsc.kernels.rows import ROUNDED_ZERO
 from ipi_petsc.model.grid import broadcastable
 from ipi_petsc.model.labels import plain
 from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.space import point_maker
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import rows_off
@@ -79,7 +80,7 @@ class Shocks:
         return shock._replace(chances=self.checked(shock, table[None], lambda _, complaint: ModelError(complaint)))
 
     def checked(self, shock: Shock, table: np.ndarray, blame: Blame) -> np.ndarray:
-        """A copy of these rows of probabilities, without what rounding left of their sums."""
+        """A copy of these rows of probabilities, each divided by its sum unless that is 1 or may be less."""
         table = np.array(table, np.float64, order="C")
         if not (table.min() >= ROUNDED_ZERO and table.max() < np.inf):
             row, place = np.argwhere(~((table >= ROUNDED_ZERO) & (table < np.inf)))[0]
@@ -92,8 +93,8 @@ class Shocks:
         for row in (np.flatnonzero(sums == 0) if self._normalize else rows_off(sums, starts, self._substochastic))[:1]:
             remedy = ". If they are weights, or a distribution that was cut off, give normalize=True" * bool(sums[row])
             raise blame(row, f"the probabilities of {shock.name} sum to {sums[row]:.9g}, not 1{remedy}")
-        table /= (np.maximum(sums, 1) if self._substochastic else sums)[:, None]
-        return table
+        is_off = (sums - 1 if self._substochastic else np.abs(sums - 1)) > Rounding(table.shape[1]).of_row_sum
+        return table / np.where(is_off, sums, 1)[:, None] if is_off.any() else table
 
     def along(self, number: int, table: np.ndarray) -> np.ndarray:
         """A table (rows, values) of this shock, with an axis for each shock."""
