@@ -17,6 +17,7 @@ adjustment four models of a level and a shock against NumPy by hand
 growth     the growth model against a compiled loop
 lost-sales an inventory with a lead time and ten million states
 parts      replacement of four and six parts: a Kronecker product against shared rows
+shocks     building four models by from_shocks
 repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
@@ -39,7 +40,7 @@ from pathlib import Path
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
     *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
-    "adjustment", "growth", "lost-sales", "parts",
+    "adjustment", "growth", "lost-sales", "parts", "shocks",
     "bandwidth", "fixed", "scaling", "queues", "basics", "tables", "checkers", "threads", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
@@ -81,6 +82,7 @@ def main() -> None:
         probes,
         race,
         ranks,
+        shocks,
         storm,
         tables,
         textbook,
@@ -110,6 +112,7 @@ def main() -> None:
         "growth": lambda: unexpanded.growth(scale),
         "lost-sales": lambda: unexpanded.lost_sales(scale),
         "parts": lambda: unexpanded.parts(scale),
+        "shocks": lambda: shocks.shocks(scale),
         "repeated": lambda: compact.repeated(scale),
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),

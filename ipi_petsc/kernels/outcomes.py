@@ -13,7 +13,7 @@ STRAY = -(1 << 40)  # stays negative when the offsets of the other axes are adde
 def _interval_of(points: np.ndarray, x: float, per_unit: float) -> int:
     """The gap between two points that holds x, or the nearest. On an even axis the first guess is right."""
     low, high = 0, len(points) - 2
-    guess = int(min(max((x - points[0]) * per_unit, 0.0), high))
+    guess = int(min(max((x - points[0]) * per_unit + NEAR, 0.0), high))
     if points[u(guess)] <= x <= points[u(guess + 1)]:
         return guess
     while low < high:
@@ -37,10 +37,16 @@ def locate(
     per_unit, interpolates = (len(points) - 1) / (points[-1] - points[0]), len(shares) > 0
     for i in range(len(given)):
         cell, step, share = STRAY, 0, 0.0
-        if not np.isnan(given[i]):
+        if i > 0 and given[i] == given[i - 1]:  # as an axis that stays is for all of a state's actions
+            cell = cells[i - 1]
+            if interpolates:
+                step, share = steps[i - 1], shares[i - 1]
+        elif not np.isnan(given[i]):
             place = u(_interval_of(points, given[i], per_unit))
             lower, upper = offsets[place], offsets[place + u(1)]
-            along = (given[i] - points[place]) / (points[place + u(1)] - points[place])
+            along = given[i] - points[place]
+            if along != 0:  # most numbers are points, and dividing is slow
+                along /= points[place + u(1)] - points[place]
             if interpolates:
                 along = min(max(along, 0.0), 1.0)
             if abs(along) <= NEAR:
@@ -75,7 +81,11 @@ def _put_in_order(columns: np.ndarray, chances: np.ndarray, first: int, stop: in
             left, right = u(first + k), u(stop - 1 - k)
             columns[left], columns[right] = columns[right], columns[left]
             chances[left], chances[right] = chances[right], chances[left]
-    sort_row(columns, chances, first, stop)
+    descents = 0
+    for k in range(first + 1, stop):
+        descents += columns[u(k)] < columns[u(k - 1)]
+    if descents:
+        sort_row(columns, chances, first, stop)
 
 
 @borrowing_kernel

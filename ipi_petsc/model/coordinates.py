@@ -12,6 +12,7 @@ from ipi_petsc.model.spec import Spec
 
 Callback = Callable[[Any, Any], Any]
 _MOST_REMEMBERED = 1 << 18
+_TABLE_BYTES = 1 << 23
 
 
 def _space_of(spec: Spec) -> StateSpace:
@@ -23,22 +24,34 @@ def _space_of(spec: Spec) -> StateSpace:
 def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
     """From arrays of states and actions, which are not empty, to their points, with fields of ``ndim`` dimensions.
 
-    A state's pairs are neighbours, so its point is found only once. Without axes, actions stay numbers.
+    Without axes, actions stay numbers.
     """
-    space, state_point = _space_of(spec), _space_of(spec).point_maker()
+    state_point, coordinates_of = _space_of(spec).point_maker(), _coordinates_of_states(_space_of(spec))
     action_point, action_axes = _action_points(spec)
 
     def points(states: np.ndarray, actions: np.ndarray, ndim: int = 1) -> tuple[Any, Any]:
         shape = (-1,) + (1,) * (ndim - 1)
-        stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
-        counts, axes = np.diff(stops, prepend=0), space.coordinates(states[stops - 1]).values()
         of_actions = [axis.take(actions) for axis in action_axes] or [actions]
         return (
-            state_point(*(np.repeat(axis, counts).reshape(shape) for axis in axes)),
+            state_point(*(axis.reshape(shape) for axis in coordinates_of(states))),
             action_point(*(axis.reshape(shape) for axis in of_actions)),
         )
 
     return points
+
+
+def _coordinates_of_states(space: StateSpace) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """From a table, if that is small. Else each is found once for its pairs, which are neighbours."""
+    if space.size * sum(axis.itemsize for axis in space.values()) <= _TABLE_BYTES:
+        table = list(space.coordinates(np.arange(space.size)).values())
+        return lambda states: [column.take(states) for column in table]
+
+    def by_runs(states: np.ndarray) -> list[np.ndarray]:
+        stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
+        counts = np.diff(stops, prepend=0)
+        return [np.repeat(axis, counts) for axis in space.coordinates(states[stops - 1]).values()]
+
+    return by_runs
 
 
 def _action_points(spec: Spec) -> tuple[Callable[..., Any], list[np.ndarray]]:

@@ -16,7 +16,6 @@ from ipi_petsc.model.grid import Grid, broadcastable, filled
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.outcomes import Outcomes
-from ipi_petsc.model.pairs import join_arrays
 from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.shocks import Shocks
 from ipi_petsc.model.sources import OfPairs
@@ -112,11 +111,10 @@ class _Rows:
 
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> Csr:
         blocks = list(map(self._merged, Outcomes.in_blocks(self._spec, self._shocks, self._points, states, actions)))
-        return Csr(
-            starts_of(join_arrays([block.lengths() for block in blocks])),
-            join_arrays([block.columns for block in blocks]),
-            join_arrays([block.probabilities for block in blocks]),
+        lengths, columns, chances = map(
+            np.concatenate, zip(*((rows.lengths(), *rows[1:]) for rows in blocks), strict=True)
         )
+        return Csr(starts_of(lengths), columns, chances)
 
     def _merged(self, outcomes: Outcomes) -> Csr:
         shape, weights = outcomes.shape, outcomes.weights()
@@ -133,7 +131,6 @@ class _Rows:
             place = tuple(map(int, np.unravel_index(stray, shape)))
             remedy = "" if self._interpolate else ". Keep it on the axis or, for numbers, give interpolate=True"
             raise outcomes.error(place, f"in the next state, {self._grid.complaint(coordinates, shape, place)}{remedy}")
-        kept = rows.row_start[-1]  # a view would keep the whole alive
-        return (
-            rows if kept == most else Csr(rows.row_start, rows.columns[:kept].copy(), rows.probabilities[:kept].copy())
-        )
+        kept = rows.row_start[-1]
+        columns, chances = (part[:kept].copy() if 4 * kept < most else part[:kept] for part in rows[1:])
+        return Csr(rows.row_start, columns, chances)  # a view keeps the whole alive

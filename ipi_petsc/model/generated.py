@@ -15,7 +15,7 @@ from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.forecast import Forecast, spread_sample
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.pairs import Pairs, all_pairs, join_pairs
+from ipi_petsc.model.pairs import GrowingPairs, Pairs, all_pairs, join_pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit, work_of_pairs
@@ -30,8 +30,6 @@ _SAMPLES_PER_RANK = 128
 _BLOCK_ENTRIES = 1 << 19
 _TRY_MERGE_EVERY = 8  # blocks
 _BYTES_PER_STATE, _BYTES_PER_ACTION, _BYTES_PER_PAIR = 40, 64, 20
-# Blocks are joined into slabs as they come, because the last join can free only what an earlier join made.
-_SLAB_ENTRIES = 1 << 22
 
 
 def generate(
@@ -63,17 +61,16 @@ def generate(
         return _bytes_of(block)
 
     forecast = Forecast(owned, bytes_of_state, remedy)
-    blocks: list[Pairs] = []
-    slabs: list[Pairs] = []
+    pairs = GrowingPairs()
     with comm.failing_together(), progress_bar("building", len(owned), progress if comm.rank == 0 else False) as report:
         first, length, made, until_merge = owned.start, 1, 0, 0
         while first < owned.stop:
             states = range(first, min(first + length, owned.stop))
-            blocks.append(make_block(states))
-            returned = len(blocks[-1].columns)
+            block = make_block(states)
+            returned = len(block.columns)
             if until_merge == 0:
-                _merge_repeats(blocks[-1], spec.n_states)
-            entries = len(blocks[-1].columns)
+                _merge_repeats(block, spec.n_states)
+            entries = len(block.columns)
             # Where few entries repeat, the extra pass would not pay, so it is only tried now and then.
             pays = entries < 0.9 * returned or returned < block_entries // 8
             until_merge = 0 if pays else (until_merge - 1) % _TRY_MERGE_EVERY
@@ -82,13 +79,11 @@ def generate(
             expected = made + (owned.stop - states.stop) * (entries / len(states) if even else 1)
             what = f"the model's transitions, at least {expected:,.0f} on this rank,"
             require_memory(BYTES_PER_ENTRY * expected, what, remedy=remedy)
-            forecast.add(len(states), _bytes_of(blocks[-1]))
+            forecast.add(len(states), _bytes_of(block))
             first, length = states.stop, max(1, min(8 * length, block_entries * len(states) // max(returned, 1)))
-            if sum(len(block.columns) for block in blocks) > _SLAB_ENTRIES or first == owned.stop:
-                slabs.append(join_pairs(blocks))
+            pairs.extend(block)
             report(first - owned.start)
-        pairs = join_pairs(slabs)
-    return admit(spec, comm, owned, pairs, rules)
+    return admit(spec, comm, owned, pairs.finished(), rules)
 
 
 def _bytes_of(block: Pairs) -> int:

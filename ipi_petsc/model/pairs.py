@@ -9,7 +9,7 @@ from ipi_petsc.errors import RowError
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, IN_TURN, Csr, rows_in_use, starts_of
 from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.runtime.memory import releasable_array, require_memory
+from ipi_petsc.runtime.memory import GrowingArray, releasable_array, require_memory
 
 
 @dataclass
@@ -120,3 +120,19 @@ def join_pairs(blocks: list[Pairs]) -> Pairs:
     blocks.clear()
     row_start = starts_of(join_arrays([np.diff(starts) for starts in parts.pop("row_start")]))
     return Pairs(row_start=row_start, product=product, **{name: join_arrays(arrays) for name, arrays in parts.items()})
+
+
+class GrowingPairs:
+    """Blocks of pairs that have rows of their own, joined as they come."""
+
+    def __init__(self) -> None:
+        self._arrays = {name: GrowingArray(part.dtype) for name, part in join_pairs([]).arrays().items()}
+        self._arrays["row_start"].extend(np.zeros(1, np.int64))
+
+    def extend(self, block: Pairs) -> None:
+        stops = block.row_start[1:].astype(np.int64, copy=False) + len(self._arrays["columns"])
+        for name, part in (block.arrays() | {"row_start": stops}).items():
+            self._arrays[name].extend(part)
+
+    def finished(self) -> Pairs:
+        return Pairs(**{name: array.finished() for name, array in self._arrays.items()}, product=None)

@@ -16,6 +16,7 @@ from ipi_petsc.runtime.launcher import ranks_on_this_machine
 
 _NEVER_TOO_MUCH = 1 << 20
 _WORKING_COPIES = 3
+_HUGE_PAGE = 1 << 21
 
 
 @functools.cache
@@ -88,10 +89,47 @@ def releasable_array(length: int, dtype: Any) -> np.ndarray:
     n_bytes = length * np.dtype(dtype).itemsize
     if n_bytes < 1 << 20:
         return np.empty(length, dtype)
+    return np.frombuffer(_mapped(n_bytes), dtype)
+
+
+def _mapped(n_bytes: int) -> mmap.mmap:
     try:
         pages = mmap.mmap(-1, n_bytes, flags=mmap.MAP_PRIVATE | mmap.MAP_ANONYMOUS)
     except OSError as error:
         raise MemoryError(f"cannot allocate {size_text(n_bytes)} more") from error
     with contextlib.suppress(AttributeError, OSError):
         pages.madvise(mmap.MADV_HUGEPAGE)  # as NumPy does
-    return np.frombuffer(pages, dtype)
+    return pages
+
+
+class GrowingArray:
+    """It grows by having its pages mapped anew, so that nothing is copied twice, and nothing is held twice."""
+
+    def __init__(self, dtype: Any) -> None:
+        self._dtype, self._length, self._pages = np.dtype(dtype), 0, _mapped(mmap.PAGESIZE)
+
+    def __len__(self) -> int:
+        return self._length
+
+    def extend(self, part: np.ndarray) -> None:
+        if not np.can_cast(part.dtype, self._dtype):
+            earlier, self._dtype = self.finished(), np.result_type(part, self._dtype)
+            self._length, self._pages = 0, _mapped(mmap.PAGESIZE)
+            self.extend(earlier)
+        if (needed := (self._length + len(part)) * self._dtype.itemsize) > len(self._pages):
+            self._resize(needed + needed // 8 + (2 * _HUGE_PAGE if needed > _HUGE_PAGE else 0))
+        np.frombuffer(self._pages, self._dtype, self._length + len(part))[self._length :] = part
+        self._length += len(part)
+
+    def finished(self) -> np.ndarray:
+        self._resize(self._length * self._dtype.itemsize + 1)
+        array = np.frombuffer(self._pages, self._dtype, self._length)
+        return array if array.nbytes > _HUGE_PAGE else array.copy()
+
+    def _resize(self, n_bytes: int) -> None:
+        n_bytes += -n_bytes % (_HUGE_PAGE if n_bytes > 4 * _HUGE_PAGE else mmap.PAGESIZE)
+        try:
+            self._pages.resize(n_bytes)
+        except (OSError, SystemError):  # only Linux can
+            pages, kept = _mapped(n_bytes), min(n_bytes, len(self._pages))
+            pages[:kept], self._pages = memoryview(self._pages)[:kept], pages

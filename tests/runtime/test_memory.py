@@ -112,3 +112,13 @@ def test_ranks_on_one_machine_share_its_memory(monkeypatch):
     for name, value in {"STEP_NUM_TASKS": "11", "PROCID": "0", "STEP_TASKS_PER_NODE": "4(x2),3"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     assert ranks_on_this_machine() == 3
+
+
+def test_a_growing_array_keeps_all_that_it_was_given():
+    parts, grown = (
+        [np.arange(length, dtype=np.int32) for length in (0, 5, 3_000_000, 1, 900_000)],
+        GrowingArray(np.int32),
+    )
+    for part in [*parts, np.array([2**40])]:
+        grown.extend(part)
+    assert np.array_equal(grown.finished(), np.concatenate([*parts, [2**40]]))
