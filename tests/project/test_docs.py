@@ -58,7 +58,7 @@ def test_the_reference_and_the_help_are_complete():
     names = {*ipi.__all__, *ipi.gallery.__all__, *ipi.analysis.__all__} | set(inspect.signature(ipi.solve).parameters)
     for kind in (ipi.Solution, ipi.StepRecord, ipi.Progress, ipi.Evaluation, ipi.Simulation, ipi.analysis.Trial):
         names |= {field.name for field in dataclasses.fields(kind)}
-    constructors = [name for name in vars(ipi.MDP) if name.startswith("from_")]
+    constructors = [name for name in dir(ipi.MDP) if name.startswith("from_")]
     for function in (ipi.MDP, *(getattr(ipi.MDP, name) for name in constructors)):
         names |= set(inspect.signature(function).parameters)
     names |= {*dir(ipi.gallery.forest()), *dir(ipi.Solution)}

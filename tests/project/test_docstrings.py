@@ -20,7 +20,8 @@ def public_objects():
             if callable(item := getattr(module, name)):
                 found[name] = item
             if inspect.isclass(item):
-                members = {f"{name}.{key}": getattr(item, key) for key in vars(item) if key[0] != "_"}
+                own = dir(item) if item is ipi.MDP else vars(item)
+                members = {f"{name}.{key}": getattr(item, key) for key in own if key[0] != "_"}
                 found |= {key: member for key, member in members.items() if inspect.isroutine(member)}
     return found
 

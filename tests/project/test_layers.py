@@ -20,6 +20,7 @@ LAYERS = [
     ("solver.methods.auto",),
     ("solver.run", "solver.chain", "solver.promise"),
     ("solver.criteria", "solver.bounds"),
+    ("constructors",),
     ("solver", "mdp"),
     ("answers", "loading", "gallery"),
     ("solving", "operators"),
