@@ -12,6 +12,7 @@ from pyarrow import parquet
 
 from commands import cli, python
 from ipi_petsc.runtime.launcher import ranks_on_this_machine
+from ipi_petsc.runtime.memory import GrowingArray
 
 
 @pytest.mark.slow
