@@ -69,6 +69,16 @@ def test_files_of_version_4_open():
     assert again.monotone == "level" and list(again.policy) == list(solution.policy)
 
 
+def test_files_of_version_5_open():
+    """A machine that fails at rate 1 and is mended at rate 2 or 4; and two states that stay, each with its discount."""
+    mdp, solution = ipi.load(DATA / "model-v5.npz"), ipi.load_solution(DATA / "solution-v5.npz")
+    assert mdp.discount_rate == 0.5 and mdp.action_space == solution.action_space == {"speed": [2, 4]}
+    for found in (solution, ipi.solve(mdp)):
+        assert_close(found.value, [56 / 11, 84 / 11])
+        assert found.to_frame().speed.tolist() == [2, 4]
+    assert_close(ipi.solve(ipi.load(DATA / "model-v5-discounts.npz")).value, [2, 10])
+
+
 @pytest.mark.parametrize(
     ("name", "mdp"), [("savings", ipi.gallery.savings(6, 2)), ("replacement", ipi.gallery.replacement(2, 3))]
 )
