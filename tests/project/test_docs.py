@@ -1,6 +1,7 @@
 """The docs' examples and links, and that the reference is complete."""
 
 import dataclasses
+import importlib
 import inspect
 import os
 import re
@@ -25,18 +26,24 @@ def blocks_of(page):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error::ipi_petsc.InputWarning")
 @pytest.mark.parametrize(
     "page",
     [page for page in PAGES if {"python", "sh"} & {block[0] for block in blocks_of(page)}],
     ids=lambda page: page.name,
 )
-def test_examples_in_the_docs_run(page):
+def test_examples_in_the_docs_run(page, capsys, monkeypatch):
     namespace, path = {}, f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    monkeypatch.syspath_prepend(Path.cwd())
     for language, name, text in blocks_of(page):
         if name:
             Path(name).write_text(text)
+            importlib.invalidate_caches()
         elif language == "python":
+            capsys.readouterr()
             exec(compile(text, page.name, "exec"), namespace)
+        elif language == "output":
+            assert capsys.readouterr().out.split() == text.split() != []
         elif language == "sh":
             if "mpiexec" in text:
                 launcher(2)
