@@ -12,6 +12,8 @@ from ipi_petsc.kernels.outcomes import STRAY, locate
 from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.space import StateSpace
 
+_TABLE_PER_POINT = 16
+
 
 class Located(NamedTuple):
     """The arrays that ``kernels.outcomes.locate`` fills."""
@@ -31,11 +33,22 @@ class _Axis:
         if len(points) == 1 and not self._has_names:  # the kernel needs a gap
             self._points = np.append(self._points, self._points + max(1.0, abs(self._points[0])))
             self._offsets = np.array([0, 0 if self._interpolates else STRAY])
+        self._table = None  # the offset of each whole number from below the axis to above it
+        if (
+            points.dtype.kind == "i"
+            and not self._interpolates
+            and np.ptp(self._points) < _TABLE_PER_POINT * len(points)
+        ):
+            self._below = int(points.min()) - 1
+            self._table = np.full(int(points.max()) - self._below + 2, STRAY)
+            self._table[points.astype(np.int64) - self._below] = np.arange(len(points)) * stride
 
     def locate(self, given: np.ndarray) -> Located:
         """The arrays have the shape of ``given``, but the last two are empty unless this axis is interpolated."""
         if given.dtype.kind not in ("U" if self._has_names else "biuf"):
             raise ModelError(f"its {self._name} must be {'names' if self._has_names else 'numbers'}, not {given.dtype}")
+        if self._table is not None and given.dtype == np.int64:
+            return Located(self._table.take(given - self._below, mode="clip"), np.empty(0, np.int64), np.empty(0))
         shape = given.shape if self._interpolates else (0,)
         found = Located(np.empty(given.shape, np.int64), np.empty(shape, np.int64), np.empty(shape))
         if self._has_names:

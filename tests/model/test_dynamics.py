@@ -164,6 +164,8 @@ def _at_place(state, order):
             PLACE + ": the probability of weather='dry' is nan",
         ),
         ({"step": lambda s, a, w: (s.stock * np.nan, s.sky), "interpolate": True}, "nan is not a point of the axis"),
+        ({"step": lambda s, a, w: (s.stock - 7 * w.demand, s.sky)}, "demand=1.*-7 is not a point of the axis"),
+        ({"step": lambda s, a, w: (s.stock + w.demand, s.sky)}, "600 is not a point of the axis"),
         ({"step": lambda s, a, w: (s.stock, "damp")}, "'damp' is not a point of the axis 'sky'"),
         ({"step": lambda s, a, w: (s.sky, s.stock)}, "its stock must be numbers"),
         ({"step": lambda s, a, w: s.stock}, r"a coordinate on each of the axes \(stock, sky\)"),
