@@ -88,7 +88,8 @@ def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
         is_by_label = is_frame(given) and (given.name, given.index.name) == ("action", "state")
     given = in_order_of_states(given, spec, "policy")
     if is_by_label:  # as ``to_frame`` makes it
-        return _named_actions(spec, listed(given), range(len(given)))
+        is_numbered = spec.action_space and spec.action_labels is None and given.dtype.kind == "i"
+        return given if is_numbered else _named_actions(spec, listed(given), range(len(given)))
     items = given.tolist() if isinstance(given, np.ndarray) and given.dtype.kind in "UO" else given
     if isinstance(items, list | tuple) and not _are_numbers(spec, items):
         return _named_actions(spec, items, range(len(items)))

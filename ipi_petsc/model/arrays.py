@@ -7,7 +7,7 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import pairs_are_sorted
-from ipi_petsc.model.discounts import discount_fields, discounts_of, is_array
+from ipi_petsc.model.discounts import discount_fields, discounts_of, is_array, shape_of
 from ipi_petsc.model.frames import pairs_without_frames, without_frames
 from ipi_petsc.model.matrices import Stack, as_csr, as_indices, as_numbers, lent_csr
 from ipi_petsc.model.model import Model
@@ -73,7 +73,7 @@ def from_pair_list(
         n_pairs, n = matrix.shape
         states, actions = as_indices(states, "states"), as_indices(actions, "actions")
         m, discount = count_named_actions(facts) or max(int(actions.max(initial=0)), 0) + 1, facts["discount"]
-        has_listed_discounts = is_array(discount) and np.shape(discount) == (n_pairs,)
+        has_listed_discounts = is_array(discount) and shape_of(discount) == (n_pairs,)
         facts = facts | {"discount": None if has_listed_discounts else discount}
         spec = Spec(n, m, **facts)
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):

@@ -48,8 +48,14 @@ def _of_rate(discount: Any, rate: Any) -> dict[str, Any]:
 
 def is_array(discount: Any) -> bool:
     """An array with one entry is a number."""
-    is_sequence = hasattr(discount, "__array__") or isinstance(discount, list | tuple)
-    return is_sequence and np.size(discount if hasattr(discount, "shape") else np.asarray(discount, object)) != 1
+    return math.prod(shape_of(discount)) != 1
+
+
+def shape_of(discount: Any) -> tuple[int, ...]:
+    """Also of a ragged list, which NumPy would refuse in words of its own."""
+    if not hasattr(discount, "__array__") and not isinstance(discount, list | tuple):
+        return ()
+    return tuple(discount.shape if hasattr(discount, "shape") else np.asarray(discount, object).shape)
 
 
 def _checked_table(given: Any) -> np.ndarray:

@@ -108,7 +108,10 @@ class Grid:
 
 def broadcastable(given: Any, shape: tuple[int, ...], what: str) -> np.ndarray:
     """With an axis for each of the shape's. NumPy would align a shorter one at the wrong end, without a word."""
-    array = np.asarray(given)
+    try:
+        array = np.asarray(given)
+    except ValueError as error:
+        raise ModelError(f"{what} is not an array ({error})") from None
     if array.ndim == 0:
         return array.reshape((1,) * len(shape))
     if array.ndim != len(shape) or any(size not in (1, full) for size, full in zip(array.shape, shape, strict=True)):

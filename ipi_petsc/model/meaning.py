@@ -265,6 +265,10 @@ class Names:
             (axis,) = space
             name = space.coordinates(number)[axis].item() if number < space.size else "ended"
             remedy = f"write {axis}={number} as text, or give a tuple like ({number},), for a target in a list"
+            if self.kind == "action":
+                remedy = (
+                    f"give a Series or a column named {axis}; and if this is a solution's policy, give the solution"
+                )
         warn_of_input(
             f"{what} is read as a number, counting from 0, so {number} is the one labelled {name}; "
             f"to go by {way}, {remedy}"

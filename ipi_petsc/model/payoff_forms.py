@@ -15,6 +15,7 @@ from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import CallbackForm, Spec
 
 _COMPARED_PAIRS, _COMPARED_SCALARS = 1 << 16, 1 << 10
+_COMPARED_NUMBERS = 16  # enough to show that a function cannot take arrays
 
 
 def payoffs_of(model: Model, spec: Spec, function: Callable[..., Any], coordinates: bool | None) -> OfPairs:
@@ -45,7 +46,8 @@ def _first_that_works(model: Model, spec: Spec, function: Callable[..., Any], as
     """Numbers and the model's own kind are tried on a sample of the pairs. Where both work and differ, it warns."""
     comm, form, by_numbers = model.comm, spec.callback_form, vectorised_payoffs(spec, function)
     with comm.failing_together():
-        pairs = _some_pairs(model, _COMPARED_SCALARS if form.is_scalar else _COMPARED_PAIRS)
+        count = _COMPARED_SCALARS if form.is_scalar else _COMPARED_PAIRS
+        pairs = _some_pairs(model, count if form.takes_points or form.takes_labels else _COMPARED_NUMBERS)
         first, second = _tried(by_numbers, *pairs), _tried(as_built, *pairs)
     if comm.any(first is None):
         return as_built

@@ -100,3 +100,5 @@ def test_discounting_is_not_the_models_own_end():
 def test_bad_discounts_are_refused(discount, message):
     with pytest.raises(ipi.ModelError, match=message):
         FORMS["arrays"](discount)
+    with pytest.raises(ipi.ModelError, match="discount"):
+        ipi.MDP.from_pairs([0, 1], [0, 0], np.eye(2), [1, 2], discount)

@@ -166,6 +166,7 @@ def _at_place(state, order):
         ({"step": lambda s, a, w: (s.stock * np.nan, s.sky), "interpolate": True}, "nan is not a point of the axis"),
         ({"step": lambda s, a, w: (s.stock - 7 * w.demand, s.sky)}, "demand=1.*-7 is not a point of the axis"),
         ({"step": lambda s, a, w: (s.stock + w.demand, s.sky)}, "600 is not a point of the axis"),
+        ({"step": lambda s, a, w: ([s.stock, 1], s.sky)}, "its stock is not an array"),
         ({"step": lambda s, a, w: (s.stock, "damp")}, "'damp' is not a point of the axis 'sky'"),
         ({"step": lambda s, a, w: (s.sky, s.stock)}, "its stock must be numbers"),
         ({"step": lambda s, a, w: s.stock}, r"a coordinate on each of the axes \(stock, sky\)"),

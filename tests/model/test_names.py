@@ -1,5 +1,7 @@
 """The axes of the actions, from callbacks to tables and files."""
 
+import warnings
+
 import numpy as np
 import pytest
 
@@ -74,6 +76,18 @@ def test_a_policy_goes_by_its_points():
         assert_close(ipi.evaluate_policy(other, table).value, solution.value)
     with pytest.raises(ipi.OptionError, match="7 is not a point of the axis 'step'"):
         ipi.evaluate_policy(other, table.assign(step=7))
+
+
+def test_whole_numbers_that_are_points_too():
+    mdp = ipi.MDP([np.eye(2)] * 3, costs=[[2, 1, 3]] * 2, discount=0.5, action_space={"move": [-1, 0, 1]})
+    table = ipi.solve(mdp).to_frame()
+    with warnings.catch_warnings(record=True) as caught:
+        for policy in (table, table.move, table.action):
+            assert_close(ipi.evaluate_policy(mdp, policy).value, [2, 2])
+    assert not caught
+    with pytest.warns(ipi.InputWarning, match="read as a number.*a column named move"):
+        assert_close(ipi.evaluate_policy(mdp, [0, 0]).value, [4, 4])
+    assert_close(ipi.evaluate_policy(mdp, [-1, 1]).value, [4, 6])
 
 
 def test_floats_are_points_of_the_one_axis():
