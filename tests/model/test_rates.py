@@ -1,5 +1,6 @@
 """Continuous time."""
 
+import io
 import pickle
 from pathlib import Path
 
@@ -185,6 +186,7 @@ def _small(rates=SMALL, **keywords):
         (lambda: ipi.MDP.from_post_decision([0, 1], ipi.kron(2), [[1], [2]], **TIME), "in place of kron"),
         (lambda: ipi.MDP.from_gymnasium({}, **TIME), "continuous_time has no meaning"),
         (lambda: ipi.load([[0, 0, 1, 1, 5], [0, 0, 0, 1, 6], [1, 0, 0, 1, 0]], **TIME), "row .*cannot depend on"),
+        (lambda: ipi.load(io.StringIO("from,to,rate,cost\na,b,soon,1\n")), "line 2: the rate 'soon' is not a number"),
         (lambda: ipi.solve(_small(discount_rate=None)), "the discount rate is missing"),
         (lambda: ipi.solve(_small(), horizon=3), "horizon counts steps"),
         (lambda: ipi.evaluate_policy(queue(4, discount_rate=1), np.full((4, 3), 1 / 3)), "chooses at random"),

@@ -115,12 +115,15 @@ class _Reader:
                 raise too_long(layout, layout.place(records[row]))
         for role, index in layout.columns.items():
             if role not in ("discount", *FLAG_ROLES):
-                refuse(cells[index].blank, lambda row, role=role: f"the {role} is missing")  # type: ignore[misc]
+                refuse(cells[index].blank, lambda row, role=role: f"the {self._called(role)} is missing")  # type: ignore[misc]
             convert = self._numbers if role in NUMBER_ROLES else self._flags if role in FLAG_ROLES else self._ids
             column = convert(role, cells[index], is_empty, refuse)
             columns[role][self.n_rows : self.n_rows + n_kept] = column[~is_empty] if n_kept < len(column) else column
         self.n_rows += n_kept
         return records[is_empty]
+
+    def _called(self, role: str) -> str:
+        return "rate" if role == "probability" and self.has_rates else role
 
     def _numbers(self, role: str, cells: "_Cells", is_empty: np.ndarray, refuse: Any) -> np.ndarray:
         numbers = cells.values
@@ -130,10 +133,10 @@ class _Reader:
                 try:
                     parsed[code] = parse_number(text, self.layout.decimal, self.layout.decimal_was_given)
                 except ValueError as error:
-                    complaints[code] = f"the {role} {text!r} {error}"
+                    complaints[code] = f"the {self._called(role)} {text!r} {error}"
             refuse(np.isin(cells.values, list(complaints)) & ~cells.blank, lambda row: complaints[cells.values[row]])
             numbers = parsed[cells.values]
-        refuse(np.isnan(numbers) & ~cells.blank, lambda row: f"the {role} is NaN")
+        refuse(np.isnan(numbers) & ~cells.blank, lambda row: f"the {self._called(role)} is NaN")
         # A generator's diagonal is negative, so rates are checked with their states.
         if role == "probability" and not self.has_rates:
             refuse(numbers < ROUNDED_ZERO, lambda row: f"the probability is negative ({numbers[row]:g})")
