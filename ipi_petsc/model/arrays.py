@@ -83,7 +83,7 @@ def from_pair_list(
                 place = np.flatnonzero((indices < 0) | (indices >= count))[0]
                 raise ModelError(f"{name}[{place}] is {indices[place]}, out of range (0 to {count - 1})")
         if has_listed_discounts:
-            spec = spec.with_discount(_as_table(discount, states, actions, spec), facts["discount_rate"])
+            spec = spec.with_discount(_as_table(discount, states, actions, spec))
         pairs = Pairs(
             states.astype(np.int32, copy=not states.flags.carray),
             actions.astype(np.int32),

@@ -25,7 +25,7 @@ def discount_fields(discount: Any, rate: Any, continuous_time: Any) -> dict[str,
     if discount is None:
         return dict(_UNDISCOUNTED)
     if not is_array(discount):
-        return _UNDISCOUNTED | {"discount": checked_discount(discount), "has_discount": True}
+        return _UNDISCOUNTED | {"discount": _checked_factor(discount), "has_discount": True}
     table = _checked_table(discount)
     return _UNDISCOUNTED | {"discount": float(table.max()), "has_discount": True, "discounts": table}
 
@@ -86,7 +86,7 @@ def missing_discount(continuous_time: bool) -> ModelError:
     return ModelError("the discount factor is missing: give discount= in Python or -discount_factor in a command")
 
 
-def checked_discount(discount: Any) -> float:
+def _checked_factor(discount: Any) -> float:
     if hasattr(discount, "__array__") or isinstance(discount, list | tuple):
         discount = np.asarray(discount, dtype=object).item()
     if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) <= 1:

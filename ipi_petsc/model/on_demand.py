@@ -64,7 +64,7 @@ def with_rows_on_demand(
     if spec.continuous_time:
         with comm.failing_together():
             fastest = _fastest_rate(spec, owned, payoffs, rows, progress if comm.rank == 0 else False)
-        spec = with_uniform_rate(spec, comm, fastest, rules)
+        spec = with_uniform_rate(spec, comm, fastest)
         rows = _uniformising(spec, rows)
     return computed_model(RowSource(spec, owned, payoffs, rows, rules), comm, progress)
 
@@ -73,8 +73,8 @@ def _fastest_rate(spec: Spec, owned: range, payoffs: OfPairs, rows: RowsOfPairs,
     require_room_for_a_state(spec)
     make_block, fastest, length = blocks_of_pairs(spec, payoffs, rows), 0.0, max(_PROBED_PAIRS // spec.n_actions, 1)
     with progress_bar("finding the fastest rate", len(owned), progress) as report:
-        for first in range(owned.start, min(owned.stop, spec.n_states), length):
-            pairs = make_block(range(first, min(first + length, owned.stop, spec.n_states)))
+        for first in range(owned.start, owned.stop, length):
+            pairs = make_block(range(first, min(first + length, owned.stop)))
             fastest = checked_jumps(spec, pairs.states, pairs.actions, pairs.csr).sums().max(initial=fastest)
             report(first - owned.start)
     return fastest

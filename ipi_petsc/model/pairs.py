@@ -83,7 +83,7 @@ class Pairs:
         return self.states.astype(np.int64) * n_actions + self.actions
 
     def pairs_of_entries(self) -> np.ndarray:
-        return np.repeat(np.arange(len(self.states)), np.diff(self.row_start))
+        return self.csr.rows_of_entries()
 
     def matrix(self, n_states: int) -> Any:
         """The rows as a SciPy CSR matrix."""

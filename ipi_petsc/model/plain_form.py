@@ -101,10 +101,7 @@ def ending_form(given: Model) -> PlainForm:
     kept = factors / greatest if greatest else np.ones(len(factors))
     shares_rows = given.comm.any(len(pairs.row_of))
     with given.comm.failing_together():
-        if not shares_rows:
-            pairs = _ending(pairs.expanded(), kept, given.n_states, is_last)
-        else:
-            pairs = _ending_with_shared_rows(pairs, kept, given.n_states, is_last)
+        pairs = (_ending_with_shared_rows if shares_rows else _ending)(pairs, kept, given.n_states, is_last)
     return _with_hidden_end(given, greatest, pairs)
 
 

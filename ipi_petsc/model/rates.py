@@ -16,7 +16,6 @@ from ipi_petsc.kernels.rows import ROUNDED_ZERO
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import Communicator
 
 _FASTEST = 1e300
@@ -64,11 +63,8 @@ def without_generators_diagonal(matrix: Any, name: str) -> Any:
     return jumps
 
 
-def with_uniform_rate(spec: Spec, comm: Communicator, fastest: float, rules: Rules) -> Spec:
+def with_uniform_rate(spec: Spec, comm: Communicator, fastest: float) -> Spec:
     """``fastest`` is the greatest total rate of this rank's pairs. Collective."""
-    for name, is_given in (("normalize", rules.normalize), ("substochastic", spec.substochastic)):
-        if is_given:
-            raise ModelError(f"{name} has no meaning in continuous time, where a row's rates may have any sum")
     return spec.changed(uniform_rate=math.ldexp(1.0, math.frexp(comm.max(fastest)[0])[1]))
 
 
@@ -77,11 +73,11 @@ def uniformised(spec: Spec, states: np.ndarray, jumps: Csr) -> Csr:
     return chances.with_entries(np.ones(len(states), bool), states, 1 - chances.sums())
 
 
-def uniformised_pairs(spec: Spec, comm: Communicator, pairs: Pairs, rules: Rules) -> tuple[Spec, Pairs]:
+def uniformised_pairs(spec: Spec, comm: Communicator, pairs: Pairs) -> tuple[Spec, Pairs]:
     """From this rank's available pairs, with rates. Collective."""
     with comm.failing_together():
         jumps = checked_jumps(spec, pairs.states, pairs.actions, pairs.csr)
-    spec = with_uniform_rate(spec, comm, jumps.sums().max(initial=0.0), rules)
+    spec = with_uniform_rate(spec, comm, jumps.sums().max(initial=0.0))
     return spec, dataclasses.replace(pairs, **uniformised(spec, pairs.states, jumps)._asdict())
 
 

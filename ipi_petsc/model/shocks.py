@@ -3,7 +3,6 @@
 from collections.abc import Callable, Mapping, Sized
 from typing import Any, NamedTuple
 
-import cloudpickle
 import numpy as np
 
 from ipi_petsc.errors import ModelError
@@ -15,6 +14,7 @@ from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.space import point_maker
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import rows_off
+from ipi_petsc.runtime.pickling import HoldsFunctions
 
 # From the number of a row and a complaint to the error that says where it is.
 Blame = Callable[[int, str], Exception]
@@ -45,7 +45,9 @@ class Shock(NamedTuple):
         )
 
 
-class Shocks:
+class Shocks(HoldsFunctions):
+    """A stored model keeps them, for ``with_costs``."""
+
     def __init__(self, given: Any, spec: Spec, normalize: bool) -> None:
         if not isinstance(given, Mapping):
             raise ModelError(f"shocks must be a dict from each name to (values, probabilities), not {given!r:.60}")
@@ -55,13 +57,6 @@ class Shocks:
         self.each = [self._checked_shock(name, entry) for name, entry in given.items()]
         self.shape = tuple(len(shock.values) for shock in self.each)
         self._point = point_maker("Shock", list(given))
-
-    def __getstate__(self) -> bytes:
-        """A stored model keeps its shocks for ``with_costs``, and plain pickle cannot take a lambda."""
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, pickled: bytes) -> None:
-        vars(self).update(cloudpickle.loads(pickled))
 
     def _checked_shock(self, name: Any, entry: Any) -> Shock:
         if not isinstance(name, str) or not isinstance(entry, tuple | list) or len(entry) != 2:

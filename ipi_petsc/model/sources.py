@@ -4,7 +4,6 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any
 
-import cloudpickle
 import numpy as np
 
 from ipi_petsc.kernels.choices import states_of_pairs
@@ -21,6 +20,7 @@ from ipi_petsc.model.transitions.kronecker_rows import KroneckerRows
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.model.validation import after_error, checked_costs
 from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.pickling import HoldsFunctions
 
 # These take the states and the actions of some pairs as int64 arrays, which are not empty and never have the state for
 # "ended". What goes wrong in the user's function comes out as a ``ModelError`` that names the place.
@@ -30,7 +30,7 @@ RowsOfPairs = Callable[[np.ndarray, np.ndarray], Csr]
 _BLOCK_PAIRS, _BLOCK_ENTRIES = 1 << 15, 1 << 19  # so that a callback's temporaries stay in the cache
 
 
-class Source(ABC):
+class Source(HoldsFunctions, ABC):
     """For one rank's states. Its blocks have all the model's states as their columns."""
 
     longest_row: int  # of those that this rank has seen
@@ -42,13 +42,6 @@ class Source(ABC):
         twin = object.__new__(type(self))
         vars(twin).update(vars(self), spec=spec, payoffs=payoffs)
         return twin
-
-    def __getstate__(self) -> bytes:
-        """Plain pickle cannot take a lambda or a closure, which is what users write."""
-        return cloudpickle.dumps(vars(self))
-
-    def __setstate__(self, pickled: bytes) -> None:
-        vars(self).update(cloudpickle.loads(pickled))
 
     @property
     def block_pairs(self) -> int:

@@ -86,7 +86,7 @@ def admit(spec: Spec, comm: Communicator, owned: range, pairs: Pairs, rules: Rul
             pairs, costs, is_lent = pairs.take(available), costs[available], False
         pair_start = checked_pair_start(spec, owned, pairs.states)
     if spec.continuous_time:
-        spec, pairs = uniformised_pairs(spec, comm, pairs, rules)
+        spec, pairs = uniformised_pairs(spec, comm, pairs)
         is_lent = False
     checked = CheckedPairs(pair_start, pairs.actions.astype(np.int32, copy=False), costs)
     if pairs.product:
@@ -153,6 +153,9 @@ def check_agreement(spec: Spec, comm: Communicator, rules: Rules) -> None:
     facts = spec.n_states, spec.n_actions, spec.discount_key(), spec.maximize, spec.substochastic
     if len(set(comm.allgather(facts))) > 1:
         raise ModelError("the ranks disagree on the model's size, discount factor or sense")
+    if spec.continuous_time and (rules.normalize or spec.substochastic):
+        name = "normalize" if rules.normalize else "substochastic"
+        raise ModelError(f"{name} has no meaning in continuous time, where a row's rates may have any sum")
     if rules.normalize and spec.substochastic:
         raise ModelError("give either normalize or substochastic: both say what a sum below 1 means")
 

@@ -10,6 +10,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.assembly import Listing, states_without_rows
 from ipi_petsc.formats.request import Request
 from ipi_petsc.kernels.rows import ROUNDED_ZERO
+from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import mean_by_row
 from ipi_petsc.model.spec import Spec
@@ -76,6 +77,9 @@ class Choices:
     can_end: bool = False
     lacks_payoffs: FormatError | None = None  # if they would be in a second file
     has_rates: bool | None = None  # in place of probabilities, if the file says
+
+    def choices_of_branches(self) -> np.ndarray:
+        return Csr(self.row_start, self.targets, self.probabilities).rows_of_entries()
 
     def listing(self, request: Request) -> tuple[Listing, np.ndarray]:
         """And the states without choices."""
@@ -169,13 +173,13 @@ class Choices:
             if rewards.of_choices is not None:
                 payoffs += rewards.of_choices
             if rewards.of_branches is not None:
-                rows = np.repeat(np.arange(len(payoffs)), np.diff(self.row_start))
+                rows = self.choices_of_branches()
                 payoffs += mean_by_row(rows, self.probabilities, rewards.of_branches, len(payoffs), spec)
         return payoffs
 
     def _paid_at_jumps(self, rewards: Rewards) -> np.ndarray:
         """For a unit of time. The rewards of choices and of branches are sums that each jump pays."""
-        rows = np.repeat(np.arange(len(self.states)), np.diff(self.row_start))
+        rows = self.choices_of_branches()
         sums = np.zeros(len(rows)) if rewards.of_choices is None else rewards.of_choices[rows]
         sums = sums if rewards.of_branches is None else sums + rewards.of_branches
         return np.bincount(rows, np.where(self.probabilities > 0, self.probabilities * sums, 0), len(self.states))

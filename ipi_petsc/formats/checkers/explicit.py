@@ -189,7 +189,7 @@ class Explicit:
         keys = indices[0] * self._width + np.minimum(choices, self._width)
         rows = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
         wanted = np.where((self._keys[rows] == keys) & (choices < self._width), rows * n + indices[-1], -1)
-        listed = np.repeat(np.arange(len(self._keys)), np.diff(self.choices.row_start)) * n + branches.targets
+        listed = self.choices.choices_of_branches() * n + branches.targets
         if self._is_chain and len(actions) and (actions > 0).all():  # names say which is meant
             wanted, listed = wanted * len(self._names) + actions, listed * len(self._names) + branches.name_codes
         by_key, given = np.argsort(listed, kind="stable"), np.argsort(wanted, kind="stable")
