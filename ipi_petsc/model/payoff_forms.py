@@ -43,7 +43,7 @@ def _called_as(form: CallbackForm, spec: Spec, function: Callable[..., Any]) -> 
 
 
 def _first_that_works(model: Model, spec: Spec, function: Callable[..., Any], as_built: OfPairs) -> OfPairs:
-    """Numbers and the model's own kind are tried on a sample of the pairs. Where both work and differ, it warns."""
+    """Numbers and the model's own kind are tried on a sample of the pairs. Where both work and may differ, it warns."""
     comm, form, by_numbers = model.comm, spec.callback_form, vectorised_payoffs(spec, function)
     with comm.failing_together():
         count = _COMPARED_SCALARS if form.is_scalar else _COMPARED_PAIRS
@@ -51,10 +51,15 @@ def _first_that_works(model: Model, spec: Spec, function: Callable[..., Any], as
         first, second = _tried(by_numbers, *pairs), _tried(as_built, *pairs)
     if comm.any(first is None):
         return as_built
-    differ = first is not None and second is not None and not np.allclose(first, second, 1e-9, 0, equal_nan=True)
-    is_doubtful = comm.any(differ)
-    if is_doubtful and comm.any(differ and np.ndim(function(*pairs)) == 0):  # as len and np.max make of arrays
+    if comm.any(second is None):
+        return by_numbers
+    assert first is not None and second is not None
+    differ = not np.allclose(first, second, 1e-9, 0, equal_nan=True)
+    if comm.any(differ and np.ndim(function(*pairs)) == 0):  # as len and np.max make of arrays
         return as_built
+    # A function may single out a state that the sample lacks.
+    has_missed_states = comm.sum(len(np.unique(pairs[0])))[0] < spec.n_live_states
+    is_doubtful = comm.any(differ) or (has_missed_states and _has_other_bare_names(spec))
     with comm.failing_together():  # a warning may be an error
         if is_doubtful and comm.rank == 0:
             own, remedy = "one pair at a time", "To have it called so, wrap it in np.vectorize"
@@ -62,15 +67,26 @@ def _first_that_works(model: Model, spec: Spec, function: Callable[..., Any], as
                 own, remedy = "points" if form.takes_points else "labels", "Say which with coordinates=True or False"
             warn_of_input(
                 f"the function for the new {spec.payoff}s got arrays of the numbers of states and actions, and "
-                f"gives other {spec.payoff}s for {own}, which the model's own got. {remedy}"
+                f"may give other {spec.payoff}s for {own}, which the model's own got. {remedy}"
             )
     return by_numbers
+
+
+def _has_other_bare_names(spec: Spec) -> bool:
+    """Whether a function could take a number for the name that it expects, and not fail. A named tuple is safe."""
+    form, space = spec.callback_form, spec.state_space
+    if form.takes_labels:
+        names = (spec.state_labels or ())[: spec.n_live_states], spec.action_labels or ()
+        return any(label != number for labels in names for number, label in enumerate(labels))
+    if not form.takes_points or space is None or len(space) > 1:
+        return False
+    return next(iter(space.values())).tolist() != list(range(space.size))
 
 
 def _some_pairs(model: Model, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Available ones, of this rank."""
     owned, m = model.owned, model.spec.n_actions
-    live = range(len(range(owned.start, min(owned.stop, model.spec.n_live_states))))
+    live = range(min(owned.stop, model.spec.n_live_states) - owned.start)
     states = spread_sample(live, max(count // m, 2)).astype(np.int64) if live else np.zeros(0, np.int64)
     block = model.transitions.window(states, np.zeros_like(states), np.full_like(states, m - 1))
     return owned.start + block.states_of_pairs().astype(np.int64), block.actions.astype(np.int64)

@@ -56,3 +56,15 @@ def test_where_both_readings_work_numbers_win_with_a_warning():
 def test_a_loaded_model_gives_points_when_asked():
     (mdp := test_names.walk(n=50)).save("m.npz")
     assert np.array_equal(payoffs(ipi.load("m.npz").with_costs(test_names.cost, coordinates=True)), payoffs(mdp))
+
+
+def test_a_difference_outside_the_sample_is_not_silent():
+    def herds(points):
+        space = {"herd": points}
+        return ipi.MDP.from_function(None, 1, lambda s, a: {s: 1}, lambda s, a: 0, state_space=space, coordinates=True)
+
+    farm = herds(range(0, 15_000, 5))
+    for size in (35, 40, 45, 50):
+        with pytest.warns(ipi.InputWarning, match="may give other costs for points"):
+            farm.with_costs(lambda herd, a, size=size: herd == size)
+    assert payoffs(herds(range(3000)).with_costs(lambda herd, a: herd == 35)).argmax() == 35

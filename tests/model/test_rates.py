@@ -93,7 +93,7 @@ def test_the_command(command):
 
 
 def test_the_criss_cross_network():
-    """Dai and Gluzman, Queueing network controls via deep reinforcement learning, table 2."""
+    """The optimal average is the one that Dai and Gluzman give."""
     assert abs(ipi.solve(criss_cross(26), criterion="average").gain[0] - 2.829) < 1e-3
 
 
