@@ -1,6 +1,5 @@
 """The default command: solve a model and write the results."""
 
-import signal
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -29,6 +28,7 @@ from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
 from ipi_petsc.runtime.progress import progress_going_to
+from ipi_petsc.runtime.signals import STOP_SIGNALS, Interception
 from ipi_petsc.runtime.values import flag, whole
 from ipi_petsc.solver.bounds import relative_error_bound
 from ipi_petsc.solver.records import Progress
@@ -75,8 +75,8 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     build_seconds, model = now() - began, describe(choice.title, mdp, keywords.get("criterion", "total") == "total")
     following.check(mdp)
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda number, frame: None)
+    for number in STOP_SIGNALS:
+        Interception(number, lambda number: None)
     solution = _solve_showing_progress(
         mdp, with_files_read(keywords, mdp), quiet or keywords.get("verbose", False)
     ).gathered()

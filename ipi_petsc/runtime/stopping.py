@@ -1,19 +1,21 @@
 """Stopping all ranks at the same point on a signal or at the time limit."""
 
 import math
+import os
 import signal
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import ContextVar
 
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator
-from ipi_petsc.runtime.signals import actions_kept, raise_again
+from ipi_petsc.runtime.signals import STOP_SIGNALS, Interception, raise_again
 
 _TIME_LIMIT = 1  # no signal that we catch has this number
 _GRACE = 0.2  # seconds, within which a pass is left to finish
 _running: ContextVar["StopRequest | None"] = ContextVar("running", default=None)
+os.register_at_fork(after_in_child=lambda: _running.set(None))
 
 
 class Stopped(Exception):
@@ -63,21 +65,17 @@ class StopRequest:
         held = []
         if threading.current_thread() is threading.main_thread():
             # None is a handler from before Python started, which Python's own table could not take back.
-            held = [n for n in (signal.SIGINT, signal.SIGTERM) if signal.getsignal(n) not in (signal.SIG_IGN, None)]
-        with actions_kept(held):
-            previous = {number: signal.signal(number, self._catch) for number in held}
-            token = _running.set(self)
-            try:
-                yield
-            finally:
-                _running.reset(token)
-                for number, handler in previous.items():
-                    signal.signal(number, handler)
+            held = [n for n in STOP_SIGNALS if signal.getsignal(n) not in (signal.SIG_IGN, None)]
+        with ExitStack() as stack:
+            for number in held:
+                stack.callback(Interception(number, self._catch).end)
+            stack.callback(_running.reset, _running.set(self))
+            yield
         if (pending := max(self._caught, self._agreed)) in held:
             # A rank that only heard of it from the others has yet to get it at all.
             (raise_again if pending == self._caught else signal.raise_signal)(pending)
 
-    def _catch(self, number: int, frame: object) -> None:
+    def _catch(self, number: int) -> None:
         self._caught = number
 
 
