@@ -1,6 +1,7 @@
 import os
 import signal
 import subprocess
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -8,6 +9,13 @@ import pytest
 from checker_files import TEXTS
 from ipi_petsc.cli.main import main
 from ipi_petsc.runtime.petsc import petsc
+
+
+def pytest_configure(config):
+    """Open MPI jobs that share a temporary folder race to make and to remove it, so each worker gets its own."""
+    folder = tempfile.TemporaryDirectory(ignore_cleanup_errors=True)
+    os.environ["TMPDIR"] = folder.name
+    config.add_cleanup(folder.cleanup)
 
 
 @pytest.fixture(autouse=True)

@@ -59,8 +59,7 @@ def test_missing_petsc_says_how_to_get_it():
 
 @pytest.mark.slow
 def test_a_closed_pipe_ends_quietly():
-    process = start([*COMMAND, *f"{ENDLESS} -ksp_monitor".split()])
-    wait_for(process, "KSP Residual")
-    process.stdout.close()
-    assert process.wait(timeout=60) == -signal.SIGPIPE and process.stderr.read() == ""
-    process.stderr.close()
+    with start([*COMMAND, *f"{ENDLESS} -ksp_monitor".split()]) as process:
+        wait_for(process, "KSP Residual")
+        process.stdout.close()
+        assert process.wait(timeout=60) == -signal.SIGPIPE and process.stderr.read() == ""

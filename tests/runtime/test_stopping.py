@@ -13,22 +13,14 @@ from ipi_petsc import gallery
 from processes import ENDLESS, start, wait_for
 
 
-def finish(process):
-    try:
-        return process.communicate(timeout=60)
-    finally:
-        process.terminate()
-
-
 @pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM])
 def test_a_signal_inside_a_ksp_solve_ends_with_the_results_written(number):
-    process = start(
-        [*COMMAND, *f"{ENDLESS} -ksp_monitor -file_cost v.txt -file_stats s.json -checkpoint c.npz".split()]
-    )
-    wait_for(process, "100 KSP Residual")
-    process.send_signal(number)
-    _, messages = finish(process)
+    line = f"{ENDLESS} -ksp_monitor -file_cost v.txt -file_stats s.json -checkpoint c.npz"
+    with start([*COMMAND, *line.split()]) as process:
+        wait_for(process, "100 KSP Residual")
+        process.send_signal(number)
+        _, messages = process.communicate(timeout=60)
     assert process.returncode == 1 and f"not converged: interrupted by {number.name}" in messages
     assert "Traceback" not in messages and "PETSC ERROR" not in messages
     stats, mdp = json.loads(Path("s.json").read_text()), gallery.tandem(30, discount=0.99999999)
@@ -43,9 +35,10 @@ def test_a_signal_to_one_rank_stops_all():
         "import os\ndef pid(step):\n    if step.iteration == 3:\n        os.write(1, b'pid %d \\n' % os.getpid())\n"
     )
     line = "-model tandem -capacity 30 -discount_factor 0.99999999 -method vi -callback announce:pid -file_cost v.txt"
-    process = start([*COMMAND, *line.split()], ranks=2)
-    os.kill(int(next(line for line in process.stdout if "pid" in line).split()[1]), signal.SIGTERM)
-    assert finish(process)[1].count("interrupted by SIGTERM") == 1 and len(np.loadtxt("v.txt")) == 900
+    with start([*COMMAND, *line.split()], ranks=2) as process:
+        os.kill(int(next(line for line in process.stdout if "pid" in line).split()[1]), signal.SIGTERM)
+        _, messages = process.communicate(timeout=60)
+    assert messages.count("interrupted by SIGTERM") == 1 and len(np.loadtxt("v.txt")) == 900
 
 
 @pytest.mark.slow
@@ -58,7 +51,7 @@ try:
 except KeyboardInterrupt:
     print("caught", ipi.solve(ipi.gallery.forest()).converged)
 """
-    process = start([sys.executable, "-c", code])
-    wait_for(process, "100 KSP Residual")
-    process.send_signal(signal.SIGINT)
-    assert "caught True" in finish(process)[0] and Path("c.npz").exists()
+    with start([sys.executable, "-c", code]) as process:
+        wait_for(process, "100 KSP Residual")
+        process.send_signal(signal.SIGINT)
+        assert "caught True" in process.communicate(timeout=60)[0] and Path("c.npz").exists()

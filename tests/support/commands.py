@@ -2,8 +2,10 @@
 
 import json
 import os
+import signal
 import subprocess
 import sys
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import pytest
@@ -12,11 +14,13 @@ from ipi_petsc.runtime.petsc import mpi_library
 
 ROOT = Path(__file__).parents[2]
 DATA = ROOT / "tests/data"
+_SECONDS_TO_END = 3
 SIS = "-model sis -population 50"
 MPIEXEC = Path(sys.executable).with_name("mpiexec")
 COMMAND = [sys.executable, "-m", "ipi_petsc"]
 # Passed explicitly: MPI, once started in this process, adds variables that would mislead a child's MPI.
 ENVIRONMENT = {name: value for name, value in os.environ.items() if name != "PETSC_OPTIONS"}
+ENVIRONMENT["OMPI_MCA_mpi_yield_when_idle"] = "1"  # other tests use the cores too
 ENVIRONMENT["PYTHONPATH"] = os.pathsep.join(
     filter(None, [str(ROOT), str(ROOT / "tests/support"), os.environ.get("PYTHONPATH")])
 )
@@ -30,16 +34,26 @@ def launcher(ranks):
     return [str(MPIEXEC), "-n", str(ranks)]
 
 
-def run(words, ranks=1, env=None, timeout=150, **keywords):
-    words = [*launcher(ranks), *map(str, words)]
+@contextmanager
+def start(words, ranks=1, env=None, **keywords):
+    """A process that does not outlive the block, nor do its children, whatever signals they hold back."""
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL, "text": True}
-    with subprocess.Popen(words, env=ENVIRONMENT | (env or {}), **pipes, **keywords) as process:
+    words, env = [*launcher(ranks), *map(str, words)], ENVIRONMENT | (env or {})
+    with subprocess.Popen(words, env=env, start_new_session=True, **pipes, **keywords) as process:
         try:
-            output = process.communicate(timeout=timeout)
-        except subprocess.TimeoutExpired:
+            yield process
+        finally:
             process.terminate()  # a launcher then ends its ranks too
-            raise
-    return subprocess.CompletedProcess(words, process.returncode, *output)
+            with suppress(subprocess.TimeoutExpired):
+                process.wait(_SECONDS_TO_END)
+            with suppress(ProcessLookupError):
+                os.killpg(process.pid, signal.SIGKILL)
+
+
+def run(words, ranks=1, timeout=150, **keywords):
+    with start(words, ranks, **keywords) as process:
+        output = process.communicate(timeout=timeout)
+    return subprocess.CompletedProcess(process.args, process.returncode, *output)
 
 
 def cli(line, status=0, **keywords):

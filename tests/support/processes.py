@@ -2,9 +2,8 @@
 
 import functools
 import signal
-import subprocess
 
-from commands import ENVIRONMENT, launcher
+import commands
 
 # One inner solve that would take hours.
 ENDLESS = "-model tandem -capacity 30 -discount_factor 0.99999999 -ksp_type richardson -alpha 1e-9 -max_iter_ksp 2e9"
@@ -14,10 +13,9 @@ PEAK = "def peak(): return int(open('/proc/self/status').read().split('VmHWM:')[
 
 
 def start(words, ranks=1):
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "stdin": subprocess.DEVNULL}
     # A background job ignores SIGINT, and its children would too.
     listen = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
-    return subprocess.Popen([*launcher(ranks), *words], env=ENVIRONMENT, text=True, preexec_fn=listen, **pipes)
+    return commands.start(words, ranks, preexec_fn=listen)
 
 
 def wait_for(process, text):

@@ -13,13 +13,12 @@ from processes import start
 @pytest.mark.slow
 def test_a_kill_leaves_a_checkpoint_that_another_method_resumes():
     model = "-model tandem -capacity 200 -discount_factor 0.9999"
-    process = start([*COMMAND, *f"{model} -method vi -quiet -checkpoint c.npz -checkpoint_every 0".split()])
-    while not Path("c.npz").exists() and process.poll() is None:
-        time.sleep(0.01)
-    for _ in range(50):  # a reader never sees half a file either
-        assert len(np.load("c.npz")["value"]) == 40_000
-    process.kill()
-    process.communicate()
+    with start([*COMMAND, *f"{model} -method vi -quiet -checkpoint c.npz -checkpoint_every 0".split()]) as process:
+        while not Path("c.npz").exists() and process.poll() is None:
+            time.sleep(0.01)
+        for _ in range(50):  # a reader never sees half a file either
+            assert len(np.load("c.npz")["value"]) == 40_000
+        process.kill()
     mdp, saved = gallery.tandem(200, discount=0.9999), np.load("c.npz")["value"]
     resumed = ipi.solve(mdp, resume="c.npz", checkpoint="c.npz")
     assert saved.any() and resumed.history[0].residual == pytest.approx(np.abs(ipi.bellman_residual(mdp, saved)).max())
