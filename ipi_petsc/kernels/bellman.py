@@ -120,6 +120,8 @@ def row_values(
 ) -> None:
     """γPV for these rows, or for all."""
     for i in range(len(continuation)):
+        if rows is not None:
+            prefetch_row(row_start, columns, probabilities, rows[min(i + _PREFETCH_DISTANCE, len(rows) - 1)])
         continuation[i] = discount * expected(row_start, columns, probabilities, value, i if rows is None else rows[i])
 
 

@@ -1,4 +1,4 @@
-"""γPπ as a compact copy, which follows the policy as it changes."""
+"""γPπ for many products, as the policy changes: a compact copy of short rows, and long ones where they lie."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
 from ipi_petsc.runtime.thread_pool import in_parts
 
 _MOST_PADDING = 1.35  # up to which all slots get the length of the longest row, so that any later row will fit
+_LONGEST_COPIED = 800  # entries in the mean; longer rows stream nearly as well from the model
 
 
 class Moves:
@@ -21,14 +22,25 @@ class Moves:
         self._targets, self._chances = np.empty(0, np.uint32), np.empty(0)
         self._source: Csr | None = None
         self._in_place = np.full(n_states, -1)
-        self.offset = 0
+        self._uncopied: CsrPolicyRows | None = None
+        self.offset = self.n_entries = 0
 
     @property
     def matrix(self) -> Csr:
         """A row may end in entries of 0."""
+        if self._uncopied:
+            self._copy(self._uncopied)
         return Csr(self._slots, self._targets[: self._slots[-1]], self._chances[: self._slots[-1]])
 
     def follow(self, chosen: CsrPolicyRows) -> None:
+        """``chosen`` must not change until the next call."""
+        if self._longest_row > _LONGEST_COPIED and not len(self._units):
+            self.offset, self.n_entries, self._uncopied = chosen.offset, chosen.count_entries(), chosen
+            if self.n_entries > _LONGEST_COPIED * len(chosen.rows):
+                return
+        self._copy(chosen)
+
+    def _copy(self, chosen: CsrPolicyRows) -> None:
         """Only the rows that have changed are copied, if they fit."""
         source, rows, self.offset = chosen.matrix, chosen.rows, chosen.offset
         if source is not self._source or not rows_fit(source.row_start, rows, self._in_place, self._slots):
@@ -40,6 +52,7 @@ class Moves:
 
         in_parts(of_states, len(rows), self._slots[-1])
         self._source, self._in_place[:] = source, rows
+        self._uncopied, self.n_entries = None, int(self._slots[-1])
 
     def _lay_out(self, chosen: CsrPolicyRows) -> None:
         lay_out_slots(chosen.matrix.row_start, chosen.rows, self._slots)
@@ -54,6 +67,9 @@ class Moves:
 
     def subtract_from(self, local: np.ndarray, result: np.ndarray) -> None:
         """Write (I - γPπ)x, for the local vector x."""
+        if self._uncopied:
+            np.subtract(self._own_part(local), self._uncopied.continuation(self._discount, local), out=result)
+            return
 
         def of_states(first: int, stop: int) -> None:
             subtract_moves(*self._rows_from(first), local, self.offset + first, result[first:stop])
@@ -65,7 +81,12 @@ class Moves:
 
         A shift needs rows that sum to 1.
         """
-        sums, constants = np.empty((-(-len(x) // BLOCK), 2)), (shift, (1 - self._discount) * shift)
+        lowering = (1 - self._discount) * shift
+        if self._uncopied:
+            x += self._own_part(local) + shift
+            np.subtract(self._uncopied.continuation(self._discount, local), lowering, out=following)
+            return np.array([following.sum(), np.square(following).sum()])
+        sums, constants = np.empty((-(-len(x) // BLOCK), 2)), (shift, lowering)
 
         def of_blocks(first: int, stop: int) -> None:
             states = slice(first * BLOCK, stop * BLOCK)
@@ -74,6 +95,9 @@ class Moves:
 
         in_parts(of_blocks, len(sums), self._slots[-1])
         return sums.sum(axis=0)
+
+    def _own_part(self, local: np.ndarray) -> np.ndarray:
+        return local[self.offset : self.offset + len(self._in_place)]
 
     def _rows_from(self, state: int) -> tuple[np.ndarray, np.ndarray, np.ndarray, bool]:
         are_long = self._slots[-1] > 2 * LONG_ROW * len(self._in_place)

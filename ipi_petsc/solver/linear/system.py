@@ -121,7 +121,7 @@ class PolicySystem:
             with log_event("MDPGather"), comm.failing_together():
                 self._moves.follow(chosen.written_out())
             self.matrix = self._python_mat()
-            self.n_entries = int(comm.sum(self._moves.matrix.n_entries + self._n_own)[0])
+            self.n_entries = int(comm.sum(self._moves.n_entries + self._n_own)[0])
             return
         if self._columns is None:
             self._columns = self._matrix_columns()
