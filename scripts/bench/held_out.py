@@ -8,23 +8,26 @@ from bench.models import Builder, side
 from bench.textbook import Outcomes, fixed, model
 
 
-def dual_sourcing(scale: float) -> ipi.MDP:
-    """Order from a cheap supplier who takes two periods, and from a dear one who delivers at once."""
-    k, m, demand = round(150 * scale) + 20, 10, np.arange(13)
-    chances = binom.pmf(demand, 12, 0.5)
+def pricing(scale: float) -> ipi.MDP:
+    """Order and set a price, for customers who compare it with the prices that they remember."""
+    k, memories, orders, prices, demand = round(400 * scale) + 20, 40, 8, np.linspace(2, 4, 6), np.arange(15)
 
-    def levels(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        return (s // m**2 + a % 5)[:, None] - demand
+    def chances(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        price, remembered = prices[a // orders], 2 + 2 * (s % memories) / (memories - 1)
+        return binom.pmf(demand, 14, (1.1 - 0.22 * price + 0.08 * (remembered - price))[:, None])
+
+    def stock(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return np.minimum(s // memories + 3 * (a % orders), k - 1)[:, None]
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        level = np.clip(levels(s, a) + (s // m % m)[:, None], 0, k - 1)
-        return fixed(chances, level * m**2 + (s % m * m + a // 5)[:, None])
+        memory = np.rint(0.7 * (s % memories) + 0.3 * (memories - 1) * (a // orders) / 5).astype(int)
+        return chances(s, a), np.maximum(stock(s, a) - demand, 0) * memories + memory[:, None]
 
     def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        net = levels(s, a) - k // 3
-        return 2 * (a // 5) + 3 * (a % 5) + np.maximum(0.2 * net, -4 * net) @ chances
+        sales = (chances(s, a) * np.minimum(stock(s, a), demand)).sum(axis=1)
+        return 3 * (a % orders) + 4 * (a % orders > 0) + 0.03 * (s // memories) - prices[a // orders] * sales
 
-    return model(k * m * m, 5 * m, transitions, costs, 0.99)
+    return model(k * memories, orders * len(prices), transitions, costs, 0.99)
 
 
 def polling(scale: float) -> ipi.MDP:
@@ -120,7 +123,7 @@ def entry_and_exit(scale: float) -> ipi.MDP:
 
 
 HELD_OUT: dict[str, Builder] = {
-    "dual-sourcing": dual_sourcing,
+    "pricing": pricing,
     "polling": polling,
     "forest": forest,
     "taxi": taxi,

@@ -277,6 +277,25 @@ def freshness(scale: float) -> ipi.MDP:
     return model(k**3, 3, transitions, lambda s, a: (s[:, None] // strides % k) ** 1.5 @ [1, 0.6, 2], 0.995)
 
 
+def dual_sourcing(scale: float) -> ipi.MDP:
+    """Order from a cheap supplier who takes two periods, and from a dear one who delivers at once."""
+    k, m, demand = round(150 * scale) + 20, 10, np.arange(13)
+    chances = binom.pmf(demand, 12, 0.5)
+
+    def levels(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return (s // m**2 + a % 5)[:, None] - demand
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        level = np.clip(levels(s, a) + (s // m % m)[:, None], 0, k - 1)
+        return fixed(chances, level * m**2 + (s % m * m + a // 5)[:, None])
+
+    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        net = levels(s, a) - k // 3
+        return 2 * (a // 5) + 3 * (a % 5) + np.maximum(0.2 * net, -4 * net) @ chances
+
+    return model(k * m * m, 5 * m, transitions, costs, 0.99)
+
+
 TUNED: dict[str, Builder] = {
     "replacement-175": lambda scale: replacement(175, 0.9999),
     "replacement-8000": lambda scale: replacement(round(8000 * scale), 0.9999),
@@ -296,4 +315,5 @@ TUNED: dict[str, Builder] = {
     "perishable": perishable,
     "racetrack": racetrack,
     "freshness": freshness,
+    "dual-sourcing": dual_sourcing,
 }
