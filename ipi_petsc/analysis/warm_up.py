@@ -41,6 +41,7 @@ def compile_all() -> None:
     for model in (maze, shop, epidemic, line, gallery.tandem(120), MDP(np.eye(2), costs=[1, 2], discount=0.5)):
         solve(model)
     MDP.from_pairs(**shop.to_pairs())
+    solve(MDP(np.full((2500, 100), 0.01), costs=np.ones((100, 25)), discount=0.5))  # its rows repeat
     MDP([[1, 1], [0, 1]], costs=[1, 2], discount=0.5, normalize=True)
     axes: dict[str, Any] = {"state_space": {"x": 2}, "action_space": {"u": 1}}
     MDP.from_shocks(lambda x, u, w: w, {"w": ([0, 1], [0.5, 0.5])}, lambda x, u, w: w, **axes)

@@ -131,3 +131,17 @@ def improved_by_lu(matrices, costs, is_end, policy):
             break
         policy = np.where(is_better, q.argmin(axis=1), policy)
     return values[0], values[-1]
+
+
+def shop_by_pairs(n, discount=0.99, comm=None):
+    """An inventory that does not say that a row depends only on the stock after ordering."""
+    demands = np.arange(12)
+
+    def transitions(stock, order):
+        chances = np.broadcast_to((demands + 1) / 78, (len(stock), 12))
+        return chances, np.maximum(np.minimum(stock + order, n - 1)[:, None] - demands, 0)
+
+    def costs(stock, order):
+        return abs(stock - n // 3) / 10 + 20 * (order > 0) + order
+
+    return ipi.MDP.from_function(n, 20, transitions, costs, discount, vectorized=True, comm=comm)

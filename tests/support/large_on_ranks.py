@@ -8,9 +8,10 @@ import pytest
 from mpi4py import MPI
 
 import ipi_petsc as ipi
-from families import engine, shuffled
+from families import engine, shop_by_pairs, shuffled
 from ipi_petsc import gallery
 from ipi_petsc.solver.methods.auto import coarse_start
+from ipi_petsc.solver.outer.iterate import Iterate
 from reference import assert_close, optimal_value_by_lu
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -70,9 +71,24 @@ def a_coarse_start_is_shared():
     assert_close(solution.value, optimal_value_by_lu(mdp))
 
 
+def repeated_rows_are_shared_on_all_ranks_or_on_none():
+    shared, use = [], Iterate.use
+    Iterate.use = lambda *given: shared.append(1) or use(*given)
+    lone = shop_by_pairs(3000, comm=SELF)
+    assert_close(ipi.solve(shop_by_pairs(3000)).value, optimal_value_by_lu(lone))
+    assert len(shared) == 1
+    pairs = dict(lone.to_pairs())
+    pairs["P"] = pairs["P"].copy()
+    pairs["P"].data[-120_000:] *= np.random.default_rng(0).uniform(0.5, 1, 120_000)
+    uneven = ipi.MDP.from_pairs(**pairs, normalize=True)
+    assert_close(ipi.solve(uneven).value, optimal_value_by_lu(uneven))
+    assert len(shared) == 1
+
+
 if __name__ == "__main__":
     a_cheap_policy_is_eliminated_at_the_root()
     components_are_left_to_the_root()
     so_is_a_model_whose_moves_the_ranks_cut()
     a_coarse_start_is_shared()
+    repeated_rows_are_shared_on_all_ranks_or_on_none()
     sys.stdout.write(f"rank {WORLD.rank} passed\n")

@@ -53,7 +53,7 @@ class ExplicitRows(PairList):
 
     @property
     def has_empty_row(self) -> bool:
-        return not self.csr.lengths().all()
+        return bool((self.csr.row_start[1:] == self.csr.row_start[:-1]).any())
 
     def written_out(self: SomeRows) -> SomeRows:
         return self

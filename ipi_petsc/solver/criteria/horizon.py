@@ -16,6 +16,7 @@ from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
 from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.iterate import Iterate
+from ipi_petsc.solver.outer.sharing import RowSharing
 from ipi_petsc.solver.promise import check_promise
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
@@ -88,7 +89,7 @@ class _Induction:
         size, skipping = model.size(), settings.skipping
         if skipping is None:
             skipping = size.entries >= _SKIP_FROM_ROW_LENGTH * size.pairs and skipping_pays(size, model.n_states)
-        self._bellman = Bellman(iterate, skipping)
+        self._bellman, self._sharing = Bellman(iterate, skipping), RowSharing(iterate, size, settings)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
         self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
         self._error = 0.0  # a bound on what rounding has added up to
@@ -119,6 +120,7 @@ class _Induction:
         """Return whether the callback asks to stop."""
         iterate, began = self._iterate, now()
         if self._followed is None:
+            self._sharing.try_if_due()
             self._improve_policy(stage)
         else:
             iterate.set_policy(self._followed[stage])

@@ -63,7 +63,7 @@ class Bellman:
         for index in range(count):
             value = iterate.fetch_ghosts()
             with log_event("MDPSweep"):
-                iterate.transitions.sweep(self._discount, value, iterate.policy, index % 2 == 1, result)
+                iterate.swept_transitions().sweep(self._discount, value, iterate.policy, index % 2 == 1, result)
             if jacobi:
                 iterate.set_value(result[iterate.model.layout.own_columns])
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ipi_petsc.kernels.bellman import take_stock
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.transitions.interface import Transitions
 from ipi_petsc.runtime.layout import GhostedVector
 
 
@@ -29,6 +30,7 @@ class Iterate:
     def __init__(self, model: Model, policy: np.ndarray | None = None) -> None:
         """V starts at 0. ``policy`` is kept on ties, and changes are counted from it; by default it is the cheapest."""
         self.model, self.comm, self.transitions = model, model.comm, model.transitions
+        self._without_base = self._swept = model.transitions
         self._vector = GhostedVector(model.layout)
         self.value = self._vector.own
         self.local = self._vector.local  # V with its ghosts, as of the last ``fetch_ghosts``
@@ -134,12 +136,21 @@ class Iterate:
         """Set V, and undo any ``rebase``."""
         self.value[:] = value
         if self.base is not None:
-            self.base, self.transitions, self._cheapest_costs = None, self.model.transitions, None
+            self.base, self.transitions, self._cheapest_costs = None, self._without_base, None
+
+    def use(self, transitions: Transitions, also_for_sweeps: bool) -> None:
+        """Another form of the model's own, with the same numbers for the pairs. Not after ``rebase``."""
+        self.transitions = self._without_base = transitions
+        if also_for_sweeps:
+            self._swept = transitions
 
     def set_policy(self, pairs: np.ndarray, states: np.ndarray | slice = slice(None)) -> None:
         self.policy[states] = pairs
 
     # For ``Bellman``
+
+    def swept_transitions(self) -> Transitions:
+        return self._swept if self.base is None else self.transitions
 
     def fetch_ghosts(self) -> np.ndarray:
         """Bring ``local`` up to date, and return it."""

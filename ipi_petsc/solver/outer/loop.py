@@ -45,6 +45,7 @@ def outer_loop(
             if ending:
                 return LoopResult(ending, assessment, history, rule.best)
             record = StepRecord(len(history), iterate.residual, iterate.changes)
+            stage.sharing.try_if_due()
             step(assessment, record)
             ended = now()
             record.seconds, record.elapsed = ended - began, ended - started

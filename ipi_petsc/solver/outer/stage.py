@@ -9,6 +9,7 @@ from ipi_petsc.solver.linear.workspace import Workspace
 from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.proper import ProperPolicy
+from ipi_petsc.solver.outer.sharing import RowSharing
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 
@@ -35,4 +36,5 @@ class Stage(ExitStack):
         self.iterate = self.enter_context(Iterate(model, policy))
         skipping = skipping_pays(self.size, model.n_states) if settings.skipping is None else settings.skipping
         self.bellman = Bellman(self.iterate, skipping)
+        self.sharing = RowSharing(self.iterate, self.size, settings, is_allowed=model.discount < 1)
         self.proper = ProperPolicy(self.bellman, proper)

@@ -57,7 +57,8 @@ class Krylov:
 
     def _new_ladder(self, stage: Stage) -> Ladder:
         n, entries = stage.model.n_states, self._system.count_entries()
-        spare_bytes = BYTES_PER_ENTRY * (stage.size.footprint / 2 - entries) + 8 * _SPARE_VECTORS * n
+        spare_entries = stage.size.footprint / 2 - stage.sharing.added_entries - entries
+        spare_bytes = BYTES_PER_ENTRY * spare_entries + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
             shape = Shape(

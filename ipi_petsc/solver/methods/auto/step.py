@@ -43,12 +43,19 @@ class AutoStep:
         self._components = None
         if may_use_kernels and not is_one_component:
             self._components = components_worth_solving(stage.model, stage.workspace.findings.decomposer)
+        if self._components:  # which are solved on a row for each pair
+            stage.sharing.give_up()
         self._rebases_when_descended = -1
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
         self._starts_proper, self._starts_coarsely, self._has_swept = starts_proper, False, False
-        self._is_cold, self._has_short_rows = False, stage.size.entries <= _SHORT_ROWS * stage.size.pairs
+        self._is_cold = False
         self._start_afresh()
+
+    @property
+    def _has_short_rows(self) -> bool:
+        size = self._stage.sharing.swept
+        return size.entries <= _SHORT_ROWS * size.pairs
 
     def _start_afresh(self) -> None:
         killing_rate = killing_rate_of(self._stage.model)
@@ -143,7 +150,7 @@ class AutoStep:
             return 0  # a rough first value need not be above V*, and sweeps from below favour policies that circle
         if not self._has_short_rows and self._pacing.slow_steps < _SLOW_STEPS_FOR_LONG_ROWS:
             return 0
-        sweep_work = SWEEP_PER_ENTRY * stage.size.work + SWEEP_PER_PAIR * stage.size.pairs
+        sweep_work = SWEEP_PER_ENTRY * stage.sharing.swept.work + SWEEP_PER_PAIR * stage.size.pairs
         return self._pacing.sweeps(changed_share, step_work, sweep_work)
 
     def _evaluate_inexactly(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:
