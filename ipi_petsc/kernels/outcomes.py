@@ -62,15 +62,28 @@ def locate(
 
 @inlined
 def _add(
-    column: int, chance: float, first: int, stop: int, slots: np.ndarray, columns: np.ndarray, chances: np.ndarray
-) -> int:
-    """To the row that lies from ``first`` to ``stop``. Return its new stop. A stale slot points at another column."""
-    place = first + slots[u(column)]
-    if place < stop and columns[u(place)] == column:
-        chances[u(place)] += chance
-        return stop
-    slots[u(column)], columns[u(stop)], chances[u(stop)] = stop - first, column, chance
-    return stop + 1
+    column: int,
+    chance: float,
+    first: int,
+    stop: int,
+    highest: int,
+    slots: np.ndarray,
+    columns: np.ndarray,
+    chances: np.ndarray,
+) -> tuple[int, int]:
+    """To the row that lies from ``first`` to ``stop``. Return its new stop and highest column.
+
+    A stale slot points at another column.
+    """
+    if chance > 0:
+        if column <= highest:
+            place = first + slots[u(column)]
+            if place < stop and columns[u(place)] == column:
+                chances[u(place)] += chance
+                return stop, highest
+        slots[u(column)], columns[u(stop)], chances[u(stop)] = stop - first, column, chance
+        return stop + 1, max(highest, column)
+    return stop, highest
 
 
 @inlined
@@ -107,21 +120,26 @@ def merge_outcomes(
     (n_pairs, n_outcomes), n_axes, stop = cells.shape, len(shares), 0
     row_start[0] = 0
     for pair in range(n_pairs):
-        first, line = stop, min(pair, len(weights) - 1)
+        first, line, highest = stop, min(pair, len(weights) - 1), -1
         for outcome in range(n_outcomes):
             cell, weight, at = cells[pair, outcome], weights[line, outcome], pair * n_outcomes + outcome
             if weight == 0:
                 continue
             if cell < 0:
                 return at
-            for corner in range(1 << n_axes):
+            if not n_axes:
+                stop, highest = _add(cell, weight, first, stop, highest, slots, columns, chances)
+                continue
+            # The last axis is done two corners at a time.
+            step, share = steps[u(n_axes - 1), u(at)], shares[u(n_axes - 1), u(at)]
+            for corner in range(1 << (n_axes - 1)):
                 column, chance = cell, weight
-                for axis in range(n_axes):
-                    is_upper = (corner >> (n_axes - 1 - axis)) & 1
+                for axis in range(n_axes - 1):
+                    is_upper = (corner >> (n_axes - 2 - axis)) & 1
                     column += is_upper * steps[axis, u(at)]
                     chance *= shares[axis, u(at)] if is_upper else 1 - shares[axis, u(at)]
-                if chance > 0:
-                    stop = _add(column, chance, first, stop, slots, columns, chances)
+                stop, highest = _add(column, chance * (1 - share), first, stop, highest, slots, columns, chances)
+                stop, highest = _add(column + step, chance * share, first, stop, highest, slots, columns, chances)
         _put_in_order(columns, chances, first, stop)
         row_start[pair + 1] = stop
     return -1

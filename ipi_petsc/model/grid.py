@@ -91,9 +91,12 @@ class Grid:
         by_axis = [axis.locate(given) for axis, given in zip(self._axes, coordinates, strict=True)]
         cells = functools.reduce(np.add, sorted((found.cells for found in by_axis), key=np.size))
         between = [found for found in by_axis if found.shares.any()]
-        steps, shares = np.empty((len(between), *shape), np.int64), np.empty((len(between), *shape))
-        for row, found in enumerate(between):
-            steps[row], shares[row] = found.steps, found.shares
+        if len(between) == 1:  # which seldom needs a copy
+            steps, shares = filled(between[0].steps, shape, np.int64), filled(between[0].shares, shape, np.float64)
+        else:
+            steps, shares = np.empty((len(between), *shape), np.int64), np.empty((len(between), *shape))
+            for row, found in enumerate(between):
+                steps[row], shares[row] = found.steps, found.shares
         flat = len(between), math.prod(shape)
         return Located(filled(cells, shape, np.int64), steps.reshape(flat), shares.reshape(flat))
 
