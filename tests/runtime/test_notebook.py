@@ -73,7 +73,8 @@ def test_a_solve_shows_progress_and_survives_the_stop_button(kernel):
             pressed.append(time.monotonic())
             kernel[0].interrupt_kernel()
 
-    outputs = cell(kernel, "ipi.solve(ipi.gallery.grid(200, discount=0.999999), 'vi', max_iter=10**7)", press_stop)
+    cell(kernel, "maze = ipi.gallery.grid(200, discount=0.999999)")  # which may show progress of its own
+    outputs = cell(kernel, "ipi.solve(maze, 'vi', max_iter=10**7)", press_stop)
     assert pressed and "residual" in shown(outputs, "text/plain")[0]
     assert [content["ename"] for kind, content in outputs if kind == "error"] == ["KeyboardInterrupt"]
     assert "interrupted after" in shown(cell(kernel, "ipi.last_interrupted()"), "text/plain")[0]

@@ -1,5 +1,6 @@
 import os
 import pty
+import re
 import subprocess
 
 import pytest
@@ -20,5 +21,6 @@ def test_a_terminal_gets_lines_of_80_columns(line):
         while True:
             text += screen.read(4096)
     process.wait()
-    lengths = list(map(len, text.decode().splitlines()))
+    # On a busy machine there is a progress bar too, whose control codes take no room.
+    lengths = list(map(len, re.sub(r"\x1b\[[0-9;?]*[A-Za-z]", "", text.decode()).splitlines()))
     assert len(lengths) > 2 and max(lengths) <= 80

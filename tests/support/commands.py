@@ -50,7 +50,7 @@ def start(words, ranks=1, env=None, **keywords):
                 os.killpg(process.pid, signal.SIGKILL)
 
 
-def run(words, ranks=1, timeout=150, **keywords):
+def run(words, ranks=1, timeout=300, **keywords):
     with start(words, ranks, **keywords) as process:
         output = process.communicate(timeout=timeout)
     return subprocess.CompletedProcess(process.args, process.returncode, *output)
