@@ -89,7 +89,8 @@ class _Induction:
         size, skipping = model.size(), settings.skipping
         if skipping is None:
             skipping = size.entries >= _SKIP_FROM_ROW_LENGTH * size.pairs and skipping_pays(size, model.n_states)
-        self._bellman, self._sharing = Bellman(iterate, skipping), RowSharing(iterate, size, settings)
+        self._bellman = Bellman(iterate, skipping)
+        self._sharing = RowSharing(iterate, size, settings, is_allowed=followed is None)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
         self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
         self._error = 0.0  # a bound on what rounding has added up to

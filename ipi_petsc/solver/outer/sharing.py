@@ -14,7 +14,7 @@ _LONG_HORIZON = 500  # from which sweeps stay Gauss-Seidel's: Jacobi's made poli
 class RowSharing:
     """``swept`` is the size of what a sweep goes through. Making one and ``try_if_due`` are collective."""
 
-    def __init__(self, iterate: Iterate, size: Size, settings: Settings, is_allowed: bool = True) -> None:
+    def __init__(self, iterate: Iterate, size: Size, settings: Settings, is_allowed: bool) -> None:
         self._iterate, self._entries, self.swept = iterate, size.entries, size
         least = max(_FEWEST_ENTRIES, _ENTRIES_PER_STATE * iterate.model.n_states, _ENTRIES_PER_PAIR * size.pairs)
         # Skipping and Gauss-Seidel sweeps need a row for each pair, and the user may have asked for them.
