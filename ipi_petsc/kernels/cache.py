@@ -7,7 +7,7 @@ from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
-from numba.core import caching, config
+from numba.core import caching, config, sigutils
 
 _UNUSABLE = (OSError, EOFError, pickle.UnpicklingError)
 
@@ -56,7 +56,9 @@ class _KernelCache(caching.NullCache):
     def load_overload(self, signature: Any, context: Any) -> Any:
         for cache in self._readable():
             with suppress(*_UNUSABLE):
-                if (compiled := cache.load_overload(signature, context)) is not None:
+                compiled = cache.load_overload(signature, context)
+                # If the index was written and the data was not, an older file of that name holds other types.
+                if compiled is not None and compiled.signature.args == sigutils.normalize_signature(signature)[0]:
                     return compiled
         hooks.on_compiling(self._writable is not None)
         return None

@@ -9,10 +9,18 @@ from ipi_petsc.runtime.launcher import ranks_on_this_machine
 
 
 def usable_cores() -> int:
-    """Within its affinity, its cgroup's quota, and its share of the machine among the ranks there."""
-    cores = os.cpu_count() or 1
-    allowed = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else cores
-    return max(min(allowed, min([cores, *_quotas()]) // ranks_on_this_machine()), 1)
+    """Within its own affinity. The ranks on one machine share the cgroup's quota, and the cores of their launcher."""
+    ranks, shared = ranks_on_this_machine(), [os.cpu_count() or 1, *_quotas()]
+    if ranks > 1:
+        shared.append(_affinity_of(os.getppid()))
+    return max(min(_affinity_of(0), min(shared) // ranks), 1)
+
+
+def _affinity_of(process: int) -> int:
+    try:
+        return len(os.sched_getaffinity(process))
+    except (AttributeError, OSError):
+        return os.cpu_count() or 1
 
 
 def _quotas() -> list[int]:

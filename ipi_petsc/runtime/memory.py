@@ -130,6 +130,6 @@ class GrowingArray:
         n_bytes += -n_bytes % (_HUGE_PAGE if n_bytes > 4 * _HUGE_PAGE else mmap.PAGESIZE)
         try:
             self._pages.resize(n_bytes)
-        except (OSError, SystemError):  # only Linux can
+        except (OSError, SystemError, AttributeError):  # only Linux can, and elsewhere the method may be missing
             pages, kept = _mapped(n_bytes), min(n_bytes, len(self._pages))
             pages[:kept], self._pages = memoryview(self._pages)[:kept], pages

@@ -7,7 +7,7 @@ never started.
 
 import os
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any, TypeVar
@@ -53,19 +53,23 @@ class ThreadPool:
 
     def _share(self, helpers: ThreadPoolExecutor, task: Callable[[int, int], T], n_items: int, n_parts: int) -> list[T]:
         results: list[Any] = [None] * n_parts
-        waiting = iter(range(n_parts))
+        waiting, tasks = iter(range(n_parts)), [task]
 
         def take_parts() -> None:
             for part in waiting:
-                results[part] = task(n_items * part // n_parts, n_items * (part + 1) // n_parts)
+                results[part] = tasks[0](n_items * part // n_parts, n_items * (part + 1) // n_parts)
 
         promised = [helpers.submit(take_parts) for _ in range(min(self.count, n_parts) - 1)]
         try:
             take_parts()
         finally:
-            # A helper that has not yet woken is not waited for.
-            for future in [future for future in promised if not future.cancel()]:
-                future.result()
+            # A helper that has not yet woken is not waited for. Its job stays in the queue, and must not keep the
+            # task's arrays alive: PETSc notes that a Vec has changed only when its array is given back.
+            started = [future for future in promised if not future.cancel()]
+            wait(started)
+            tasks.clear()
+        for future in started:
+            future.result()
         return results
 
 

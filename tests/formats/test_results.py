@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import ipi_petsc as ipi
+from commands import python
 from labelled_tables import LONG, VALUE
 
 
@@ -22,3 +25,20 @@ def test_results_are_written_in_the_format_that_they_are_named_for(suffix, read,
     assert " 0 outer" in again.stdout
     with pytest.warns(ipi.InputWarning, match="write_policy writes plain text"):
         ipi.write_policy("p.npy", ipi.solve(mdp, target="c"))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("room", [2000, 200_000])
+def test_a_workbook_on_a_full_disk_gives_one_error_and_nothing_else(room):
+    code = f"""
+import resource, signal, ipi_petsc as ipi, openpyxl
+solution = ipi.solve(ipi.gallery.tandem(2 if {room} < 5000 else 80))
+signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+resource.setrlimit(resource.RLIMIT_FSIZE, ({room}, resource.RLIM_INFINITY))
+try:
+    ipi.write_policy("p.xlsx", solution)
+except ipi.OutputError as error:
+    print(error)
+"""
+    result = python(code)
+    assert "cannot write p.xlsx" in result.stdout and "Traceback" not in result.stderr and not Path("p.xlsx").exists()

@@ -44,3 +44,18 @@ def test_a_cache_that_cannot_be_written_is_read_or_done_without():
         result = python(code, env=env)
         assert result.stdout == "True\n" and notice in result.stderr
     assert python(read_only, env=env).stderr == ""
+
+
+@pytest.mark.slow
+def test_an_entry_whose_data_is_that_of_other_types_is_compiled_again():
+    code = """
+import numpy as np
+from ipi_petsc.kernels.rows import mark_columns
+for dtype in (np.uint32, np.int64):
+    mark_columns(np.ones(1, dtype), marks := np.zeros(2, bool))
+    print(marks[1])"""
+    env = {"NUMBA_CACHE_DIR": str(Path("cache").absolute())}
+    python(code, env=env)
+    shutil.copy(*sorted(Path("cache").rglob("*mark_columns*.nbc")))
+    assert python(code, env=env).stdout == "True\nTrue\n"
+    assert python(code, env=env).stderr == ""

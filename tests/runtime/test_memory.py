@@ -1,6 +1,7 @@
 """What is too large is refused at once and with its figure, and what only looks large is not."""
 
 import json
+import mmap
 import re
 import resource
 
@@ -123,3 +124,14 @@ def test_a_growing_array_keeps_all_that_it_was_given():
     for part in [*parts, np.array([2**40])]:
         grown.extend(part)
     assert np.array_equal(grown.finished(), np.concatenate([*parts, [2**40]]))
+
+
+def test_an_array_grows_where_pages_cannot_be_resized(monkeypatch):
+    class Pages(mmap.mmap):
+        resize = property()  # reading it raises AttributeError
+
+    monkeypatch.setattr(mmap, "mmap", Pages)
+    growing = GrowingArray(np.int64)
+    for first in range(0, 30_000, 1000):
+        growing.extend(np.arange(first, first + 1000))
+    assert np.array_equal(growing.finished(), np.arange(30_000))

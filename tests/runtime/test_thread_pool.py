@@ -1,4 +1,6 @@
 import threading
+import weakref
+from contextlib import closing
 from pathlib import Path
 
 import numba
@@ -9,7 +11,7 @@ import ipi_petsc as ipi
 from commands import cli, python
 from ipi_petsc import gallery
 from ipi_petsc.runtime import thread_pool
-from ipi_petsc.runtime.thread_pool import in_parts, using_threads
+from ipi_petsc.runtime.thread_pool import ThreadPool, in_parts, using_threads
 
 
 @pytest.fixture
@@ -126,3 +128,15 @@ def test_the_summary_says_when_threads_would_have_helped(many_cores, monkeypatch
     assert ipi.solve(mdp, threads=2).hint is None and ipi.solve(gallery.forest()).hint is None
     monkeypatch.setattr(thread_pool, "usable_cores", lambda: 1)
     assert ipi.solve(mdp).hint is None
+
+
+def test_a_helper_that_never_woke_keeps_no_array_alive():
+    release, array = threading.Event(), np.zeros(10)
+    with closing(ThreadPool(2)) as pool:
+        pool._helpers.submit(release.wait)  # so that the helper's job stays in the queue
+        pool.run(lambda first, stop, held=array: None, 10, 1e9)
+        remains = weakref.ref(array)
+        del array
+        is_freed = remains() is None
+        release.set()
+    assert is_freed

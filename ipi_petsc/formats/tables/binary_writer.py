@@ -1,8 +1,10 @@
 """Writing a table as Parquet or as an Excel workbook."""
 
 import importlib
+import io
 import math
 from collections.abc import Mapping
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Any
 
@@ -77,6 +79,17 @@ def _write_workbook(path: FilePath, stream: IO[bytes], columns: Mapping[str, np.
         text.data_type = "s"  # not a formula, whatever it starts with
         return text
 
-    for row in table:
-        sheet.append(list(map(cell, row)))
-    book.save(stream)
+    # openpyxl cleans up after a failed write only when it is collected, and prints what goes wrong then. So the archive
+    # is made in memory, and the sheet's own temporary file is closed here.
+    archive = io.BytesIO()
+    try:
+        for row in table:
+            sheet.append(list(map(cell, row)))
+        sheet.close()
+    except OSError:
+        for writing in (sheet._rows, sheet._writer):
+            with suppress(Exception):
+                writing.close()
+        raise
+    book.save(archive)
+    stream.write(archive.getbuffer())
