@@ -14,6 +14,7 @@ from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.plain_form import PlainForm
 from ipi_petsc.model.rates import jumps_of
+from ipi_petsc.model.sparse import for_users
 from ipi_petsc.model.walks import Policy
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.runtime.memory import require_memory
@@ -135,7 +136,7 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     return model.comm.concatenate(model.signed(form.trimmed(table)).ravel()).reshape(mdp.n_states, mdp.n_actions)
 
 
-def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
+def policy_chain(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     """The Markov chain that a policy makes of the model.
 
     Parameters
@@ -161,6 +162,6 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[sp.csr_matrix, np.ndarray]:
     model = model_of(mdp, "policy_chain")
     spec, chain = model.spec, chain_of(model, policy_of(model, policy)).all_pairs().expanded()
     if not spec.continuous_time:
-        return chain.matrix(model.n_states), spec.shown_payoffs(chain.payoffs)
+        return for_users(chain.matrix(model.n_states)), spec.shown_payoffs(chain.payoffs)
     jumps = jumps_of(spec, chain)
     return sp.csr_matrix(jumps.matrix(model.n_states) - sp.diags(jumps.sums())), spec.shown_payoffs(chain.payoffs)

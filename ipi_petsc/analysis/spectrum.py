@@ -4,9 +4,9 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.graph.structure import ChainStructure
+from ipi_petsc.model.sparse import identity_array
 
 DENSE_LIMIT = 2000  # states up to which the whole spectrum is computed
 _KRYLOV_VECTORS = 30
@@ -23,7 +23,7 @@ class Spectrum(NamedTuple):
 
 def spectrum_of(chain: Any, discount: float, structure: ChainStructure, dense_limit: int) -> Spectrum:
     n, on_circle = chain.shape[0], structure.unit_eigenvalues
-    system, symmetric = sp.identity(n, format="csr") - discount * chain, (chain + chain.T) / 2
+    system, symmetric = identity_array(n) - discount * chain, (chain + chain.T) / 2
     if n <= max(dense_limit, _KRYLOV_VECTORS):
         eigenvalues = np.linalg.eigvals(chain.toarray())
         eigenvalues = eigenvalues[np.argsort(-np.abs(eigenvalues))]

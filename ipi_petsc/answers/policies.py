@@ -17,6 +17,7 @@ from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.mixing import mixed_chain
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.sparse import csr_array, row_lengths
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
 from ipi_petsc.model.walks import Policy
@@ -146,14 +147,14 @@ def _from_dict(spec: Spec, given: Mapping[Any, Any]) -> Any:
     states, names, chances = zip(*entries, strict=True) if entries else ((), (), ())
     places = np.array(states, np.int64), _named_actions(spec, names, states)
     shape = spec.n_live_states, spec.n_actions
-    return sp.csr_matrix((as_numbers(chances, "the policy's probabilities"), places), shape=shape)
+    return csr_array((as_numbers(chances, "the policy's probabilities"), places), shape=shape)
 
 
 def _mixed(model: Model, given: Any) -> Policy:
     spec, owned, table = model.spec, model.owned, as_csr(given, "policy")
     if spec.can_end and table.shape in ((spec.n_states - 1, spec.n_actions), (spec.n_states, spec.n_actions)):
         at_end = model.transitions.action_of_last_state() if len(owned) and owned.stop == spec.n_states else 0
-        table = sp.vstack([table[: spec.n_states - 1], sp.eye(1, spec.n_actions, at_end)], "csr")
+        table = csr_array(sp.vstack([table[: spec.n_states - 1], csr_array(np.eye(1, spec.n_actions, at_end))], "csr"))
     if table.shape != (spec.n_states, spec.n_actions):
         raise OptionError(
             f"policy has shape {table.shape}: expected {(spec.n_states,)} for an action in each state, "
@@ -171,7 +172,7 @@ def _mixed(model: Model, given: Any) -> Policy:
     for state in np.flatnonzero(np.abs(sums - 1) > ROUNDED_SUM)[:1].tolist():
         name = spec.state_name(owned.start + state)
         raise OptionError(f"the policy's probabilities for {name} sum to {sums[state]:.9g}, not 1")
-    return Policy(_pairs_at(model, states, actions), starts_of(table.getnnz(axis=1)), chances / sums[states])
+    return Policy(_pairs_at(model, states, actions), starts_of(row_lengths(table)), chances / sums[states])
 
 
 def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:

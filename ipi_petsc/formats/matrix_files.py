@@ -1,5 +1,6 @@
 """Models from files of arrays: PETSc binary, Matrix Market, NumPy, SciPy and MATLAB."""
 
+import inspect
 import math
 from collections.abc import Mapping
 from typing import Any
@@ -19,6 +20,7 @@ from ipi_petsc.model.matrices import check_compressed
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import payoffs_of_pairs
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import admit
 from ipi_petsc.runtime.archive import damage_reported, read_npy, read_npz
@@ -133,7 +135,7 @@ def _scipy_matrix(arrays: dict[str, np.ndarray], source: Source) -> Any:
         require_memory(32 * max(shape), f"{source.name}, which claims shape {shape},", FormatError)
         if form in ("csr", "csc"):
             check_compressed(arrays["indptr"], arrays["indices"], arrays["data"], shape, form, source.name)
-            build = sp.csr_matrix if form == "csr" else sp.csc_matrix
+            build = csr_array if form == "csr" else sp.csc_array
             return build((arrays["data"], arrays["indices"], arrays["indptr"]), shape=shape)
         matrix = sp.load_npz(source.path)
         if form == "bsr":
@@ -154,7 +156,9 @@ def _matlab(source: Source) -> dict[str, Any]:
             sizes = [math.prod(shape) for _, shape, kind in whosmat(stream) if kind != "sparse"]
             require_memory(8 * sum(sizes), f"{source.name}, unpacked,", FormatError)
             stream.seek(0)
-            variables = {name: array for name, array in loadmat(stream).items() if not name.startswith("__")}
+            as_arrays = {"spmatrix": False} if "spmatrix" in inspect.signature(loadmat).parameters else {}
+            found = loadmat(stream, **as_arrays)
+            variables = {name: array for name, array in found.items() if not name.startswith("__")}
         except (MatReadError, MemoryError) as error:
             raise ValueError(error) from error
     return variables

@@ -49,4 +49,4 @@ def read_matrix_market(source: Source) -> Any:
         columns, rows = np.triu_indices(shape[0], int(mirror < 0))
     off = (rows != columns) & bool(mirror)
     places = np.append(rows, columns[off]), np.append(columns, rows[off])
-    return sp.coo_matrix((np.append(values, mirror * values[off]), places), shape=shape)
+    return sp.coo_array((np.append(values, mirror * values[off]), places), shape=shape)

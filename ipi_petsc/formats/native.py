@@ -4,7 +4,6 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
@@ -16,6 +15,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.names import restored_names, stored_names
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.promise import with_promise
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
@@ -112,7 +112,7 @@ def _read_product(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndar
             continue
         row_start, columns, probabilities = (arrays[f"factor_{number}_{key}"] for key in Csr._fields)
         check_compressed(row_start, columns, probabilities, shape, "csr", name)
-        factors.append(sp.csr_matrix((probabilities, columns, row_start), shape=tuple(shape)))
+        factors.append(csr_array((probabilities, columns, row_start), shape=tuple(shape)))
     product = kron(*factors)
     if product.shape[1] != spec.n_states:
         raise FormatError(f"{name} is damaged: its factors do not fit its {spec.n_states:,} states")

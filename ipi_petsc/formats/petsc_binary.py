@@ -13,6 +13,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.sources import PETSC_MATRIX, PETSC_VECTOR, Source
 from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.matrices import as_csr, first_out_of_range
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.runtime.memory import require_memory
 
@@ -100,7 +101,7 @@ class PetscFile:
                 f"{name}, row {first + row}: the column {column} is out of range (0 to {self._n_columns - 1})"
             )
         values = self._read(width * (self._n_rows + self._nonzeros) + 8 * before, count, ">f8")
-        return sp.csr_matrix((values, columns, row_start), shape=(n_rows, self._n_columns))
+        return csr_array((values, columns, row_start), shape=(n_rows, self._n_columns))
 
     def sparse_groups(self, wanted: range, rows_per_group: int) -> Any:
         rows = self.groups(wanted, rows_per_group)

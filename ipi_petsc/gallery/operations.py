@@ -4,11 +4,11 @@ import functools
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.gallery.parameters import check_real, check_whole
 from ipi_petsc.mdp import MDP
 from ipi_petsc.model.factors import kron
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.runtime.memory import require_memory
 
 _RARE_DEMAND = 1e-3
@@ -136,7 +136,7 @@ def lost_sales(
     # A row for each stock and next delivery, and a column for each next stock.
     arrived = np.minimum(left[:, None, :] + np.arange(orders)[:, None], capacity).ravel()
     rows = np.repeat(np.arange(len(stock) * orders), len(asked))
-    restocking = sp.csr_matrix((np.tile(chances, len(stock) * orders), (rows, arrived)), (rows[-1] + 1, len(stock)))
+    restocking = csr_array((np.tile(chances, len(stock) * orders), (rows, arrived)), (rows[-1] + 1, len(stock)))
 
     # The pair is its own post-decision state: (stock, due_1, ..., the new order). The later orders only move up.
     pipeline = orders ** min(lead_time - 1, 64)
@@ -191,11 +191,9 @@ def replacement(
     check_whole(2, levels=levels)
     check_real(0, visit_cost=visit_cost, part_cost=part_cost, failure_cost=failure_cost)
     require_memory(40 * (2 * levels) ** min(parts, 64), f"a machine of {parts:,} parts with {levels:,} levels")
-    level, wearing = np.arange(levels), sp.csr_matrix((levels, levels))
+    level, wearing = np.arange(levels), csr_array((levels, levels))
     for step, chance in enumerate((0.5, 0.35, 0.15)):
-        wearing += sp.csr_matrix(
-            (np.full(levels, chance), (level, np.minimum(level + step, levels - 1))), wearing.shape
-        )
+        wearing += csr_array((np.full(levels, chance), (level, np.minimum(level + step, levels - 1))), wearing.shape)
     part_running = 10 * (level / (levels - 1)) ** 2 + failure_cost * (level == levels - 1)
     running = functools.reduce(
         lambda total, _: np.add.outer(total, part_running).ravel(), range(parts - 1), part_running

@@ -6,12 +6,12 @@ from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.graph import find_avoidable_state
 from ipi_petsc.model.csr import starts_of
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 
 _EDGE_LIMIT = 500_000_000
@@ -44,7 +44,7 @@ def _class_periods(graph: Any) -> tuple[np.ndarray, np.ndarray]:
     is_closed = np.ones(count, bool)
     is_closed[labels[edges.row[~inside]]] = False
     tails, heads = edges.row[inside], edges.col[inside]
-    within = sp.csr_matrix((np.ones(len(tails)), (tails, heads)), shape=graph.shape)
+    within = csr_array((np.ones(len(tails)), (tails, heads)), shape=graph.shape)
     roots = np.unique(labels, return_index=True)[1].astype(np.int32)
     depth = dijkstra(within, indices=roots, unweighted=True, min_only=True).astype(np.int64)
     periods = np.zeros(count, np.int64)

@@ -14,6 +14,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
 from ipi_petsc.model.rates import as_given
+from ipi_petsc.model.sparse import for_users
 from ipi_petsc.model.spec import Spec, count_named_actions
 from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit, admit_whole
@@ -139,7 +140,8 @@ class PairArrays(tuple[Any, ...]):
 
     @classmethod
     def of(cls, spec: Spec, pairs: Pairs) -> "PairArrays":
-        matrix, payoffs = as_given(spec, pairs).matrix(spec.n_states).copy(), spec.shown_payoffs(pairs.payoffs)
+        matrix = for_users(as_given(spec, pairs).matrix(spec.n_states).copy())
+        payoffs = spec.shown_payoffs(pairs.payoffs)
         arrays = cls((pairs.states.copy(), pairs.actions.copy(), matrix, payoffs))
         space = spec.state_space if spec.state_space and spec.state_space.size == spec.n_states else None
         would_lose_actions = pairs.actions.max() + 1 < spec.n_actions and not spec.action_space

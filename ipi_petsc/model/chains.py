@@ -14,6 +14,7 @@ from ipi_petsc.model.grid import Grid
 from ipi_petsc.model.matrices import as_csr
 from ipi_petsc.model.rates import without_generators_diagonal
 from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.sparse import csr_array, without_diagonal
 from ipi_petsc.model.spec import Spec
 
 
@@ -32,12 +33,12 @@ def sum_of_chains(chains: Mapping[str, Any], space: StateSpace | None) -> Any:
 
     def rates(given: Any, name: str) -> Any:
         matrix = without_generators_diagonal(as_csr(given, name), name)
-        return matrix - sp.diags(matrix.diagonal()) if matrix.shape[0] == matrix.shape[1] else matrix
+        return without_diagonal(matrix) if matrix.shape[0] == matrix.shape[1] else matrix
 
-    total = sp.csr_matrix((1, 1))
+    total = csr_array((1, 1))
     for factor in _factors(chains, space, rates).values():
-        total = sp.kronsum(sp.csr_matrix((factor, factor)) if isinstance(factor, int) else factor, total, "csr")
-    return total
+        total = sp.kronsum(csr_array((factor, factor)) if isinstance(factor, int) else factor, total, "csr")
+    return csr_array(total)
 
 
 def _factors(chains: Mapping[str, Any], space: StateSpace | None, read: Callable[[Any, str], Any]) -> dict[str, Any]:

@@ -3,10 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.kernels.bellman import row_values
 from ipi_petsc.kernels.rows import mark_columns, take_rows
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.thread_pool import in_parts
 
@@ -86,7 +86,7 @@ class Csr(NamedTuple):
     def matrix(self, n_columns: int) -> Any:
         """As a SciPy matrix, which may share the arrays."""
         columns = self.columns.view(np.int32) if self.columns.dtype == np.uint32 else self.columns
-        return sp.csr_matrix((self.probabilities, columns, self.row_start), shape=(self.n_rows, n_columns))
+        return csr_array((self.probabilities, columns, self.row_start), shape=(self.n_rows, n_columns))
 
 
 def rows_in_use(row_of: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

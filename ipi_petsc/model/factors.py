@@ -14,6 +14,7 @@ from ipi_petsc.model.frames import is_frame
 from ipi_petsc.model.kronecker import Factor, Kronecker
 from ipi_petsc.model.matrices import as_csr
 from ipi_petsc.model.rounding import Rounding
+from ipi_petsc.model.sparse import csr_array, for_users, identity_array, row_lengths
 from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.model.sums import rows_off
 
@@ -25,7 +26,8 @@ class KroneckerProduct:
 
     def __init__(self, factors: list[Any], names: list[str] | None = None) -> None:
         """``names`` are what messages call the factors."""
-        self.factors, self.names = tuple(factors), names or [_name_of(place + 1) for place in range(len(factors))]
+        self.factors = tuple(factor if isinstance(factor, int) else for_users(factor) for factor in factors)
+        self.names = names or [_name_of(place + 1) for place in range(len(factors))]
         shapes = [(factor, factor) if isinstance(factor, int) else factor.shape for factor in factors]
         self.shape = math.prod(int(shape[0]) for shape in shapes), math.prod(int(shape[1]) for shape in shapes)
 
@@ -122,9 +124,9 @@ def checked_matrix(matrix: Any, normalize: bool, substochastic: bool) -> Kroneck
     """A plain P as a product of one factor. If rows lack something, a last row and column are added for the end."""
     _check_entries(matrix, "P")
     sums = np.asarray(matrix.sum(axis=1)).ravel()
-    lacks = np.where(1 - sums > Rounding(matrix.getnnz(axis=1)).of_row_sum, 1 - sums, 0.0)
+    lacks = np.where(1 - sums > Rounding(row_lengths(matrix)).of_row_sum, 1 - sums, 0.0)
     if substochastic and lacks.any():
-        matrix = sp.bmat([[matrix, lacks[:, None]], [None, np.ones((1, 1))]], "csr")
+        matrix = csr_array(sp.bmat([[matrix, csr_array(lacks[:, None])], [None, identity_array(1)]], "csr"))
     return Kronecker([_stochastic(matrix, "P", normalize)])
 
 

@@ -10,6 +10,7 @@ import scipy.sparse as sp
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import compress_rows
 from ipi_petsc.model.pairs import join_arrays
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.runtime.memory import range_as_array, require_memory
 
 _ARRANGEMENTS = {0: "(A, S, S)", 1: "(S, A, S)", 2: "(S, S, A)"}
@@ -35,7 +36,8 @@ def as_numbers(given: Any, name: str) -> np.ndarray:
 def as_indices(given: Any, name: str) -> np.ndarray:
     array = as_numbers(given, name)
     if array.dtype.kind not in "iu":
-        for number in array[~(np.abs(array) < 2.0**62) | (array != np.floor(array.astype(np.float64)))][:1]:
+        doubles = array.astype(np.float64, copy=False)
+        for number in array[~(np.abs(doubles) < 2.0**62) | (doubles != np.floor(doubles))][:1]:
             raise ModelError(f"{name} must be whole numbers, and {number} is not")
     return array if array.dtype == np.int32 else array.astype(np.int64, copy=False)
 
@@ -83,7 +85,7 @@ def as_csr(matrix: Any, name: str) -> Any:
         return _coo_to_csr(entries.row, entries.col, entries.data, matrix.shape, name)
     _check_real(matrix.data, name)
     arrays = matrix.data.real.astype(np.float64), matrix.indices.copy(), matrix.indptr.copy()
-    return sp.csr_matrix(arrays, shape=matrix.shape)
+    return csr_array(arrays, shape=matrix.shape)
 
 
 def check_compressed(starts: Any, indices: Any, entries: Any, shape: Any, form: str, name: str) -> None:
@@ -118,7 +120,7 @@ def _coo_to_csr(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, shap
     _check_real(entries, name)
     order = np.argsort(rows, kind="stable")
     starts = np.concatenate([[0], np.cumsum(np.bincount(rows, minlength=shape[0]))])
-    return sp.csr_matrix((entries.real[order].astype(np.float64), columns[order], starts), shape=shape)
+    return csr_array((entries.real[order].astype(np.float64), columns[order], starts), shape=shape)
 
 
 def _dense_to_csr(dense: np.ndarray) -> Any:
@@ -132,7 +134,7 @@ def _dense_to_csr(dense: np.ndarray) -> Any:
         done += len(chunk)
     columns, entries = map(list, zip(*parts, strict=True)) if parts else ([np.zeros(0, np.int32)], [np.zeros(0)])
     parts.clear()
-    return sp.csr_matrix((join_arrays(entries), join_arrays(columns), starts), shape=(n_rows, width))
+    return csr_array((join_arrays(entries), join_arrays(columns), starts), shape=(n_rows, width))
 
 
 def _is_matrix(item: Any) -> bool:

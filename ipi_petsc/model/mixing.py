@@ -4,10 +4,10 @@ import dataclasses
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, rows_in_use
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
 from ipi_petsc.runtime.petsc import index_width_error, largest_index
@@ -31,7 +31,7 @@ def _mixed_matrix(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: 
     chosen = model.transitions.rows_of(pairs).written_out()
     used, places = rows_in_use(chosen.rows.astype(np.int32), chosen.matrix.n_rows)
     matrix = chosen.matrix.take(used).matrix(model.layout.n_columns)
-    mixing = sp.csr_matrix((chances, places, starts), shape=(len(starts) - 1, len(used)))
+    mixing = csr_array((chances, places, starts), shape=(len(starts) - 1, len(used)))
     _check_size(mixing, matrix)
     mixed = mixing @ matrix
     mixed.eliminate_zeros()

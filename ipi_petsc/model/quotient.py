@@ -3,10 +3,10 @@
 import dataclasses
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.kernels.quotient import map_rows
 from ipi_petsc.model.csr import IN_TURN, Csr, rows_in_use, starts_of
+from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.stored import StoredRows
 
@@ -68,7 +68,7 @@ def merged_until_left(rows: ExplicitRows, new_of: np.ndarray) -> StoredRows:
     is_entry = leaves | only_stays[places]
     chance_to_leave[chance_to_leave == 0] = 1.0
     entries = (chances / chance_to_leave[places])[is_entry], (places[is_entry], targets[is_entry])
-    csr = Csr.of_matrix(sp.csr_matrix(entries, shape=(len(pairs), new_of.max() + 1))[is_kept])
+    csr = Csr.of_matrix(csr_array(entries, shape=(len(pairs), new_of.max() + 1))[is_kept])
     pair_start, actions = starts_of(np.bincount(owners[is_kept])), np.zeros(csr.n_rows, np.int32)
     # Dividing by a sum over the row rounds as much again.
     return StoredRows(pair_start, actions, (costs / chance_to_leave)[is_kept], 2 * rows.longest_row, 0, csr)

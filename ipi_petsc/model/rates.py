@@ -9,12 +9,12 @@ import math
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import ROUNDED_ZERO
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.sparse import csr_array, diagonal_array
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator
 
@@ -57,7 +57,7 @@ def without_generators_diagonal(matrix: Any, name: str) -> Any:
     if matrix.shape[0] != matrix.shape[1]:
         return matrix
     diagonal = np.minimum(matrix.diagonal(), 0)
-    jumps = sp.csr_matrix(matrix - sp.diags(diagonal))
+    jumps = csr_array(matrix - diagonal_array(diagonal))
     if unbalanced := _first_unbalanced(diagonal, np.asarray(jumps.sum(axis=1)).ravel()):
         raise ModelError(f"{name}, row {unbalanced[0]}: {unbalanced[1]}")
     return jumps

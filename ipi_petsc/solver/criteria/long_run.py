@@ -7,12 +7,12 @@ holds for periodic chains too. The visits solve the transposed system of the cha
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.model import shared_out
 from ipi_petsc.model.rounding import Rounding
+from ipi_petsc.model.sparse import csr_array, diagonal_array, row_lengths, without_diagonal
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.solver.linear.stiff import WideVector, factored
 from ipi_petsc.solver.outer.tolerance import Allowances
@@ -32,7 +32,7 @@ class Chain:
 
     def __init__(self, matrix: Any) -> None:
         # Without the diagonal nothing cancels in 1 - P(s, s).
-        self.moves = sp.csr_matrix(matrix - sp.diags(matrix.diagonal()))
+        self.moves = without_diagonal(matrix)
         self.moves.eliminate_zeros()
         self.leaving = np.asarray(self.moves.sum(axis=1)).ravel()
         classes, edges = components_of_matrix(self.moves).labels(), self.moves.tocoo()
@@ -68,7 +68,7 @@ class Chain:
 
 def _frequent_states(moves: Any, leaving: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A guess at one in each class. Only an iterative solve depends on it."""
-    shares, arriving = np.ones(len(labels)), sp.csr_matrix(moves.T)
+    shares, arriving = np.ones(len(labels)), csr_array(moves.T)
     for _ in range(_SCOUTING_STEPS):
         shares = shares * (1 - 0.9 * leaving) + 0.9 * (arriving @ shares)
     order = np.lexsort((-shares, labels))
@@ -91,7 +91,7 @@ def _visits(
     nothing = WideVector(np.zeros(len(states)), np.zeros(len(states), np.int64))
     if not entering.any():
         return nothing, 0.0
-    moves, is_outside = sp.csr_matrix(rows[:, states]), np.ones(rows.shape[1])
+    moves, is_outside = csr_array(rows[:, states]), np.ones(rows.shape[1])
     is_outside[states] = 0.0
     exits = rows @ is_outside
     factors = factored(moves, exits, run.stop, only_if_cheap=not by_elimination)
@@ -112,14 +112,14 @@ def _iterated_visits(
     """By auto's KSPs. A residual in a state adds as many visits as the chain makes from there, or else one exit."""
     leaving = exits + np.asarray(moves.sum(axis=1)).ravel()
     # The unknowns are the arrivals from other states, so that no pivot is small just because a state is seldom left.
-    jumps, longest_row = sp.csr_matrix(sp.diags(1 / leaving) @ moves), moves.getnnz(axis=1).max()
+    jumps, longest_row = csr_array(diagonal_array(1 / leaving) @ moves), row_lengths(moves).max()
     weights = np.ones(len(exits)) if counts_exits else _bounded_times(run, jumps, 1 / leaving, Rounding(longest_row))
-    arriving, allowed = sp.csr_matrix(jumps.T), _AIM / len(exits) / weights.clip(1, 1 / EPS)
+    arriving, allowed = csr_array(jumps.T), _AIM / len(exits) / weights.clip(1, 1 / EPS)
     arrivals = np.maximum(np.nan_to_num(_solved(run, arriving, entering, allowed), posinf=0), 0)
     visits = arrivals / leaving
     if np.isinf(weights).any():
         return visits, np.inf
-    terms, rounding = entering + arriving @ arrivals, Rounding(longest_row + arriving.getnnz(axis=1)).of_gap
+    terms, rounding = entering + arriving @ arrivals, Rounding(longest_row + row_lengths(arriving)).of_gap
     residuals = np.abs(terms - arrivals) + rounding * (terms + arrivals)
     return visits, float(residuals @ weights) / (1 if counts_exits else 1 + visits.sum())
 

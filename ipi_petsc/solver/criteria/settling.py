@@ -9,10 +9,10 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.graph.decomposition import radii_by_components
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
+from ipi_petsc.model.sparse import row_lengths, without_diagonal
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
@@ -166,7 +166,7 @@ class Settling:
             return None
         chain = model.all_pairs().expanded()
         matrix = chain.matrix(model.n_states)
-        moves, exits = matrix - sp.diags(matrix.diagonal()), 1.0 * (matrix.getnnz(axis=1) == 0)
+        moves, exits = without_diagonal(matrix), 1.0 * (row_lengths(matrix) == 0)
         factors = factored(moves, exits, self._run.stop, only_if_cheap)
         if factors is None:
             return None
