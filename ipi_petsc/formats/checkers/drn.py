@@ -2,10 +2,13 @@
 
 import functools
 import re
+from collections.abc import Callable
+from contextlib import suppress
+from fractions import Fraction
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError
+from ipi_petsc.errors import FormatError, warn_of_input
 from ipi_petsc.formats.checkers.choices import (
     Choices,
     Rewards,
@@ -23,7 +26,9 @@ _MARKS = "[],:"
 _MARKED = re.compile(rb"[][,:]|//")
 _REWARDS = rb"\[(?:[-+.0-9 \t[]|inf|nan)[^]\r\n]*\]"
 _STATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+[0-9]+[ \t]*(?:" + _REWARDS + rb")?)([^\r\n]*)")
-_EXIT_RATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+[0-9]+)[ \t]+![^\s[]+")
+_EXIT_RATE = re.compile(rb"(?<=[\r\n])([ \t]*state[ \t]+([0-9]+))[ \t]+!([^\s[]+)")
+_BY_PRISM = re.compile(rb"\s*//\s*Exported by prism", re.IGNORECASE)
+_PRINTED = 2e-5  # by which an exit rate and its rates may differ, if they were printed with six digits
 _ACTION = re.compile(rb"(?<=[\r\n])([ \t]*action[ \t]+)(\S+)([^\r\n]*)")
 
 
@@ -33,8 +38,10 @@ def read_drn(source: Source, request: Request) -> Choices:
         content = bytearray(re.sub(rb'"([^"\r\n]*)"', lambda quoted: _hidden(quoted[1]), content))
     words = Words(source.name, content, "/", _MARKS)
     header, first_line = _header(words)
+    exit_rates = []
     if has_rates := is_in_continuous_time(source.name, header["type"]):
-        content = bytearray(_EXIT_RATE.sub(rb"\1", content))  # it is the sum of the branches' rates
+        exit_rates = [(state, rate) for _, state, rate in _EXIT_RATE.findall(content)]
+        content = bytearray(_EXIT_RATE.sub(rb"\1", content))
         words = Words(source.name, content, "/", _MARKS)
     n, names = int(header["nr_states"]), _reward_names(content, header)
     if _has_marks_in_names(words, first_line):
@@ -68,10 +75,16 @@ def read_drn(source: Source, request: Request) -> Choices:
     label_codes, labels = words.names(runs(of_states.label_firsts, of_states.n_labels))
 
     def rewards(index: int) -> Rewards:
+        if is_doubtful:
+            warn_of_input(
+                f"{source.name} is a chain that PRISM exported, and its DRN exporter keeps only the first of a "
+                "state's transition rewards. If the model has such rewards, export it as .pexp or .umb"
+            )
         return Rewards(of_states.rewards(index), of_actions.rewards(index))
 
     names = names or [str(number + 1) for number in range(max(of_states.n_rewards, of_actions.n_rewards))]
-    return Choices(
+    is_doubtful = header["type"].lower() in ("dtmc", "ctmc") and bool(_BY_PRISM.match(content))
+    choices = Choices(
         source.name,
         n,
         states[is_action],
@@ -86,6 +99,25 @@ def read_drn(source: Source, request: Request) -> Choices:
         state_sets=sets_of(np.repeat(np.arange(n), of_states.n_labels), label_codes, list(map(_shown, labels))),
         has_rates=has_rates,
     )
+    _check_exit_rates(choices, exit_rates, lambda state: words.place(firsts[is_state][state]))
+    return choices
+
+
+def _check_exit_rates(choices: Choices, given: list[tuple[bytes, bytes]], place: Callable[[int], str]) -> None:
+    """Rates need not add up to anything else, so only these show that a line is missing."""
+    claimed = np.full(choices.n_states, np.nan)
+    for number, rate in given:
+        with suppress(ValueError, ZeroDivisionError, IndexError):
+            claimed[int(number)] = float(Fraction(rate.decode())) if b"/" in rate else float(rate)
+    sums = np.bincount(choices.states[choices.choices_of_branches()], choices.probabilities, choices.n_states)
+    has_one_choice = np.bincount(choices.states, minlength=choices.n_states) <= 1
+    if (is_off := has_one_choice & (np.abs(claimed - sums) > _PRINTED * claimed)).any():
+        state = int(is_off.argmax())
+        raise FormatError(
+            f"{place(state)}: state {state} has the exit rate {claimed[state]:.9g}, but its rates add up to "
+            f"{sums[state]:.9g}. The file is truncated, or PRISM has left out a second move to the same state: then "
+            "export the model as .pexp or .umb"
+        )
 
 
 class _Lines:

@@ -15,7 +15,7 @@ from ipi_petsc.formats.checkers.labels import read_labels
 from ipi_petsc.formats.checkers.sections import Section, sections_of
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import Source
-from ipi_petsc.formats.words import runs
+from ipi_petsc.formats.words import Words, runs
 
 _PRISM_REWARDS = (".srew", ".trew", ".rews", ".rewt")
 _DUPLICATE = "a duplicate; an earlier line already gives this reward"
@@ -52,6 +52,12 @@ def _without_hint(section: Section) -> Section:
     return section.body() if is_hint else section
 
 
+def _is_in_rows(body: Section) -> bool:
+    """Among rewards, the line of a state without any has nothing but the state."""
+    long_lines = body.firsts[body.widths > 2][:1]
+    return bool((body.words.first_bytes(long_lines + 2) == ord(":")).any())
+
+
 class Explicit:
     def __init__(self, section: Section) -> None:
         words, body, first_line = section.words, section.body(), section.first_line()
@@ -59,8 +65,7 @@ class Explicit:
         has_rates = is_in_continuous_time(words.name, first_line[0]) if self._is_storm else section.has_rates
         header = [] if self._is_storm else section.header()
         self._is_chain = len(header) == 2 or first_line[0].lower() in ("dtmc", "ctmc")
-        is_rows_form = bool(body.lines) and body.widths[0] > 2 and words.first_bytes(body.firsts[:1] + 2)[0] == ord(":")
-        branches, names = self._rows(body) if is_rows_form else self._lines(body)
+        branches, names = self._rows(body) if _is_in_rows(body) else self._lines(body)
         if header:
             section.check_count(header[-1], len(branches.targets))
         ends = np.maximum(branches.states, branches.targets)
@@ -99,13 +104,13 @@ class Explicit:
         choices = np.zeros_like(codes) if self._is_chain else indices[1]
         return _Branches(indices[0], choices, indices[-1], probabilities, codes, body.firsts), names
 
-    def _rows(self, body: Section) -> tuple[_Branches, list[str]]:
+    def _rows(self, body: Section, may_be_empty: bool = False) -> tuple[_Branches, list[str]]:
         """A line for each choice: the state, then probability:target for each branch, then perhaps a name."""
         words, firsts = body.words, body.firsts
         counts, rest = np.divmod(body.widths - 1, 3)
         states, places = words.wholes(firsts), runs(firsts + 1, counts, 3)
         targets, complaint = words.wholes(places + 2), "expected a state, then probability:target for each transition"
-        words.refuse(firsts, (states < 0) | (rest > 1) | (counts == 0), complaint)
+        words.refuse(firsts, (states < 0) | (rest > 1) | ((counts == 0) & (not may_be_empty)), complaint)
         words.refuse(places, (targets < 0) | (words.first_bytes(places + 1) != ord(":")), complaint)
         codes, choices = np.zeros(len(firsts), np.int64), np.zeros(len(firsts), np.int64)
         found, names = words.names((firsts + body.widths - 1)[rest == 1])
@@ -155,18 +160,22 @@ class Explicit:
             return section.title == "State rewards"
         body = section.body() if has_header else section
         if body.lines:
-            return bool(body.widths[0] == 2)
+            return bool(body.widths[0] == 2) and not _is_in_rows(body)
         return section.words.name.lower().endswith((".srew", ".rews", ".state.rew"))
 
     def _rewards(self, found: dict[bool, tuple[Section, bool]]) -> Rewards:
         rewards, n = Rewards(), self.choices.n_states
         for by_state, (section, has_header) in found.items():
             words, body = section.words, section.body() if has_header else section
+            in_rows = self._rows(body, may_be_empty=True)[0] if not by_state and _is_in_rows(body) else None
             if has_header:
                 header = section.header()
                 if header[0] != n:
                     raise FormatError(f"{words.name} is for {header[0]:,} states, but the transitions have {n:,}")
-                section.check_count(header[-1], len(body.lines))
+                section.check_count(header[-1], len(in_rows.targets) if in_rows else len(body.lines))
+            if in_rows:
+                rewards.of_branches = self._of_rows(body, in_rows)
+                continue
             has_choices = len(header) == 3 if has_header else not self._is_chain
             indices, numbers, codes, names = body.columns(1 if by_state else 2 + has_choices)
             outside = np.maximum(indices[0], indices[-1]) >= n
@@ -177,14 +186,25 @@ class Explicit:
                 rewards.of_states = np.bincount(indices[0], numbers, n).astype(np.float64)
             else:
                 actions = np.array([self._names.index(name) if name in self._names else -1 for name in names])[codes]
-                rewards.of_branches = self._of_branches(body, indices, numbers, actions)
+                rewards.of_branches = self._of_branches(words, body.firsts, indices, numbers, actions)
         return rewards
 
+    def _of_rows(self, body: Section, given: _Branches) -> np.ndarray:
+        """The k-th line of a state is for its k-th choice, so a state that has any line needs one for each."""
+        words, n, states = body.words, self.choices.n_states, body.words.wholes(body.firsts)
+        words.refuse(body.firsts, states >= n, f"a state is out of range (0 to {n - 1})")
+        words.refuse(given.words, given.targets >= n, f"a state is out of range (0 to {n - 1})")
+        is_miscounted = np.bincount(states, minlength=n) != np.bincount(self.choices.states, minlength=n)
+        if not self._is_chain:
+            words.refuse(body.firsts, is_miscounted[states], "ambiguous: give a line for each choice of this state")
+        indices = [given.states, given.choices, given.targets]
+        return self._of_branches(words, given.words, indices, given.probabilities, np.zeros(0, np.int64))
+
     def _of_branches(
-        self, body: Section, indices: list[np.ndarray], numbers: np.ndarray, actions: np.ndarray
+        self, words: Words, places: np.ndarray, indices: list[np.ndarray], numbers: np.ndarray, actions: np.ndarray
     ) -> np.ndarray:
         """A chain has a line for each action that leads from one state to another. Repeated lines match in order."""
-        branches, words, n = self._branches, body.words, self.choices.n_states
+        branches, n = self._branches, self.choices.n_states
         choices = indices[1] if len(indices) == 3 else np.zeros_like(indices[0])
         keys = indices[0] * self._width + np.minimum(choices, self._width)
         rows = np.minimum(np.searchsorted(self._keys, keys), len(self._keys) - 1)
@@ -193,7 +213,7 @@ class Explicit:
         if self._is_chain and len(actions) and (actions > 0).all():  # names say which is meant
             wanted, listed = wanted * len(self._names) + actions, listed * len(self._names) + branches.name_codes
         by_key, given = np.argsort(listed, kind="stable"), np.argsort(wanted, kind="stable")
-        listed, wanted, lines = listed[by_key], wanted[given], body.firsts[given]
+        listed, wanted, lines = listed[by_key], wanted[given], places[given]
         first, repeat = np.searchsorted(listed, wanted), numbers_within(wanted)
         count = np.searchsorted(listed, wanted, side="right") - first
         words.refuse(lines, count == 0, "the model has no such transition")

@@ -16,6 +16,7 @@ from ipi_petsc.formats.tables.layout import TRANSITIONS, Headers, TableLayout
 from ipi_petsc.formats.tables.numbering import Numbering, indexed, number_ids, select_outcome
 from ipi_petsc.formats.tables.payoffs import as_payoff_table, joined_payoffs
 from ipi_petsc.formats.tables.reader import NAMES_HINT, Table, read_table
+from ipi_petsc.formats.tables.spellings import warn_of_near_repeats
 from ipi_petsc.formats.text import LEGACY, warn_of_guessed_names
 from ipi_petsc.model.arrays import from_arrays
 from ipi_petsc.model.model import Model
@@ -47,6 +48,11 @@ def read_tables(sources: list[Source], payoff_source: Source | None, request: Re
 
 def _matrix(headers: Headers, request: Request) -> object:
     if not (grid := find_grid(headers, is_square=True)):
+        if headers.find(TRANSITIONS, ()):
+            raise FormatError(
+                f"{headers.source.name} lists a whole model, so it must be the only file of transitions; several files "
+                "hold one action's matrix each. The command compare takes several models"
+            )
         raise headers.lacking(TRANSITIONS)
     return read_grid(grid, request).fillna(0.0)
 
@@ -178,3 +184,6 @@ def _warn_of_names(
     for what in doubtful if not request.ids_are_names else ():
         message = f"{layout.name}: {what} is read as a name; if it stands for all, as in R, write out its rows"
         warn_of_input(message)
+    for kind, numbering in (("state", states), ("action", actions)):
+        if numbering.names and not numbering.floats and not request.ids_are_names:
+            warn_of_near_repeats(numbering.names, kind, layout.name)

@@ -46,3 +46,38 @@ def test_a_drn_in_a_tar_archive(name, mode):
         archive.add("inner.drn")
     mdp = ipi.load(name, discount=0.9, reward_model="pay", mode="MINCOST")
     assert_close(ipi.solve(mdp).value, optimal_value(P, PAY, 0.9))
+
+
+CTMC = """@type: CTMC
+@reward_models
+time
+@nr_states
+2
+@model
+state 0 !{} [1] init
+\taction 0 [0]
+\t\t1 : 3
+state 1 !2 [1] goal
+\taction 0 [0]
+\t\t0 : 1
+\t\t1 : 1
+"""
+
+
+def test_rates_are_checked_against_their_exit_rate():
+    for rate in ("3", "6/2", "3.00001"):
+        Path("m.drn").write_text(CTMC.format(rate))
+        assert ipi.solve(ipi.load("m.drn"), target="goal").value[0] == pytest.approx(1 / 3)
+    for text, message in (
+        (CTMC.format(4), "line 7: state 0 has the exit rate 4"),
+        (CTMC.format(3)[:-8], "state 1 has"),
+    ):
+        Path("m.drn").write_text(text)
+        with pytest.raises(ipi.FormatError, match=message):
+            ipi.load("m.drn")
+
+
+def test_the_rewards_of_a_chain_from_prism_are_doubted():
+    Path("m.drn").write_text("// Exported by prism\n" + CTMC.format(3))
+    with pytest.warns(ipi.InputWarning, match=r"export it as \.pexp or \.umb"):
+        ipi.load("m.drn")

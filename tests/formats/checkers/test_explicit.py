@@ -1,3 +1,5 @@
+from pathlib import Path
+
 import numpy as np
 import pytest
 
@@ -62,3 +64,16 @@ def test_prism():
 def test_bad_prism(transitions, costs, message):
     with pytest.raises(ipi.InputError, match=message):
         value_of(write("m.tra", transitions), write("m.trew", costs))
+
+
+@pytest.mark.parametrize(
+    ("transitions", "rewards", "values"),
+    [
+        ("3 4\n0 0.5:1 0.5:2\n1 1:2\n2 1:2\n", "3 2\n0 4:1\n1 1:2\n2\n", [2.5, 1, 0]),
+        ("2 3 3\n0 1:0 stay\n0 1:1 go\n1 1:1\n", "2 3 1\n0\n0 -4:1 go\n1\n", [-4, 0]),
+    ],
+)
+def test_rewards_in_the_rows_form(transitions, rewards, values):
+    Path("m.tra").write_text(transitions)
+    Path("m.trew").write_text(rewards)
+    assert ipi.solve(ipi.load("m.tra", costs="m.trew", discount=1)).value == pytest.approx(values)
