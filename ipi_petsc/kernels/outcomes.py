@@ -5,7 +5,7 @@ import numpy as np
 from ipi_petsc.kernels.compile import borrowing_kernel, inlined, u
 from ipi_petsc.kernels.rows import sort_row
 
-NEAR = 1e-9  # of the gap to the next point: far more than rounding, and far less than any step
+NEAR = 1e-9  # of the gap between two points: a number this close to one is on it, whatever the axis's precision
 STRAY = -(1 << 40)  # stays negative when the offsets of the other axes are added
 
 
@@ -27,10 +27,17 @@ def _interval_of(points: np.ndarray, x: float, per_unit: float) -> int:
 
 @borrowing_kernel
 def locate(
-    points: np.ndarray, offsets: np.ndarray, given: np.ndarray, cells: np.ndarray, steps: np.ndarray, shares: np.ndarray
+    points: np.ndarray,
+    roundings: np.ndarray,
+    offsets: np.ndarray,
+    given: np.ndarray,
+    cells: np.ndarray,
+    steps: np.ndarray,
+    shares: np.ndarray,
 ) -> None:
     """Fill ``cells`` with the offset of the point that each number lies on, or ``STRAY``. The points are sorted.
 
+    A number lies on a point if it is within that point's entry in ``roundings``.
     If ``shares`` is not empty, a number between two points gets the offset of the lower, the step from there to that of
     the upper, and the upper's share.
     """
@@ -44,17 +51,13 @@ def locate(
         elif not np.isnan(given[i]):
             place = u(_interval_of(points, given[i], per_unit))
             lower, upper = offsets[place], offsets[place + u(1)]
-            along = given[i] - points[place]
-            if along != 0:  # most numbers are points, and dividing is slow
-                along /= points[place + u(1)] - points[place]
-            if interpolates:
-                along = min(max(along, 0.0), 1.0)
-            if abs(along) <= NEAR:
+            above, below = given[i] - points[place], points[place + u(1)] - given[i]
+            if abs(above) <= roundings[place] or (interpolates and above < 0):
                 cell = lower
-            elif abs(along - 1) <= NEAR:
+            elif abs(below) <= roundings[place + u(1)] or (interpolates and below < 0):
                 cell = upper
             elif interpolates:
-                cell, step, share = lower, upper - lower, along
+                cell, step, share = lower, upper - lower, above / (points[place + u(1)] - points[place])
         cells[i] = cell
         if interpolates:
             steps[i], shares[i] = step, share
@@ -150,6 +153,7 @@ def weighted_means(amounts: np.ndarray, weights: np.ndarray, means: np.ndarray) 
     """Over the last axis of ``amounts``, which is (pairs, any, values). ``weights`` has a row for each pair, or one.
 
     What has no weight counts for nothing. An infinite amount marks an unavailable pair, whose weights may be anything.
+    If nothing has weight, there is a mean only if the amounts agree.
     """
     for pair in range(amounts.shape[0]):
         line = min(pair, len(weights) - 1)
@@ -162,4 +166,7 @@ def weighted_means(amounts: np.ndarray, weights: np.ndarray, means: np.ndarray) 
                     whole += weight
                     infinite += amount if np.isinf(amount) else 0.0
             mean = total / whole if whole != 0 else amounts[pair, other, 0]
+            if whole == 0 and not np.isinf(mean):
+                for k in range(amounts.shape[2]):
+                    mean = mean if amounts[pair, other, k] == mean else np.nan
             means[pair, other] = mean if infinite == 0 else infinite

@@ -7,11 +7,13 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.generated import outcomes_of
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.points import in_order_of_axes
+from ipi_petsc.model.space import StateSpace, widened
 from ipi_petsc.model.spec import Spec
 
 Callback = Callable[[Any, Any], Any]
 _MOST_REMEMBERED = 1 << 18
+_PLAIN = (tuple, int, float, str)
 _TABLE_BYTES = 1 << 23
 
 
@@ -42,14 +44,14 @@ def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
 
 def _coordinates_of_states(space: StateSpace) -> Callable[[np.ndarray], list[np.ndarray]]:
     """From a table, if that is small. Else each is found once for its pairs, which are neighbours."""
-    if space.size * sum(axis.itemsize for axis in space.values()) <= _TABLE_BYTES:
-        table = list(space.coordinates(np.arange(space.size)).values())
+    if space.size * sum(max(axis.itemsize, 8) for axis in space.values()) <= _TABLE_BYTES:
+        table = _all_coordinates(space)
         return lambda states: [column.take(states) for column in table]
 
     def by_runs(states: np.ndarray) -> list[np.ndarray]:
         stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
         counts = np.diff(stops, prepend=0)
-        return [np.repeat(axis, counts) for axis in space.coordinates(states[stops - 1]).values()]
+        return [np.repeat(widened(axis), counts) for axis in space.coordinates(states[stops - 1]).values()]
 
     return by_runs
 
@@ -58,7 +60,11 @@ def _action_points(spec: Spec) -> tuple[Callable[..., Any], list[np.ndarray]]:
     """What makes a point, and the coordinates of all actions on each axis."""
     if (space := spec.action_space) is None:
         return lambda number: number, []
-    return space.point_maker(), list(space.coordinates(np.arange(space.size)).values())
+    return space.point_maker(), _all_coordinates(space)
+
+
+def _all_coordinates(space: StateSpace) -> list[np.ndarray]:
+    return [widened(axis) for axis in space.coordinates(np.arange(space.size)).values()]
 
 
 def taking_coordinates(spec: Spec, function: Callback) -> Callback:
@@ -88,7 +94,7 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
 
     def parts_of(returned: tuple[Any, Any]) -> list[np.ndarray]:
         """The probabilities, and each coordinate of the next states."""
-        chances, targets = returned
+        chances, targets = returned[0], in_order_of_axes(space, returned[1])
         if not isinstance(targets, tuple) and len(space) > 1:
             raise ModelError(f"the next states must be a tuple of arrays ({', '.join(space)})")
         return [np.asarray(part) for part in (chances, *(targets if isinstance(targets, tuple) else [targets]))]
@@ -130,7 +136,8 @@ def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -
 
     def moves(state: int, action: int) -> Any:
         chances, targets = outcomes_of(called(state, action))
-        hashable = (tuple(target) if isinstance(target, list | np.ndarray) else target for target in targets)
+        points = (target if type(target) in _PLAIN else in_order_of_axes(space, target) for target in targets)
+        hashable = (tuple(point) if isinstance(point, list | np.ndarray) else point for point in points)
         return list(chances), [number_of(target) if p else 0 for p, target in zip(chances, hashable, strict=True)]
 
     return moves, taking_one_point(spec, payoff)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, OptionError, warn_of_input
-from ipi_petsc.model.labels import UNKNOWN, listed, plain
+from ipi_petsc.model.labels import UNKNOWN, listed, plain, refuse_unordered
 from ipi_petsc.model.meaning import BY_POSITION, Names
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import Spec
@@ -40,6 +40,7 @@ class _Axis:
         """``of_model`` is given if the model exists, so that a frame cannot lend it labels."""
         self._what, self._space, self._exists = what, space, of_model is not None
         self._can_end = bool(of_model and of_model.can_end and what == "state")
+        refuse_unordered(labels, f"{what}_labels")
         is_sequence = np.iterable(labels) and not isinstance(labels, str | range | tuple)
         self.labels = listed(labels) if is_sequence else labels
 

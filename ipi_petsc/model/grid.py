@@ -2,7 +2,6 @@
 
 import functools
 import math
-from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,7 +9,8 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.outcomes import STRAY, locate
 from ipi_petsc.model.entries import as_stored
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.points import in_order_of_axes
+from ipi_petsc.model.space import StateSpace, roundings_of, without_objects
 
 _TABLE_PER_POINT = 16
 
@@ -28,10 +28,12 @@ class _Axis:
         order = np.argsort(points, kind="stable")
         self._name, self._has_names = name, points.dtype.kind == "U"
         self._points: np.ndarray = points[order] if self._has_names else points[order].astype(np.float64)
-        self._offsets = order * stride
+        self._offsets, self._length = order * stride, len(points)
         self._interpolates = interpolate and points.dtype.kind in "iuf"
+        self._roundings = np.zeros(0) if self._has_names else roundings_of(points[order], np.arange(len(points)))
         if len(points) == 1 and not self._has_names:  # the kernel needs a gap
             self._points = np.append(self._points, self._points + max(1.0, abs(self._points[0])))
+            self._roundings = self._roundings.repeat(2)
             self._offsets = np.array([0, 0 if self._interpolates else STRAY])
         self._table = None  # the offset of each whole number from below the axis to above it
         if (
@@ -42,6 +44,12 @@ class _Axis:
             self._below = int(points.min()) - 1
             self._table = np.full(int(points.max()) - self._below + 2, STRAY)
             self._table[points.astype(np.int64) - self._below] = np.arange(len(points)) * stride
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of earlier releases lack ``_roundings``."""
+        vars(self).update(state)
+        if "_roundings" not in state and not self._has_names:
+            self._roundings = roundings_of(self._points, np.arange(len(self._points)))
 
     def locate(self, given: np.ndarray) -> Located:
         """The arrays have the shape of ``given``, but the last two are empty unless this axis is interpolated."""
@@ -56,8 +64,18 @@ class _Axis:
             found.cells[...] = np.where(self._points[places] == given, self._offsets[places], STRAY)
         else:
             numbers = as_stored(given, np.float64).reshape(-1)
-            locate(self._points, self._offsets, numbers, *(array.reshape(-1) for array in found))
+            locate(self._points, self._roundings, self._offsets, numbers, *(array.reshape(-1) for array in found))
         return found
+
+    def beyond_ends(self, given: np.ndarray) -> dict[str, np.ndarray]:
+        """For each end, by its description, a mask of the numbers that interpolation holds there."""
+        if not self._interpolates:
+            return {}
+        first, last = self._points[0], self._points[self._length - 1]
+        return {
+            f"the lower end of the axis {self._name!r} ({first:.6g})": given < first - self._roundings[0],
+            f"the upper end of the axis {self._name!r} ({last:.6g})": given > last + self._roundings[-1],
+        }
 
 
 class Grid:
@@ -74,17 +92,14 @@ class Grid:
 
     def coordinates_in(self, returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
         """From a tuple, a dict by axis or, with one axis, the bare coordinate. Each must broadcast to ``shape``."""
-        axes = list(self._space)
-        if set(getattr(returned, "_fields", ())) == set(axes):
-            returned = returned._asdict()
+        axes, returned = list(self._space), in_order_of_axes(self._space, returned)
         is_stack = isinstance(returned, np.ndarray) and returned.ndim == len(shape) + 1
-        if isinstance(returned, Mapping):
-            parts = [returned[axis] for axis in axes] if set(returned) == set(axes) else []
-        else:
-            parts = list(returned) if isinstance(returned, tuple | list) or is_stack else [returned]
+        parts = list(returned) if isinstance(returned, tuple | list) or is_stack else [returned]
         if len(parts) != len(axes):
             raise ModelError(f"it must return a point, with a coordinate on each of the axes ({', '.join(axes)})")
-        return [broadcastable(part, shape, f"its {axis}") for axis, part in zip(axes, parts, strict=True)]
+        return [
+            without_objects(broadcastable(part, shape, f"its {axis}")) for axis, part in zip(axes, parts, strict=True)
+        ]
 
     def locate(self, coordinates: list[np.ndarray], shape: tuple[int, ...]) -> Located:
         """Each axis is searched before it is broadcast. ``steps`` and ``shares`` get a row for each that needs one."""
@@ -99,6 +114,10 @@ class Grid:
                 steps[row], shares[row] = found.steps, found.shares
         flat = len(between), math.prod(shape)
         return Located(filled(cells, shape, np.int64), steps.reshape(flat), shares.reshape(flat))
+
+    def beyond_ends(self, coordinates: list[np.ndarray]) -> dict[str, np.ndarray]:
+        by_axis = (axis.beyond_ends(given) for axis, given in zip(self._axes, coordinates, strict=True))
+        return {end: is_held for ends in by_axis for end, is_held in ends.items()}
 
     def complaint(self, coordinates: list[np.ndarray], shape: tuple[int, ...], place: tuple[int, ...]) -> str:
         """Why the point at this place is a stray."""

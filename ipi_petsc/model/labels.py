@@ -25,11 +25,17 @@ class Objects(tuple[Any, ...]):
     """Distinct labels that stay the objects they are, where others are turned into text."""
 
 
+def refuse_unordered(given: Any, what: str) -> None:
+    if isinstance(given, set | frozenset) and len(given) > 1:
+        raise ModelError(f"{what} must be in some order, and a set has none: give a list, such as sorted(...)")
+
+
 def checked_labels(labels: Any, count: int, what: str) -> Labels | None:
     if labels is None:
         return None
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise ModelError(f"{what}_labels must be a sequence with one label for each {what}")
+    refuse_unordered(labels, f"{what}_labels")
     labels = labels if isinstance(labels, Sized) else tuple(labels)
     if len(labels) != count:
         raise ModelError(f"there are {len(labels):,} {what} labels for {count:,} {what}s")

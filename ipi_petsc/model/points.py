@@ -6,10 +6,43 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
-from ipi_petsc.model.labels import UNKNOWN, from_text, listed, plain
+from ipi_petsc.model.labels import UNKNOWN, from_text, listed, plain, refuse_unordered
 from ipi_petsc.model.space import StateSpace
 
 Point = tuple[Any, ...]  # a coordinate for each axis
+
+
+def in_order_of_axes(space: StateSpace, point: Any) -> Any:
+    """What a function returned as a point. Coordinates that have names go by those, and come back as a plain tuple."""
+    if type(point) is tuple:
+        return point
+    refuse_unordered(point, "the coordinates of a point")
+    axes, fields = list(space), getattr(point, "_fields", None)
+    if fields is not None:
+        if set(fields) == set(axes):
+            return tuple(getattr(point, axis) for axis in axes)
+        if not _is_misplaced(fields, axes):
+            return tuple(point)
+        names = fields
+    elif isinstance(point, Mapping):
+        names = list(point)
+    elif getattr(getattr(point, "dtype", None), "names", None):
+        names = point.dtype.names
+    elif hasattr(point, "to_numpy") and hasattr(point, "keys") and any(axis in point.keys() for axis in axes):  # noqa: SIM118
+        names = list(point.keys())  # a frame's columns, or the index of one of its rows
+    else:
+        return point
+    if fields is not None or set(names) != set(axes):
+        raise ModelError(
+            f"it must return a point, with a coordinate on each of the axes ({', '.join(axes)}), "
+            f"not one with {', '.join(map(str, names))}"
+        )
+    return tuple(point[axis] for axis in axes)
+
+
+def _is_misplaced(fields: Sequence[str], axes: list[str]) -> bool:
+    """Whether position would give a field that is named after one axis to another."""
+    return any(field in axes and field != axis for field, axis in zip(fields, axes, strict=False))
 
 
 def point_of(space: StateSpace, name: Any) -> Point | None:
@@ -18,6 +51,8 @@ def point_of(space: StateSpace, name: Any) -> Point | None:
         name = _from_text(space, name)
     if set(getattr(name, "_fields", ())) == set(space):
         name = name._asdict()
+    if _is_misplaced(getattr(name, "_fields", ()), list(space)):
+        return None
     if isinstance(name, Mapping):
         return tuple(plain(name[axis]) for axis in space) if set(name) == set(space) else None
     point = tuple(map(plain, name)) if isinstance(name, tuple) else (plain(name),)

@@ -16,6 +16,7 @@ from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store, scalar_payoffs, scalar_rows, with_rows_on_demand
 from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.points import in_order_of_axes
 from ipi_petsc.model.space import StateSpace
 from ipi_petsc.model.spec import CallbackForm, Spec, checked_count
 from ipi_petsc.model.sums import Rules
@@ -40,10 +41,16 @@ class _Numbering(dict[Any, int]):
     def __init__(self, what: str) -> None:
         self._what = what
         self.in_order: list[Any] = []
+        self._orders: dict[frozenset[str], tuple[str, ...]] = {}  # of the fields of named tuples
 
     def __missing__(self, item: Any) -> int:
         if item != item:
             raise ModelError(f"the {self._what} {item!r:.80} is not equal to itself")
+        if (fields := getattr(item, "_fields", None)) and self._orders.setdefault(frozenset(fields), fields) != fields:
+            raise ModelError(
+                f"the {self._what} {item!r:.80} has its fields in another order than an earlier one, and tuples are "
+                "compared by position: use one class for all"
+            )
         self[item] = len(self)
         self.in_order.append(item)
         return len(self) - 1
@@ -201,7 +208,8 @@ def _subspace(space: StateSpace | None, labels: Objects) -> StateSpace | None:
     """The states, or the actions, are then points of the axes."""
     if space is None:
         return None
-    kind, points = space.kind, [label if isinstance(label, tuple) else (label,) for label in labels]
+    kind = space.kind
+    points = [in_order_of_axes(space, label) if isinstance(label, tuple) else (label,) for label in labels]
     for point in (point for point in points if len(point) != len(space)):
         raise ModelError(
             f"the {kind} {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}"

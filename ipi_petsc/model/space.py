@@ -3,15 +3,18 @@
 import math
 from collections import namedtuple
 from collections.abc import Iterator, Mapping
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.outcomes import NEAR
+from ipi_petsc.model.labels import refuse_unordered
 from ipi_petsc.runtime.memory import out_of_memory_explained, range_as_array
 
 _RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
+_ROUNDINGS = 4  # by which a formula may miss a point
 _STORED_PREFIXES = {"state": "", "action": "action_"}
 
 
@@ -123,6 +126,7 @@ class StateSpace(Mapping[str, np.ndarray]):
         points = self[name][order]
         if not given.size:
             return np.zeros(given.shape, np.int64)
+        given = without_objects(given)
         if given.dtype.kind == "O" or (points.dtype.kind == "U") != (given.dtype.kind == "U"):
             raise ModelError(self.not_a_point(name, given.ravel().tolist()[0]))
         if points.dtype.kind == "U":
@@ -130,9 +134,8 @@ class StateSpace(Mapping[str, np.ndarray]):
             fits = points[place] == given
         else:
             numbers = points.astype(np.float64)
-            gaps = np.diff(numbers) if len(points) > 1 else np.ones(1)
             place = np.searchsorted(numbers[:-1] / 2 + numbers[1:] / 2, given)
-            fits = np.abs(numbers[place] - given) <= NEAR * gaps[np.minimum(place, len(gaps) - 1)]
+            fits = np.abs(numbers[place] - given) <= roundings_of(points, place)
         for stray in given[~fits][:1].tolist():
             raise ModelError(self.not_a_point(name, stray))
         return order[place]
@@ -167,6 +170,40 @@ class StateSpace(Mapping[str, np.ndarray]):
         return space
 
 
+def roundings_of(points: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """How far a number may be from the points at these places of a sorted axis, and still be taken for them.
+
+    That depends on the precision of the axis, and is always far less than the way to the nearer neighbour.
+    """
+    last, epsilon = len(points) - 1, float(np.finfo(points.dtype if points.dtype.kind == "f" else np.float64).eps)
+    below, at, above = (points[np.clip(places + step, 0, last)].astype(np.float64) for step in (-1, 0, 1))
+    gaps = np.minimum(np.where(places > 0, at - below, np.inf), np.where(places < last, above - at, np.inf))
+    gaps = gaps if last else np.maximum(np.abs(at), 1.0)
+    own = np.minimum(_ROUNDINGS * epsilon * np.abs(at), gaps / 4)
+    # A point near 0 may be the difference of two that are far from it.
+    largest = max(abs(float(points[0])), abs(float(points[-1])))
+    inherited = np.minimum(_ROUNDINGS * epsilon * largest, 1e-4 * gaps)
+    return np.maximum(np.maximum(own, inherited), NEAR * gaps)
+
+
+def widened(numbers: np.ndarray) -> np.ndarray:
+    """For a user's formula, in which a small or unsigned type would overflow or lose digits without a word."""
+    if numbers.dtype.kind == "f" or (numbers.dtype == np.uint64 and numbers.max(initial=0) >= 2**63):
+        return numbers.astype(np.float64, copy=False)
+    return numbers.astype(np.int64, copy=False) if numbers.dtype.kind in "iu" else numbers
+
+
+def without_objects(array: np.ndarray) -> np.ndarray:
+    """Names or numbers that came as objects, as pandas has them, in NumPy's own type."""
+    if array.dtype.kind not in "OT":
+        return array
+    items = array.ravel().tolist()
+    kinds = set(map(type, items))
+    if all(issubclass(kind, str) for kind in kinds) or all(issubclass(kind, Real | np.bool_) for kind in kinds):
+        return np.array(items).reshape(array.shape)
+    return array
+
+
 def point_maker(title: str, axes: list[str]) -> Any:
     return namedtuple(title, axes, rename=True) if len(axes) != 1 else lambda point: point  # type: ignore[misc]
 
@@ -183,11 +220,10 @@ def _checked_name(name: Any, kind: str) -> str:
 def _checked_points(name: Any, given: Any) -> np.ndarray:
     if isinstance(given, int | np.integer) and not isinstance(given, bool):
         given = range(given) if given > 0 else given
+    refuse_unordered(given, f"the axis {name!r}")
     if isinstance(given, range):
         given = range_as_array(given, f"the axis {name!r}")
-    points = np.array(given if _is_flat(given) else None)
-    if points.dtype.kind == "O" and points.ndim == 1 and all(isinstance(point, str) for point in points):
-        points = points.astype(str)
+    points = without_objects(np.array(given if _is_flat(given) else None))
     if points.ndim != 1 or not len(points) or points.dtype.kind not in "biufU":
         raise ModelError(f"the axis {name!r} must be a count, or a sequence of numbers or of names, not {given!r:.60}")
     if points.dtype.kind == "f" and not np.isfinite(points).all():

@@ -38,9 +38,11 @@ def refuse_too_many(given: Any, spec: Spec, what: str) -> None:
 
 def column_of(frame: Any, column: Any, spec: Spec, what: str) -> Any:
     """Of a table with a row for each state, as a Series whose index says which state that is."""
-    if "state" in frame.columns and "state" not in (spec.state_space or ()):
-        frame = frame.set_index("state")
     space = spec.state_space
+    if "state" in frame.columns and "state" not in (space or ()):
+        frame = frame.set_index("state")
+    elif space and len(space) > 1 and "state" in space and "state" not in frame.columns and frame.index.name == "state":
+        frame = frame.reset_index()  # in a solution's table, an axis of that name has taken the index
     if space and set(space) <= set(frame.columns) and (spec.state_labels is None or frame.index.name is None):
         at_points = frame.dropna(subset=list(space))  # the state for "ended" has no point
         if states_of_rows(space, {axis: listed(at_points[axis]) for axis in space}, space.size, what) is not None:
