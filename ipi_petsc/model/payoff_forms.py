@@ -9,6 +9,7 @@ from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.coordinates import taking_coordinates, taking_one_point
 from ipi_petsc.model.dynamics import expected_payoff
 from ipi_petsc.model.forecast import spread_sample
+from ipi_petsc.model.freezing import origin_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import scalar_payoffs, vectorised_payoffs
 from ipi_petsc.model.sources import OfPairs
@@ -25,10 +26,12 @@ def payoffs_of(model: Model, spec: Spec, function: Callable[..., Any], coordinat
         return by_numbers
     if coordinates:
         return _called_as(form._replace(takes_points=not form.takes_labels), spec, function)
-    if form == CallbackForm():
+    if form._replace(own_function="") == CallbackForm():
         return by_numbers
     as_built = _called_as(form, spec, function)
-    return _first_that_works(model, spec, function, as_built) if form.numbers_come_first else as_built
+    if not form.numbers_come_first or (form.own_function and form.own_function == origin_of(function)):
+        return as_built
+    return _first_that_works(model, spec, function, as_built)
 
 
 def _called_as(form: CallbackForm, spec: Spec, function: Callable[..., Any]) -> OfPairs:

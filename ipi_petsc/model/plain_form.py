@@ -66,7 +66,8 @@ class PlainForm(NamedTuple):
 
 
 def _plain(spec: Spec, discount: float) -> Spec:
-    return spec.changed(**discount_fields(discount, None, False), continuous_time=False, uniform_rate=0.0)
+    time = {"continuous_time": False, "uniform_rate": 0.0, "stands_for_rates": spec.continuous_time}
+    return spec.changed(**discount_fields(discount, None, False), **time)
 
 
 def uniformised_form(given: Model, rate: float) -> PlainForm:

@@ -11,6 +11,7 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.arrays import sorted_without_repeats
 from ipi_petsc.model.discounts import discount_fields, is_array
+from ipi_petsc.model.freezing import frozen, origin_of
 from ipi_petsc.model.generated import cause_of, outcomes_of
 from ipi_petsc.model.labels import Objects
 from ipi_petsc.model.model import Model
@@ -95,6 +96,8 @@ def from_reachable(
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"
             )
+        if not store:  # the states may be objects that are told apart by identity
+            callbacks = Callbacks(*(frozen(function, copies_objects=False) for function in callbacks))
         if comm.rank == 0:
             found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), store, progress)
             if comm.size > 1:
@@ -196,7 +199,7 @@ def _explored(
         "state_space": _subspace(facts["state_space"], state_labels),
         "action_space": _subspace(facts["action_space"], action_labels) if action_labels else None,
         "state_sets": {"init": np.sort(state_of[:n_starts]).astype(np.int64)},
-        "callback_form": CallbackForm(is_scalar=True, takes_labels=True),
+        "callback_form": CallbackForm(is_scalar=True, takes_labels=True, own_function=origin_of(callbacks.payoff)),
     }
     spec = Spec(len(states), max(len(actions), 1), **facts | names)
     csr = np.asarray(row_start), state_of[np.asarray(columns)], np.asarray(chances)

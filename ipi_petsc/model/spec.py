@@ -28,6 +28,7 @@ class CallbackForm(NamedTuple):
     shocks: Any = None
     # Earlier releases gave every function for new payoffs arrays of numbers, whatever the model was built with.
     numbers_come_first: bool = True
+    own_function: str = ""  # the origin of the model's own, which is of the model's kind for sure
 
 
 @dataclass(frozen=True)
@@ -52,10 +53,12 @@ class Spec:
     payoffs_to_choose: str | None = field(default=None, compare=False)  # the error for what needs payoffs, if any does
     action_space: StateSpace | None = field(default=None, compare=False)
     callback_form: CallbackForm = field(default=CallbackForm(), compare=False)
+    axis_ends: Any = field(default=None, compare=False)  # if next states are interpolated; see ``axis_ends.py``
     discounts: np.ndarray | None = field(default=None, compare=False)
     continuous_time: bool = False
     discount_rate: float | None = None
     uniform_rate: float = field(default=0.0, compare=False)  # once the rates are uniformised; see ``rates.py``
+    stands_for_rates: bool = field(default=False, compare=False)  # it is the plain form of one in continuous time
 
     def __post_init__(self) -> None:
         for name, checked in (
@@ -205,7 +208,9 @@ def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
 def payoffs_and_facts(keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
     """From a constructor's keywords: whichever payoffs were given, and the fields of ``Spec`` but the sizes."""
     costs, rewards = keywords.get("costs"), keywords.get("rewards")
-    if (costs is None) == (rewards is None):
+    if costs is None and rewards is None:
+        raise ModelError("the model has no payoffs: give costs (to minimise) or rewards (to maximise)")
+    if costs is not None and rewards is not None:
         raise ModelError("give either costs (to minimise) or rewards (to maximise), and not both")
     return costs if rewards is None else rewards, {
         "discount": keywords["discount"],

@@ -25,6 +25,14 @@ class Communicator:
         self.size: int = self.mpi.Get_size() if self.mpi else 1
         self.rank: int = self.mpi.Get_rank() if self.mpi else 0
 
+    def __getstate__(self) -> dict[str, Any]:
+        if self.mpi:
+            raise OptionError(
+                f"this is shared among {self.size} ranks, and so cannot be pickled: save it to a file, or make the "
+                "model with comm=MPI.COMM_SELF; of a solution, pickle its gathered()"
+            )
+        return vars(self)
+
     @property
     def petsc(self) -> Any:
         return self.mpi or petsc().COMM_SELF

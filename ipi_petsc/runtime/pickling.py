@@ -1,13 +1,24 @@
 """Pickling what holds a user's functions."""
 
+from contextvars import ContextVar
+from typing import Any
+
 import cloudpickle
+
+_is_inside = ContextVar("is_inside_cloudpickle", default=False)
 
 
 class HoldsFunctions:
     """Plain pickle cannot take a lambda or a closure, which is what users write."""
 
-    def __getstate__(self) -> bytes:
-        return cloudpickle.dumps(vars(self))
+    def __getstate__(self) -> bytes | dict[str, Any]:
+        if _is_inside.get():  # a function may lead back to its model, and only one pickler can close that circle
+            return vars(self)
+        token = _is_inside.set(True)
+        try:
+            return cloudpickle.dumps(vars(self))
+        finally:
+            _is_inside.reset(token)
 
-    def __setstate__(self, pickled: bytes) -> None:
-        vars(self).update(cloudpickle.loads(pickled))
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
