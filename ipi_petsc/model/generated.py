@@ -10,9 +10,12 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import InputError, ModelError, RowError
 from ipi_petsc.kernels.rows import survey_rows, tidy_rows
+from ipi_petsc.model.chances import in_order_of_values
 from ipi_petsc.model.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.forecast import Forecast, spread_sample
+from ipi_petsc.model.frames import is_frame
+from ipi_petsc.model.labels import listed, refuse_unordered
 from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import GrowingPairs, Pairs, all_pairs, join_pairs
@@ -176,18 +179,28 @@ def scalar_pairs(
 def outcomes_of(returned: Any) -> tuple[Any, Any]:
     if isinstance(returned, Mapping):
         return returned.values(), returned.keys()
+    if type(returned) is not tuple and is_frame(returned) and returned.ndim == 1:
+        return returned.tolist(), listed(returned.index)
     try:
         chances, targets = returned if len(returned) else ((), ())
         # A list of two (probability, state) tuples would unpack just as well, and mean something else.
         transposed = isinstance(returned, list) and isinstance(chances, tuple) and len(chances) > 0
         if len(chances) == len(targets) and not transposed:
-            return chances, targets
+            return (chances, targets) if type(chances) is list is type(targets) else _in_one_order(chances, targets)
+    except InputError:
+        raise
     except (TypeError, ValueError):
         pass
     raise ModelError(
         "transitions must return a tuple (probabilities, next_states) of two sequences of one length, "
         f"or a dict {{next_state: probability}}, not {returned!r:.80}"
     )
+
+
+def _in_one_order(chances: Any, targets: Any) -> tuple[Any, Any]:
+    refuse_unordered(chances, "the probabilities")
+    refuse_unordered(targets, "the next states")
+    return in_order_of_values(chances, targets, "the probabilities"), targets
 
 
 def _checked_entries(probabilities: Any, next_states: Any, ndim: int = 1) -> tuple[np.ndarray, np.ndarray]:

@@ -43,12 +43,12 @@ class Outcomes:
 
     def returned_by(self, function: Callable[..., Any], name: str) -> Any:
         """A function of (state, action, shock)."""
+        return self._blaming(functools.partial(self.returned_for, function), self.shape, name)
 
-        def call(parts: list[slice]) -> Any:
-            pairs = self._points(self._states[parts[0]], self._actions[parts[0]], len(self.shape))
-            return function(*pairs, self._shocks.point(parts[1:]))
-
-        return self._blaming(call, self.shape, name)
+    def returned_for(self, function: Callable[..., Any], parts: list[slice]) -> Any:
+        """For a part of the pairs, and of each shock's values."""
+        pairs = self._points(self._states[parts[0]], self._actions[parts[0]], len(self.shape))
+        return function(*pairs, self._shocks.point(parts[1:]))
 
     def unchecked_chances(self, shock: Shock) -> np.ndarray:
         """Of shape (pairs, values), or with one row for all."""

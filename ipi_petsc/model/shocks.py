@@ -7,11 +7,13 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import ROUNDED_ZERO
+from ipi_petsc.model.chances import as_series, has_labels, in_order_of_values, labels_of
+from ipi_petsc.model.freezing import frozen
 from ipi_petsc.model.grid import broadcastable
-from ipi_petsc.model.labels import plain
+from ipi_petsc.model.labels import listed, plain, refuse_unordered
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.rounding import Rounding
-from ipi_petsc.model.space import point_maker
+from ipi_petsc.model.space import point_maker, widened
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import rows_off
 from ipi_petsc.runtime.pickling import HoldsFunctions
@@ -24,6 +26,7 @@ class Shock(NamedTuple):
     name: str
     values: np.ndarray
     chances: Any  # checked, of shape (1, values); or the user's function
+    labels: tuple[Any, ...] = ()  # the values as they were written, which a float32 no longer is once it is widened
 
     def describe(self, place: int) -> str:
         return f"{self.name}={plain(self.values[place])!r}"
@@ -31,6 +34,7 @@ class Shock(NamedTuple):
     def table_of(self, returned: Any, n_pairs: int) -> np.ndarray:
         """What its function returned for points of shape (pairs, 1), as (pairs, values), or with one row for all."""
         count, what = len(self.values), f"the probabilities of {self.name}"
+        returned = in_order_of_values(returned, self.labels or self.values, what)
         if isinstance(returned, list | tuple) and len(returned) == count:
             columns = [broadcastable(as_numbers(item, what), (n_pairs, 1), f"one of {what}") for item in returned]
             return np.hstack(np.broadcast_arrays(*columns))
@@ -59,17 +63,23 @@ class Shocks(HoldsFunctions):
         self._point = point_maker("Shock", list(given))
 
     def _checked_shock(self, name: Any, entry: Any) -> Shock:
+        entry = as_series(entry)
+        if has_labels(entry) and getattr(entry, "ndim", 1) == 1:  # from each value to its probability
+            entry = listed(labels_of(entry)), entry
         if not isinstance(name, str) or not isinstance(entry, tuple | list) or len(entry) != 2:
             raise ModelError(f"the shock {name!r} needs a name, and a pair (values, probabilities), not {entry!r:.60}")
         values, chances = entry
+        refuse_unordered(values, f"the values of {name}")
         is_flat = isinstance(values, Sized) and not isinstance(values, str) and all(map(np.isscalar, values))  # type: ignore[call-overload]
         if not is_flat or len({isinstance(value, str) for value in values}) != 1:
             raise ModelError(f"the values of {name} must be a sequence of numbers or of names, not {values!r:.60}")
-        shock = Shock(name, np.array(list(values)), chances)
+        shock = Shock(name, widened(np.array(list(values))), chances, tuple(listed(values)))
         shock.values.flags.writeable = False
         if callable(chances):
-            return shock
-        table = as_numbers(chances, f"the probabilities of {name}")
+            return shock._replace(chances=frozen(chances))
+        what = f"the probabilities of {name}"
+        refuse_unordered(chances, what)
+        table = as_numbers(in_order_of_values(as_series(chances), values, what), what)
         if table.shape != shock.values.shape:
             raise ModelError(f"{name} has {len(shock.values):,} values, but probabilities of shape {table.shape}")
         return shock._replace(chances=self.checked(shock, table[None], lambda _, complaint: ModelError(complaint)))
