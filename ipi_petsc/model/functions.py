@@ -6,7 +6,9 @@ from typing import Any
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.coordinates import scalar_in_coordinates, vectorised_in_coordinates
 from ipi_petsc.model.forecast import DO_NOT_STORE
+from ipi_petsc.model.freezing import frozen, origin_of
 from ipi_petsc.model.generated import blocks_of_pairs, generate, scalar_blocks, vectorised_rows
+from ipi_petsc.model.independence import Watched
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import (
     checked_store,
@@ -40,10 +42,12 @@ def from_functions(
     n_states: Any = facts["state_space"].size if facts["state_space"] and sizes[0] is None else sizes[0]
     n_actions: Any = count_named_actions(facts) if sizes[1] is None else sizes[1]
     is_new = coordinates and facts["action_space"] is not None
-    form = CallbackForm(is_scalar=not vectorized, takes_points=coordinates, numbers_come_first=not is_new)
+    form = CallbackForm(not vectorized, coordinates, numbers_come_first=not is_new, own_function=origin_of(payoff))
     spec = Spec(n_states, n_actions, **facts, marks_unavailable=True, callback_form=form)
     if not callable(transitions) or not callable(payoff):
         raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
+    if not checked_store(store):
+        transitions, payoff = frozen(transitions), frozen(payoff)
     if coordinates:
         translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
         transitions, payoff = translated(spec, transitions, payoff)
@@ -68,5 +72,9 @@ def from_pair_functions(
 ) -> Model:
     if not checked_store(store):
         return with_rows_on_demand(spec, payoffs, rows, comm, rules, progress)
-    blocks = blocks_of_pairs(spec, payoffs, rows)
-    return generate(spec, comm, blocks, rules=rules, progress=progress, remedy=DO_NOT_STORE)
+    watched = Watched(payoffs, f"the {spec.payoff}s"), Watched(rows, "the next state")
+    model = generate(spec, comm, blocks_of_pairs(spec, *watched), rules=rules, progress=progress, remedy=DO_NOT_STORE)
+    with comm.failing_together():
+        for function in watched:
+            function.check(spec)
+    return model

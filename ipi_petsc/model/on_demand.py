@@ -1,19 +1,30 @@
 """Models with ``store=False``, from the callbacks that the constructors take."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.forecast import spread_sample
 from ipi_petsc.model.generated import blocks_of_pairs, cause_of, one_for_each, require_room_for_a_state, scalar_pairs
+from ipi_petsc.model.independence import ADVICE
 from ipi_petsc.model.model import Model, all_states_local
 from ipi_petsc.model.rates import checked_jumps, uniformised, with_uniform_rate
-from ipi_petsc.model.sources import OfPairs, RowsOfPairs, RowSource, Source, blamed, with_end_if_substochastic
+from ipi_petsc.model.sources import (
+    CHANGING_ANSWERS,
+    OfPairs,
+    RowsOfPairs,
+    RowSource,
+    Source,
+    are_alike,
+    blamed,
+    with_end_if_substochastic,
+)
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.transitions.computed import CHANGING_ANSWERS, ComputedRows
+from ipi_petsc.model.transitions.computed import ComputedRows
 from ipi_petsc.model.transitions.interface import PairList
 from ipi_petsc.model.validation import check_agreement
 from ipi_petsc.runtime.communicator import Communicator
@@ -23,7 +34,6 @@ from ipi_petsc.runtime.progress import progress_bar
 
 _PROBED_PAIRS, _FEWEST_PROBED_STATES = 1 << 12, 3
 _BYTES_PER_STATE = 100  # the least that any solve takes
-_SAME = 1e-9  # NumPy may round differently in arrays of another length
 
 
 def checked_store(store: Any) -> bool:
@@ -95,6 +105,7 @@ def computed_model(source: Source, comm: Communicator, progress: bool | None) ->
         require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"solving a model of {spec.n_states:,} states")
         for block in transitions.blocks_of(_probed_states(source)):
             _check_answers_repeat(source, block)
+            source.remember(block)
     return Model(spec, all_states_local(comm, spec.n_states, source.owned), transitions)
 
 
@@ -105,17 +116,15 @@ def _probed_states(source: Source) -> np.ndarray:
 
 
 def _check_answers_repeat(source: Source, block: PairList) -> None:
-    """Ask again for each state's last pair alone. A function that draws random numbers, or reshapes, shows here."""
-    lasts = block.pair_start[1:] - 1
-    actions = block.actions_of(lasts)
-    first, again = block.to_pairs(lasts), source.window(block.own_states(), actions, actions).to_pairs()
-    for name, array in first.arrays().items():
-        other = again.arrays()[name]
-        scale = np.abs(array).max(initial=0) if array.dtype.kind == "f" else 0
-        if array.shape != other.shape or (np.abs(array - other) > _SAME * scale).any():
-            states = source.owned.start + block.own_states()
+    """Ask again for each state's last pair, and for a few alone. A function that is random or mixes pairs shows."""
+    alone = [np.array([pair]) for pair in (0, block.n_pairs // 2, block.n_pairs - 1)]
+    owners = np.repeat(block.own_states(), block.pair_counts())
+    for pairs in (block.pair_start[1:] - 1, *alone):
+        states, actions = owners[pairs], block.actions_of(pairs)
+        if not are_alike(block.to_pairs(pairs), source.window(states, actions, actions).to_pairs(), block.costs):
+            first, last = source.owned.start + states[[0, -1]]
             raise ModelError(
-                f"states {states[0]} to {states[-1]}: a second call gave another answer; {CHANGING_ANSWERS}"
+                f"states {first} to {last}: a second call gave another answer; {CHANGING_ANSWERS}. {ADVICE}"
             )
 
 
@@ -134,12 +143,15 @@ def with_new_payoffs(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
     return computed_model(old_source.with_payoffs(spec, where_available), model.comm, old.progress)
 
 
-def some_absent_pairs(model: Model) -> tuple[np.ndarray, np.ndarray]:
-    """The states and the actions of the unavailable pairs of a few own states."""
+def absent_pairs(model: Model, most_tried: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Blocks of the unavailable pairs of the own states or, if those have more pairs than that, of a sample."""
     assert isinstance(model.transitions, ComputedRows)
     spec, source = model.spec, model.transitions.source
-    probed = source.owned.start + _probed_states(source)
-    probed = probed[probed < spec.n_live_states]
-    states, actions = np.repeat(probed, spec.n_actions), np.tile(np.arange(spec.n_actions), len(probed))
-    is_absent = source.is_unavailable(states, actions) if len(states) else np.zeros(0, bool)
-    return states[is_absent], actions[is_absent]
+    live = range(source.owned.start, min(source.owned.stop, spec.n_live_states))
+    count = max(most_tried // spec.n_actions, _FEWEST_PROBED_STATES)
+    tried = np.arange(live.start, live.stop) if len(live) <= count else spread_sample(live, count).astype(np.int64)
+    length = max(source.block_pairs // spec.n_actions, 1)
+    for run in (tried[first : first + length] for first in range(0, len(tried), length)):
+        states, actions = np.repeat(run, spec.n_actions), np.tile(np.arange(spec.n_actions), len(run))
+        if (is_absent := source.is_unavailable(states, actions)).any():
+            yield states[is_absent], actions[is_absent]

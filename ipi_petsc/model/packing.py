@@ -1,5 +1,6 @@
 """Listing the available pairs of a post-decision model, a block of states at a time."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from ipi_petsc.model.csr import row_number_type
 from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.forecast import DO_NOT_STORE, Forecast
 from ipi_petsc.model.generated import blaming_states, one_for_each, require_room_for_a_state
-from ipi_petsc.model.matrices import as_indices
+from ipi_petsc.model.independence import Watched
+from ipi_petsc.model.matrices import as_indices, as_numbers
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import CheckedPairs, after_error, largest_cost, payoff_error, refuse_idle_states
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
@@ -20,12 +22,21 @@ _BYTES_PER_PAIR = 16
 _NO_ROWS = np.zeros((0, 0), np.int64)
 
 
+def _watched(given: Any, name: str, read: Callable[[Any, str], np.ndarray]) -> Any:
+    """An array stays as it is."""
+    if not callable(given):
+        return given
+    return Watched(lambda states, actions: read(one_for_each(given, states, actions, name), name), name)
+
+
 class PairPacker:
     """``after`` and ``payoffs`` are each an array (n, m), or a vectorised function of state numbers."""
 
     def __init__(self, spec: Spec, owned: range, n_rows: int, after: Any, payoffs: Any) -> None:
         require_room_for_a_state(spec)
-        self._spec, self._owned, self._n_rows, self._after, self._payoffs = spec, owned, n_rows, after, payoffs
+        self._spec, self._owned, self._n_rows = spec, owned, n_rows
+        self._after = _watched(after, "the rows from after", as_indices)
+        self._payoffs = _watched(payoffs, f"the {spec.payoff}s", as_numbers)
         m = spec.n_actions
         self._block_states = max(_BLOCK_PAIRS // m, 1)
         self._all_actions = np.tile(np.arange(m), self._block_states if callable(payoffs) else 0)
@@ -49,6 +60,9 @@ class PairPacker:
                 report(block.stop - owned.start)
         self._resize(self._pair_start[-1])
         refuse_idle_states(self._spec, owned, self._pair_start)
+        for given in (self._payoffs, self._after):
+            if isinstance(given, Watched):
+                given.check(self._spec)
         return CheckedPairs(self._pair_start, self._actions, self._costs, self._row_of)
 
     def _bytes_of_state(self, state: int) -> int:
@@ -72,9 +86,7 @@ class PairPacker:
         states = states_of_pairs(np.arange(block.start, block.stop), np.arange(len(block) + 1) * m)
         pairs = states, self._all_actions[: len(states)].copy()
         with blaming_states(block):
-            return as_stored(
-                one_for_each(self._payoffs, *pairs, f"the {self._spec.payoff}s").reshape(-1, m), np.float64
-            )
+            return as_stored(self._payoffs(*pairs).reshape(-1, m), np.float64)
 
     def _pack_block(self, block: range, starts: np.ndarray) -> None:
         """With their rows too, if those are an array."""
@@ -94,9 +106,9 @@ class PairPacker:
     def _ask_for_rows(self, block: range, starts: np.ndarray) -> None:
         """Only for the pairs that are available."""
         packed = slice(starts[0], starts[-1])
-        states, name = states_of_pairs(np.arange(block.start, block.stop), starts), "the rows from after"
+        states = states_of_pairs(np.arange(block.start, block.stop), starts)
         with blaming_states(block):
-            rows = as_indices(one_for_each(self._after, states, self._actions[packed].astype(np.int64), name), name)
+            rows = self._after(states, self._actions[packed].astype(np.int64))
         if not 0 <= rows.min() <= rows.max() < self._n_rows:
             pair = np.flatnonzero((rows < 0) | (rows >= self._n_rows))[0]
             state = block.start + np.searchsorted(starts, starts[0] + pair, side="right") - 1

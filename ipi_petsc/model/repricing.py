@@ -7,11 +7,14 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.frames import in_order_of_pairs
+from ipi_petsc.model.freezing import frozen
+from ipi_petsc.model.independence import Watched
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.on_demand import some_absent_pairs, with_new_payoffs
+from ipi_petsc.model.on_demand import absent_pairs, with_new_payoffs
 from ipi_petsc.model.payoff_forms import payoffs_of
 from ipi_petsc.model.promise import with_promise
+from ipi_petsc.model.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.validation import checked_costs, refuse_idle_states
@@ -23,18 +26,21 @@ _LEAST_TRIES = 10_000_000
 def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> Model:
     """The model with a user's new costs or rewards. An earlier promise of monotonicity ends here. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
-    plain = model.without_promise()
+    plain, function = model.without_promise(), given if callable(given) else None
     if callable(given):
-        given = payoffs_of(plain, spec, given, coordinates)
+        given = payoffs_of(plain, spec, frozen(given) if plain.transitions.has_long_passes else given, coordinates)
     repriced = _with_computed_payoffs(plain, spec, given) if plain.transitions.has_long_passes else None
-    return with_promise(repriced or _with_listed_payoffs(plain, spec, given), monotone)
+    repriced = repriced or _with_listed_payoffs(plain, spec, given)
+    if function is not None and spec.callback_form.shocks is not None and (coordinates is None or coordinates):
+        warn_if_shock_values_mix(repriced, function)
+    return with_promise(repriced, monotone)
 
 
 def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None:
-    """None for a list with an entry for each pair, which needs the pairs listed. Only some absent pairs are tried."""
+    """None for a list with an entry for each pair, which needs the pairs listed."""
     if callable(given):
         with model.comm.failing_together():
-            _warn_if_any_is_priced(spec, given, *some_absent_pairs(model))
+            _warn_if_any_is_priced(spec, given, absent_pairs(model, _most_tries(spec)))
         return with_new_payoffs(model, spec, given)
     n, m, name = spec.n_live_states, spec.n_actions, spec.payoff + "s"
     with model.comm.failing_together():
@@ -42,16 +48,21 @@ def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None
         if table.shape not in ((n,), (spec.n_states,), (n, m), (spec.n_states, m)):
             return None
         table = table.astype(np.float64)
-        if table.ndim == 2:
-            absent = some_absent_pairs(model)
+        for absent in absent_pairs(model, table.size) if table.ndim == 2 else ():
             for pair in np.flatnonzero(table[absent] != spec.unavailable)[:1]:
                 raise _priced_absent_error(spec, absent[0][pair], absent[1][pair])
     return with_new_payoffs(model, spec, lambda s, a: table[s] if table.ndim == 1 else table[s, a])
 
 
-def _warn_if_any_is_priced(spec: Spec, function: OfPairs, states: np.ndarray, actions: np.ndarray) -> None:
-    for pair in np.flatnonzero(_is_priced(spec, function, states, actions) if len(states) else [])[:1]:
-        warn_of_input(_stays_unavailable(spec, states[pair], actions[pair]))
+def _most_tries(spec: Spec) -> int:
+    return _LEAST_TRIES // (100 if spec.callback_form.is_scalar else 1)
+
+
+def _warn_if_any_is_priced(spec: Spec, function: OfPairs, absent: Iterator[tuple[np.ndarray, np.ndarray]]) -> None:
+    for states, actions in absent:
+        if (is_priced := _is_priced(spec, function, states, actions)).any():
+            warn_of_input(_stays_unavailable(spec, states[is_priced][0], actions[is_priced][0]))
+            return
 
 
 def _is_priced(spec: Spec, function: OfPairs, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
@@ -108,9 +119,10 @@ def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
 
 
 def _from_function(model: Model, function: OfPairs) -> np.ndarray:
-    payoffs = np.zeros(len(model.pairs.costs))
+    payoffs, watched = np.zeros(len(model.pairs.costs)), Watched(function, f"the {model.spec.payoff}s")
     for _, pairs, states in _blocks(model):
-        payoffs[pairs] = function(states, model.pairs.actions[pairs].astype(np.int64))
+        payoffs[pairs] = watched(states, model.pairs.actions[pairs].astype(np.int64))
+    watched.check(model.spec)
     return payoffs
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.choices import states_of_pairs
 from ipi_petsc.kernels.windows import keep_available, list_windows
 from ipi_petsc.model.csr import Csr, starts_of
@@ -27,6 +28,9 @@ from ipi_petsc.runtime.pickling import HoldsFunctions
 OfPairs = Callable[[np.ndarray, np.ndarray], np.ndarray]
 RowsOfPairs = Callable[[np.ndarray, np.ndarray], Csr]
 
+CHANGING_ANSWERS = "with store=False the functions are called again and again, and must always say the same of a pair"
+_SAME = 1e-9  # NumPy may round differently in arrays of another length
+_REMEMBERED_PAIRS = 16
 _BLOCK_PAIRS, _BLOCK_ENTRIES = 1 << 15, 1 << 19  # so that a callback's temporaries stay in the cache
 
 
@@ -34,13 +38,14 @@ class Source(HoldsFunctions, ABC):
     """For one rank's states. Its blocks have all the model's states as their columns."""
 
     longest_row: int  # of those that this rank has seen
+    _remembered: tuple[np.ndarray, np.ndarray, Pairs] | None = None  # own states, actions, and what was said of them
 
     def __init__(self, spec: Spec, owned: range, payoffs: OfPairs) -> None:
         self.spec, self.owned, self.payoffs = spec, owned, payoffs
 
     def with_payoffs(self, spec: Spec, payoffs: OfPairs) -> "Source":
         twin = object.__new__(type(self))
-        vars(twin).update(vars(self), spec=spec, payoffs=payoffs)
+        vars(twin).update(vars(self), spec=spec, payoffs=payoffs, _remembered=None)
         return twin
 
     @property
@@ -63,6 +68,23 @@ class Source(HoldsFunctions, ABC):
             kept, costs = kept[: pair_start[-1]], costs[: pair_start[-1]]
             pair_states = states_of_pairs(states + self.owned.start, pair_start)
         return self._with_rows(states, pair_start, pair_states, kept, costs)
+
+    def remember(self, block: PairList) -> None:
+        """A few of its pairs, for ``check_unchanged``."""
+        pairs = np.unique(np.linspace(0, block.n_pairs - 1, _REMEMBERED_PAIRS).astype(np.int64))
+        states, actions = np.repeat(block.own_states(), block.pair_counts())[pairs], block.actions_of(pairs)
+        self._remembered = states, actions, self.window(states, actions, actions).to_pairs()
+
+    def check_unchanged(self) -> None:
+        """The functions are frozen, but may still read what cannot be, such as a module's attribute."""
+        if self._remembered is None:
+            return
+        states, actions, earlier = self._remembered
+        if not are_alike(earlier, self.window(states, actions, actions).to_pairs(), earlier.payoffs):
+            raise ModelError(
+                f"the model's functions no longer say what they did when it was made; {CHANGING_ANSWERS}. "
+                "If something that they read has changed, make the model anew"
+            )
 
     def is_unavailable(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return self.payoffs(states.copy(), actions.copy()) == self.spec.unavailable
@@ -174,6 +196,19 @@ class RowSource(Source):
         return StoredRows(
             pair_start, pairs.actions, pairs.payoffs, self.longest_row, self.owned.start, csr, states=states
         )
+
+
+def are_alike(first: Pairs, second: Pairs, costs: np.ndarray) -> bool:
+    """``costs`` are of the block that they come from, and say what size of payoff is only rounding."""
+    others = second.arrays()
+    for name, array in first.arrays().items():
+        if name == "states":  # which are counted within a block
+            continue
+        scale = np.abs(array).max(initial=0) if array.dtype.kind == "f" else 0
+        scale = max(scale, np.median(np.abs(costs))) if name == "payoffs" else scale
+        if array.shape != others[name].shape or (np.abs(array - others[name]) > _SAME * scale).any():
+            return False
+    return True
 
 
 def with_end_if_substochastic(spec: Spec) -> Spec:

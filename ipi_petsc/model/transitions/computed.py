@@ -15,7 +15,7 @@ from ipi_petsc.model.forecast import spread_sample
 from ipi_petsc.model.kronecker import Kronecker
 from ipi_petsc.model.pairs import Pairs, join_pairs
 from ipi_petsc.model.rounding import Rounding
-from ipi_petsc.model.sources import Source
+from ipi_petsc.model.sources import CHANGING_ANSWERS, Source
 from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
 from ipi_petsc.model.validation import idle_error
@@ -24,7 +24,6 @@ from ipi_petsc.runtime.memory import require_room_to_expand
 from ipi_petsc.runtime.progress import progress_bar
 from ipi_petsc.runtime.stopping import stoppable
 
-CHANGING_ANSWERS = "with store=False the functions are called again and again, and must always say the same of a pair"
 _WORK_PER_PAIR = 20  # a call of the user's functions, in entries of a sparse product
 _SAMPLED_PAIRS, _FEWEST_SAMPLED_STATES = 1 << 18, 16
 
@@ -211,6 +210,7 @@ class ComputedRows(Transitions):
                 if done < self.n_states:
                     leave_if_due()
 
+            self.source.check_unchanged()
             yield report
         self._memory.longest_row = int(self._comm.max(self.source.longest_row)[0])
 
