@@ -11,12 +11,15 @@ from ipi_petsc.kernels.outcomes import merge_outcomes, weighted_means
 from ipi_petsc.model.coordinates import points_of_pairs
 from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.entries import as_stored
+from ipi_petsc.model.freezing import frozen
 from ipi_petsc.model.functions import from_pair_functions
 from ipi_petsc.model.grid import Grid, broadcastable, filled
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.on_demand import checked_store
 from ipi_petsc.model.outcomes import Outcomes
 from ipi_petsc.model.rates import lump_sum_advice
+from ipi_petsc.model.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.shocks import Shocks
 from ipi_petsc.model.sources import OfPairs
 from ipi_petsc.model.spec import CallbackForm, Spec
@@ -49,8 +52,13 @@ def from_shocks(
         spec = spec.changed(callback_form=CallbackForm(takes_points=True, shocks=shocks, numbers_come_first=False))
         count = math.prod(shocks.shape)
         require_memory(_BYTES_PER_OUTCOME * count, f"trying each of the {count:,} outcomes of a pair")
+        if not checked_store(store):
+            payoff = frozen(payoff)
+        step = frozen(step) if interpolate or not store else step
         rows = _Rows(spec, shocks, step, interpolate)
-    return from_pair_functions(spec, expected_payoff(spec, shocks, payoff), rows, comm, rules, store, progress)
+    model = from_pair_functions(spec, expected_payoff(spec, shocks, payoff), rows, comm, rules, store, progress)
+    warn_if_shock_values_mix(model, payoff, step)
+    return model
 
 
 def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> OfPairs:
@@ -61,7 +69,7 @@ def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> O
         amounts = broadcastable(as_numbers(outcomes.returned_by(payoff, name), name), outcomes.shape, name[:-1])
         if spec.continuous_time:
             amounts = _same_for_all_events(spec, outcomes, amounts)
-        means = _means(outcomes, shocks, amounts)
+        means = _means_where_available(spec, outcomes, shocks, amounts)
         for pair in np.flatnonzero(~np.isfinite(means) & (means != spec.unavailable))[:1]:
             _refuse_payoff(spec, outcomes.of_pairs([pair]), np.broadcast_to(amounts, outcomes.shape)[[pair]])
         return means
@@ -76,6 +84,20 @@ def _same_for_all_events(spec: Spec, outcomes: Outcomes, amounts: np.ndarray) ->
     for place in np.argwhere((amounts != amounts[:, :1]) & ~np.isnan(amounts[:, :1]))[:1]:
         raise outcomes.error(place, lump_sum_advice(spec, "the event"))
     return amounts[:, :1]
+
+
+def _means_where_available(spec: Spec, outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarray:
+    """The probabilities need not be defined for a pair that is unavailable whatever the shock."""
+    if amounts[0].size == 1 or not any(callable(shock.chances) for shock in shocks.each):
+        return _means(outcomes, shocks, amounts)
+    amounts = np.broadcast_to(amounts, (outcomes.shape[0], *amounts.shape[1:]))
+    may_be_taken = (amounts != spec.unavailable).reshape(len(amounts), -1).any(axis=1)
+    if may_be_taken.all():
+        return _means(outcomes, shocks, amounts)
+    means = np.full(len(amounts), spec.unavailable)
+    if may_be_taken.any():
+        means[may_be_taken] = _means(outcomes.of_pairs(may_be_taken), shocks, amounts[may_be_taken])
+    return means
 
 
 def _means(outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarray:
@@ -97,6 +119,12 @@ def _refuse_payoff(spec: Spec, pair: Outcomes, amounts: np.ndarray) -> None:
     for place in np.argwhere(is_possible & ~np.isfinite(amounts) & (amounts != spec.unavailable))[:1]:
         complaint = f"the {spec.payoff} is {amounts[tuple(place)]}"
         raise pair.error(place, f"{complaint}; an unavailable action is marked by {spec.unavailable:+}")
+    if not is_possible.any():
+        raise pair.error(
+            [0],
+            f"the {spec.payoff} depends on a shock whose probabilities are all 0 here, so it has no mean. Return the "
+            f"mean {spec.payoff} for this action, or end the episode by a state of its own",
+        )
 
 
 class _Rows:

@@ -4,12 +4,13 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.chains import is_by_axis, product_of_chains, state_after, sum_of_chains
 from ipi_petsc.model.coordinates import taking_coordinates
 from ipi_petsc.model.csr import Csr
 from ipi_petsc.model.factors import KroneckerProduct, checked_matrix, checked_product
 from ipi_petsc.model.frames import is_frame, without_frames
+from ipi_petsc.model.freezing import frozen, origin_of
 from ipi_petsc.model.functions import from_pair_functions
 from ipi_petsc.model.generated import one_for_each
 from ipi_petsc.model.kronecker import Kronecker
@@ -24,6 +25,11 @@ from ipi_petsc.model.sums import Rules
 from ipi_petsc.model.validation import admit_product, admit_shared, after_error, check_agreement
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
+
+_LOST_MOVE = (
+    "after leads to the row of {}, which has no jumps. In continuous time an action takes effect only with the next "
+    "jump, so the process would stay where it is. Give the move there a rate, as from_shocks can"
+)
 
 
 def from_post_decision(
@@ -51,13 +57,15 @@ def from_post_decision(
         spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
         if coordinates:
             is_new = has_chains or spec.action_space is not None
-            spec = spec.changed(callback_form=CallbackForm(takes_points=True, numbers_come_first=not is_new))
+            form = CallbackForm(takes_points=True, numbers_come_first=not is_new, own_function=origin_of(payoffs))
+            spec = spec.changed(callback_form=form)
         is_copied = not checked_store(store)  # the model will go on reading them
+        after, payoffs = (frozen(after), frozen(payoffs)) if is_copied else (after, payoffs)
         returns_point = has_chains and coordinates and callable(after)
         after = state_after(spec, after) if returns_point else _table(after, "after", spec, coordinates, is_copied)
         payoffs = _table(payoffs, name, spec, coordinates, is_copied)
     if spec.continuous_time:
-        return _of_rates(spec, after, payoffs, matrix, comm, rules, store, progress)
+        return _of_rates(spec, after, payoffs, matrix, has_chains, comm, rules, store, progress)
     with comm.failing_together():
         product = None if store and not isinstance(matrix, KroneckerProduct) else _checked(matrix, spec, rules)
     if product and not store:
@@ -129,6 +137,7 @@ def _of_rates(
     after: Any,
     payoffs: Any,
     matrix: Any,
+    rows_are_states: bool,
     comm: Communicator,
     rules: Rules,
     store: bool,
@@ -136,11 +145,20 @@ def _of_rates(
 ) -> Model:
     """Uniformised, a row stays in the pair's own state, and so cannot be shared."""
     rates, (amounts, row_of) = Csr(matrix.indptr, matrix.indices, matrix.data), _as_functions(spec, payoffs, after)
+    is_idle = rates.only((rates.columns != rates.rows_of_entries()) & (rates.probabilities > 0)).lengths() == 0
+    is_idle &= matrix.shape[0] == matrix.shape[1]
 
     def rows(states: np.ndarray, actions: np.ndarray) -> Csr:
         numbers = row_of(states.copy(), actions.copy())
         for pair in np.flatnonzero((numbers < 0) | (numbers >= rates.n_rows))[:1]:
             raise after_error(spec, states[pair], actions[pair], numbers[pair], rates.n_rows)
+        if (is_lost := is_idle[numbers] & (numbers != states)).any():
+            pair = int(is_lost.argmax())
+            error = spec.row_error(states[pair], actions[pair], _LOST_MOVE.format(spec.state_name(numbers[pair])))
+            if rows_are_states:
+                raise error
+            warn_of_input(str(error))
+            is_idle[:] = False  # once is enough
         return rates.take(numbers)
 
     return from_pair_functions(spec, amounts, rows, comm, rules, store, progress)

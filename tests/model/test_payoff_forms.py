@@ -68,3 +68,15 @@ def test_a_difference_outside_the_sample_is_not_silent():
         with pytest.warns(ipi.InputWarning, match="may give other costs for points"):
             farm.with_costs(lambda herd, a, size=size: herd == size)
     assert payoffs(herds(range(3000)).with_costs(lambda herd, a: herd == 35)).argmax() == 35
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("vectorized", [False, True])
+def test_the_models_own_function_is_called_as_it_was(vectorized):
+    def cost_at(price):
+        return lambda herd, a: price * herd
+
+    moves = (lambda s, a: ([1.0], s[:, None])) if vectorized else (lambda s, a: {s: 1})
+    how = {"coordinates": True, "vectorized": vectorized, "state_space": {"herd": [10, 20]}}
+    mdp = ipi.MDP.from_function(None, 1, moves, cost_at(1), 0.5, **how)
+    assert ipi.solve(mdp.with_costs(cost_at(2))).value == pytest.approx([40, 80])

@@ -53,3 +53,14 @@ def test_new_costs_share_the_transitions():
                 mdp.with_costs(given)
     ending = make(P / 2, costs, 1, substochastic=True).with_costs(new)
     assert_close(ipi.solve(ending).value, [*optimal_value(P, new, 0.5), 0])
+
+
+def test_new_costs_for_any_absent_pair_of_an_unstored_model_are_noticed():
+    def cost(s, a):
+        return np.where((s == 1) & (a == 1), np.inf, 1.0)
+
+    mdp = ipi.MDP.from_post_decision(lambda s, a: 0, np.eye(1, 10_000), cost, 0.5, n_actions=2, store=False)
+    with pytest.raises(ipi.ModelError, match="state 1, action 1: the model has no transitions"):
+        mdp.with_costs(np.ones((10_000, 2)))
+    with pytest.warns(ipi.InputWarning, match="state 1, action 1: the function gives a finite cost"):
+        mdp.with_costs(lambda s, a: 1.0)
