@@ -31,6 +31,8 @@ def policy_of(model: Model, given: Any) -> Policy:
             given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
         elif isinstance(given, Mapping) and not sp.issparse(given):
             given = _from_dict(spec, given)
+        elif isinstance(given, str):  # that action everywhere
+            given = np.full(spec.n_states, _named_actions(spec, [given], [0])[0])
         elif not sp.issparse(given):
             given = _from_sequence(spec, given)
         if given.ndim == 2:
@@ -95,6 +97,7 @@ def _from_sequence(spec: Spec, given: Any) -> np.ndarray:
     if isinstance(items, list | tuple) and not _are_numbers(spec, items):
         return _named_actions(spec, items, range(len(items)))
     numbers, actions = as_numbers(items, "policy"), Names.of_actions(spec)
+    numbers = np.full(spec.n_states, numbers) if numbers.ndim == 0 else numbers
     if numbers.ndim != 1:
         return numbers
     if spec.can_end and len(numbers) == spec.n_states:

@@ -9,7 +9,7 @@ import numpy as np
 from ipi_petsc.errors import OptionError, warn_of_input
 from ipi_petsc.model.expressions import evaluate, has_operators
 from ipi_petsc.model.frames import as_array, is_frame
-from ipi_petsc.model.labels import UNKNOWN, listed
+from ipi_petsc.model.labels import UNKNOWN, listed, plain
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.meaning import Names
 from ipi_petsc.model.points import written_by_axis
@@ -31,12 +31,19 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
         given = given.to_dict()  # a row of a table, with a coordinate for each axis
     elif is_frame(given) and given.ndim == 2 and "probability" in given.columns:
         given = column_of(given, "probability", spec, "start")
+    elif isinstance(given, np.ndarray) and not given.ndim:
+        given = plain(given[()])
     if isinstance(given, int | np.integer):
         chances[selector.numbered(np.array([given]))] = 1
-    elif isinstance(given, str):
+    elif _is_set_of_states(spec, given):
         chosen = selector.mask(given)
         chances[chosen] = 1 / max(chosen.sum(), 1)
     elif isinstance(given, Mapping) and set(given) != set(spec.state_space or ()):
+        axes = list(spec.state_space or ())
+        if any(key in axes and not Names.of_states(spec).knows(key) for key in given):
+            raise OptionError(
+                f"start has {', '.join(map(str, given))}, but a point needs just the axes {', '.join(axes)}"
+            )
         np.add.at(chances, selector.named(list(given)), as_numbers(list(given.values()), "start"))
     elif isinstance(given, list | np.ndarray) or hasattr(given, "to_numpy"):
         vector = np.asarray(in_order_of_states(given, spec, "start"), object if isinstance(given, list) else None)
@@ -54,6 +61,31 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
             f"start must be probabilities that sum to 1, but has sum {chances.sum():.9g} and least {chances.min():g}"
         )
     return chances / chances.sum()
+
+
+def _is_set_of_states(spec: Spec, given: Any) -> bool:
+    """A number for each state is a distribution, and a tuple is one point."""
+    if isinstance(given, str | range | set) or (
+        isinstance(given, frozenset) and not Names.of_states(spec).knows(given)
+    ):
+        return True
+    if not (isinstance(given, list | np.ndarray) or hasattr(given, "to_numpy")) or getattr(given, "ndim", 1) != 1:
+        return False
+    if getattr(getattr(given, "dtype", None), "kind", "O") == "f":
+        return False
+    items = given if isinstance(given, list) else listed(given)
+    if items and all(isinstance(item, bool | np.bool_) for item in items):
+        return True
+    if not all(isinstance(item, Real | np.bool_) for item in items):
+        return True
+    is_one_each = len(items) in (spec.n_states, spec.n_live_states)
+    are_whole = all(isinstance(item, int | np.integer) for item in items)
+    if are_whole and not is_one_each and len(items) == len(spec.state_space or ()) > 1:
+        point = tuple(map(plain, items))
+        if Names.of_states(spec).knows(point):
+            warn_of_input(f"start is read as the states with the numbers {list(point)}; for one point, give {point}")
+    may_be_chances = is_one_each and (len(set(items)) < len(items) or sum(items) == 1)
+    return are_whole and bool(items) and not may_be_chances
 
 
 class _Selector:

@@ -56,3 +56,11 @@ def test_labels_that_are_numbers():
 def test_bad_policies(policy, message):
     with pytest.raises(ipi.InputError, match=message):
         ipi.policy_chain(named(), policy)
+
+
+def test_one_action_is_taken_everywhere():
+    mdp = ipi.MDP([np.eye(2), np.eye(2)], [[1, 2], [3, 4]], 0.5, action_labels=["wait", "sell"])
+    for action in ("sell", 1):
+        assert ipi.evaluate_policy(mdp, action).value == pytest.approx([4, 8])
+    with pytest.raises(ipi.OptionError, match="the nearest is 'sell'"):
+        ipi.evaluate_policy(mdp, "sel")
