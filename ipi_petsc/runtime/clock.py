@@ -1,4 +1,4 @@
-"""A clock that stands still while a kernel is compiled or loaded, and the notices about compiling."""
+"""A clock that stands still during one-off work, such as compiling a kernel, and the notices about compiling."""
 
 import sys
 import threading

@@ -106,12 +106,6 @@ def index_width_error(count: str) -> ModelError:
     )
 
 
-@functools.cache
-def log_event(name: str) -> Any:
-    """A context manager that makes one of our passes a line in ``-log_view``."""
-    return petsc().Log.Event(name)
-
-
 @contextmanager
 def petsc_errors_explained(settings: str) -> Iterator[None]:
     """Turn a PETSc error into one message, and let an exception from a callback through as itself."""
@@ -123,6 +117,6 @@ def petsc_errors_explained(settings: str) -> Iterator[None]:
             cause = cause.__cause__
         if not isinstance(cause, petsc().Error):
             raise cause from None
-        lines = (re.sub(r"^\[\d+\] ?", "", line).strip() for line in str(cause).splitlines()[1:])
+        lines = (re.sub(r"^\[\d+\] ?|(?<=-)ipi\d+_", "", line).strip() for line in str(cause).splitlines()[1:])
         words = [line for line in lines if line and not re.search(r"\(\) (at|line) |https?://", line)]
         raise OptionError(f"PETSc refuses {settings}: {'. '.join(words[-2:]) or cause}") from error

@@ -1,6 +1,7 @@
 """What is written down of each step."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -28,11 +29,13 @@ class StepRecord:
     solver : str
         What evaluated the policy.
     sweeps : int
-        The Bellman sweeps that followed.
+        The Bellman sweeps beside its greedy step. The first step's include those that made the start.
     note : str
         What "auto" chose, and why.
     seconds, elapsed : float
         The time of this step with its greedy step, and that since the start of the solve.
+    matvecs : int or None
+        Its products with the policy's matrix; None in a solution that was saved without them.
 
     Examples
     --------
@@ -53,6 +56,12 @@ class StepRecord:
     note: str = ""
     seconds: float = 0.0
     elapsed: float = 0.0
+    matvecs: int | None = field(default=None, kw_only=True)
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        """The pickles of earlier releases lack ``matvecs``."""
+        for name, value in ({"matvecs": None} | state[1]).items():
+            setattr(self, name, value)
 
     def describe(self, with_note: bool = True) -> str:
         """The step as one line, which is what ``verbose=True`` prints.

@@ -4,6 +4,7 @@ import math
 from typing import Any
 
 from ipi_petsc.runtime.layout import GhostedVector
+from ipi_petsc.runtime.ledger import own_matvec
 from ipi_petsc.solver.linear.system import PolicySystem
 
 _DIVERGED_ITS = -3
@@ -35,7 +36,9 @@ class FusedRichardson:
             reason = ksp.callConvergenceTest(iteration, norm)
             if reason or iteration == ksp.max_it:
                 break
-            residual.update()
-            total, squares = comm.sum(*moves.advance(residual.local, self._weight * total, x.array, following.own))
+            with own_matvec():
+                residual.update()
+                sums = moves.advance(residual.local, self._weight * total, x.array, following.own)
+            total, squares = comm.sum(*sums)
             residual, following, norm = following, residual, math.sqrt(squares)
         ksp.setConvergedReason(reason or _DIVERGED_ITS)

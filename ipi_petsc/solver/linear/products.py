@@ -7,6 +7,7 @@ import numpy as np
 from ipi_petsc.model.transitions.moves import Moves
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
 from ipi_petsc.runtime.layout import GhostedVector, Layout
+from ipi_petsc.runtime.ledger import count_matvec
 
 
 class GatheredProduct:
@@ -20,6 +21,7 @@ class GatheredProduct:
         self._ghosted, self._moves = GhostedVector(layout) if layout.comm.size > 1 else None, moves
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        count_matvec()
         if self._ghosted:
             self._ghosted.own[:] = x.array_r
             self._ghosted.update()
@@ -41,6 +43,7 @@ class UnassembledProduct:
         self._rows = rows
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
+        count_matvec()
         own = local = x.array_r
         if self._ghosted:
             self._ghosted.own[:] = own if self._units is None else own * self._units

@@ -7,12 +7,13 @@ relative error d in one row moves it by at most 2d, relatively. Elimination with
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.kernels import wide
 from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.sparse import csr_array, identity_array
+from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import memory_bytes
-from ipi_petsc.runtime.petsc import log_event, petsc
+from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.runtime.stopping import StopRequest
 
 _QUANTUM = 20_000_000  # operations between two looks at the clock and the signals
@@ -62,7 +63,7 @@ def factored(moves: Any, exits: np.ndarray, stop: StopRequest, only_if_cheap: bo
 
 
 def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
-    n, moves = len(exits), sp.csr_matrix(moves[order][:, order])
+    n, moves = len(exits), csr_array(moves[order][:, order])
     fitting = -stop.comm.max(-memory_bytes())[0] / 4 / _BYTES_PER_ENTRY
     capacity = int(min(budget + moves.nnz, n * n / 2, _MOST_ENTRIES, fitting)) + n
     # Pages that are never written cost nothing.
@@ -77,7 +78,7 @@ def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, s
 
 
 def _nested_dissection(moves: Any) -> np.ndarray:
-    PETSc, pattern = petsc(), sp.csr_matrix(moves + moves.T + sp.identity(moves.shape[0]))
+    PETSc, pattern = petsc(), csr_array(moves + moves.T + identity_array(moves.shape[0]))
     pattern.sort_indices()
     arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
     matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, arrays, comm=PETSc.COMM_SELF)

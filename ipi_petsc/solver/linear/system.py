@@ -10,7 +10,9 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.moves import Moves
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.runtime.layout import with_ghosts
-from ipi_petsc.runtime.petsc import index_width_error, largest_index, log_event, petsc
+from ipi_petsc.runtime.ledger import log_event
+from ipi_petsc.runtime.petsc import index_width_error, largest_index, petsc
+from ipi_petsc.solver.linear.counting import count_products_of
 from ipi_petsc.solver.linear.products import GatheredProduct, UnassembledProduct
 
 Block = tuple[np.ndarray, np.ndarray, np.ndarray]
@@ -125,9 +127,10 @@ class PolicySystem:
             return
         if self._columns is None:
             self._columns = self._matrix_columns()
-        with log_event("MDPGather"), comm.failing_together():
-            self._gather(chosen, earlier)
-        self.matrix = self._aij_mat()
+        with log_event("MDPGather"):
+            with comm.failing_together():
+                self._gather(chosen, earlier)
+            self.matrix = self._aij_mat()
         if self.units is not None:
             self._rescale(self.units if self.order is None else self.units[self.order])
         self.n_entries = int(comm.sum(int(self._own[0][-1]) + int(self._ghost[0][-1]))[0])
@@ -168,8 +171,10 @@ class PolicySystem:
 
     def _aij_mat(self) -> Any:
         comm, size = self.model.comm, (self._n_own, self.model.n_states)
-        blocks = (self.own_block, _trimmed(self._ghost)) if comm.size > 1 else self.own_block
-        return petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
+        blocks = (self.own_block, self.ghost_block) if comm.size > 1 else self.own_block
+        matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
+        count_products_of(matrix)
+        return matrix
 
     def _python_mat(self) -> Any:
         size = self._n_own, self.model.n_states
@@ -189,6 +194,11 @@ class PolicySystem:
     def own_block(self) -> Block:
         """The CSR arrays of this rank's diagonal block."""
         return _trimmed(self._own)
+
+    @property
+    def ghost_block(self) -> Block:
+        """Those of its entries in the other ranks' columns."""
+        return _trimmed(self._ghost)
 
     def to_matrix_order(self, vector: np.ndarray) -> np.ndarray:
         vector = vector if self.units is None else vector / self.units

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.incomplete_lu import Triangle, factor, substitute
-from ipi_petsc.runtime.petsc import log_event
+from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.solver.linear.system import PolicySystem
 
 _SINGLE_PRECISION_FROM = 1e-6  # the killing rate; below it, rounding the chances would change the smallest pivots

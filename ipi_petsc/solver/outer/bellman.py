@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_petsc.model.model import Model, Size
 from ipi_petsc.model.transitions.interface import GreedyStep, Transitions
-from ipi_petsc.runtime.petsc import log_event
+from ipi_petsc.runtime.ledger import count_sweep, log_event, own_matvec
 from ipi_petsc.solver.outer.iterate import Iterate
 
 _SKIP_FROM_ROW_LENGTH = 4.5  # on shorter rows, keeping a bound costs about as much as reading the row
@@ -48,7 +48,9 @@ class Bellman:
     def apply_policy(self, counts_changes: bool = True) -> None:
         """Find TπV in the place of TV, for the policy as it is."""
         iterate = self.iterate
-        continuation = iterate.transitions.rows_of(iterate.policy).continuation(self._discount, iterate.fetch_ghosts())
+        rows = iterate.transitions.rows_of(iterate.policy)
+        with own_matvec():
+            continuation = rows.continuation(self._discount, iterate.fetch_ghosts())
         np.add(iterate.costs(), continuation, out=iterate.best_q)
         iterate.take_stock(0, counts_changes)
 
@@ -62,6 +64,7 @@ class Bellman:
         result = iterate.local.copy() if jacobi else iterate.local
         for index in range(count):
             value = iterate.fetch_ghosts()
+            count_sweep()
             with log_event("MDPSweep"):
                 iterate.swept_transitions().sweep(self._discount, value, iterate.policy, index % 2 == 1, result)
             if jacobi:

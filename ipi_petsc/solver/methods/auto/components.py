@@ -8,7 +8,7 @@ from ipi_petsc.graph.components import Components, has_large_own_component
 from ipi_petsc.graph.decomposition import Decomposer, Descent, Part
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.stored import StoredRows
-from ipi_petsc.runtime.petsc import log_event
+from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.solver.outer.stage import Stage
 
 _FEWEST_STATES = 1000  # on fewer, the steps of the whole model take no longer

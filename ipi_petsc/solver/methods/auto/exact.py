@@ -5,7 +5,7 @@ import numpy as np
 from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, TOO_COSTLY, SearchSpace, search_space
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
-from ipi_petsc.runtime.petsc import log_event
+from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.solver.outer.stage import Stage
 
 _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
