@@ -54,6 +54,7 @@ def solve(
     ksp_type: str | None = None,
     pc_type: str | None = None,
     alpha: float | str | Callable[[int, float], float] | None = None,
+    forcing_norm: float | str | None = None,
     nu: float | None = None,
     omega: float | None = None,
     batch_size: int | None = None,
@@ -122,6 +123,8 @@ def solve(
     alpha : float, str or callable, optional
         "ipi" solves (I - γPπ)θ = gπ until ‖gπ - (I - γPπ)θ‖∞ ≤ α ‖gπ - (I - γPπ)V‖∞. This α is a number (0.1),
         "decreasing", "adaptive", "guaranteed", or a function of (step, residual).
+    forcing_norm : {"inf", 2}, optional
+        The norm of that rule. The paper's is "inf", the default, and madupite's is 2.
     nu, omega : float, optional
         Richardson's ν, and SOR's ω.
     batch_size, restart : int, optional

@@ -31,6 +31,7 @@ def warm_up() -> None:
         solve(gallery.grid(6), "auto", reorder=True, max_iter=3)
         for discount in (0.999, 1 - 1e-7):  # factors in single and in double precision
             solve(gallery.tandem(30, discount=discount), "auto", reuse_pc=True, max_iter=2)
+        solve(small, "ipi", max_iter=1)
     coarsened(model_of(small))
 
 

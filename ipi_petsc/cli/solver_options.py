@@ -9,12 +9,17 @@ from ipi_petsc.cli.user_code import function_named
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.values import Parser, flag, real, whole, word
-from ipi_petsc.solver.settings import PARSERS
+from ipi_petsc.solver.settings import PARSERS, forcing
 
 
 def function(text: str) -> Any:
     """MODULE:FUNCTION"""
     return function_named(word(text), "callback")
+
+
+def forcing_or_function(text: str) -> Any:
+    """a number, or decreasing, adaptive or guaranteed, or FILE.py:FUNCTION"""
+    return function_named(text, "alpha") if ":" in text or text.endswith(".py") else forcing(text)
 
 
 def thread_count(text: str) -> int | str:
@@ -24,7 +29,8 @@ def thread_count(text: str) -> int | str:
 
 _MADUPITE_NAMES = {"atol": "atol_pi", "max_iter": "max_iter_pi", "max_inner_iter": "max_iter_ksp"}
 # Those that describe a method, and so can vary in a comparison.
-METHOD_OPTIONS = {_MADUPITE_NAMES.get(name, name): parse for name, parse in PARSERS.items()} | {"initial_value": word}
+METHOD_OPTIONS = {_MADUPITE_NAMES.get(name, name): parse for name, parse in PARSERS.items()}
+METHOD_OPTIONS |= {"alpha": forcing_or_function, "initial_value": word}
 RUN_OPTIONS: dict[str, Parser] = {
     "time_limit": real,
     "verbose": flag,

@@ -23,6 +23,7 @@ METHODS_OF_KEYWORD = {
     "ksp_type": ("ipi",),
     "pc_type": ("ipi",),
     "alpha": ("ipi",),
+    "forcing_norm": ("ipi",),
     "nu": ("ipi",),
     "omega": ("ipi",),
     "batch_size": ("ipi",),
@@ -41,15 +42,21 @@ TYPES_OF_KEYWORD = {
 _NOT_FOR_A_HORIZON = ("initial_value", "checkpoint", "resume", "shift", "sweeps")
 
 
-def _forcing(text: str) -> float | str:
+def forcing(text: str) -> float | str:
     """a number, or decreasing, adaptive or guaranteed"""
     return text if text in SEQUENCES else real(text)
+
+
+def _norm(text: str) -> float:
+    """2 or inf"""
+    return real(text)
 
 
 # How a preset or a command writes the keywords that describe a method.
 PARSERS: dict[str, Parser] = {
     **dict.fromkeys(("method", "ksp_type", "pc_type"), word),
-    "alpha": _forcing,
+    "alpha": forcing,
+    "forcing_norm": _norm,
     **dict.fromkeys(("atol", "rtol", "nu", "omega", "vi_alpha"), real),
     **dict.fromkeys(("max_iter", "max_inner_iter", "batch_size", "restart", "opi_steps", "sweeps"), whole),
     **dict.fromkeys(("skipping", "shift", "reorder", "reuse_pc"), flag),
@@ -97,6 +104,7 @@ class Settings:
     ksp_type: str | None = None
     pc_type: str | None = None
     alpha: float | str | Callable[[int, float], float] | None = None
+    forcing_norm: float | str | None = None
     nu: float | None = None
     omega: float | None = None
     batch_size: int | None = None
@@ -217,6 +225,11 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
         ("atol time_limit checkpoint_every", lambda v: _is_real(v) and v >= 0, "a number of at least 0"),
         ("rtol", lambda v: _is_real(v) and 0 <= v < 1, "a number in [0, 1)"),
         ("nu vi_alpha", lambda v: _is_real(v) and 0 < v < math.inf, "a positive number"),
+        (
+            "forcing_norm",
+            lambda v: v == "inf" if isinstance(v, str) else _is_real(v) and v in (2, math.inf),
+            '2 or "inf"',
+        ),
         ("omega", lambda v: _is_real(v) and 0 < v < 2, "a number in (0, 2)"),
         ("max_iter sweeps horizon", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0"),
         (

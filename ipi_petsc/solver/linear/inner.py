@@ -1,16 +1,19 @@
 """A KSP on the policy system, stopped by the forcing rule."""
 
+import functools
 import math
 from collections.abc import Callable
+from contextlib import closing
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.errors import OptionError
+from ipi_petsc.runtime.ledger import Phase
 from ipi_petsc.runtime.options import Options, OptionScope, nearest_name
 from ipi_petsc.runtime.petsc import petsc, petsc_errors_explained
 from ipi_petsc.runtime.values import is_switched_on
-from ipi_petsc.solver.linear.forcing import ForcingTest
+from ipi_petsc.solver.linear.forcing import BLOW_UP, ForcingTest
 from ipi_petsc.solver.linear.fused_richardson import FusedRichardson
 from ipi_petsc.solver.linear.preconditioners import ConstantShift, MiniBatch
 from ipi_petsc.solver.linear.steepest_descent import SteepestDescent
@@ -78,6 +81,19 @@ def refuse_unknown_types(ksp_type: str | None, pc_type: str | None) -> None:
             trial.destroy()
 
 
+def refuse_bad_values(ksp_type: str, pc_type: str, given: Options) -> None:
+    """Those that PETSc finds on reading the options, before it has a matrix. No code of the user's is run."""
+    PETSc, options = petsc(), _in_petscs_terms(ksp_type, pc_type, given)
+    kept = {name: value for name, value in options.items() if not name.endswith("_python_type")}
+    ksp = PETSc.KSP().create(PETSc.COMM_SELF)
+    with closing(OptionScope(kept)) as scope, petsc_errors_explained(f"ksp_type {ksp_type} with pc_type {pc_type}"):
+        try:
+            ksp.setOptionsPrefix(scope.prefix)
+            ksp.setFromOptions()
+        finally:
+            ksp.destroy()
+
+
 class InnerSolver:
     """Solves (I - γPπ)δ = b from δ = 0. With b = TV - V, V + δ is the paper's θ, with less rounding. Collective."""
 
@@ -92,9 +108,14 @@ class InnerSolver:
         lazy: bool = False,
         may_keep_pc: bool = False,
         own_pc: object = None,
+        in_two_norm: bool = False,
     ) -> None:
-        """``own_pc`` is the context of a Python-type PC that the caller keeps up to date, and ``pc_type`` its name."""
+        """``own_pc`` is the context of a Python-type PC that the caller keeps up to date, and ``pc_type`` its name.
+
+        With ``in_two_norm`` the targets are for the residual's 2-norm.
+        """
         self._own_pc = own_pc
+        self._rule = "||r||_2 <= alpha ||r_0||_2" if in_two_norm else "||r||_inf <= alpha ||r_0||_inf"
         self._workspace, self._system = workspace, workspace.system
         self._ksp_type, self._pc_type, self._batch_size = ksp_type, pc_type, batch_size or DEFAULT_BATCH_SIZE
         self.name = ksp_type if pc_type == "none" else f"{ksp_type}+{pc_type}"
@@ -107,10 +128,12 @@ class InnerSolver:
         is_self_contained = pc_type in _SELF_CONTAINED_PCS and not has_inner_types
         self._pc_needs_its_matrix = (may_keep_pc or self._always_keeps_pc) and not is_self_contained
         self._scope = OptionScope(options)
+        self._is_viewed = options.get("ksp_view") in ("", "ascii", "::ascii_info_detail")  # on standard output
+        self._alpha: float | None = None
         self._is_spoilt = False  # whether the KSP's work vectors hold what would disturb the next solve
         self._ksp: Any = None
         self._x, self._b = self._system.new_vector(), self._system.new_vector()
-        self.test = ForcingTest(self._system, workspace.stop, lazy)
+        self.test = ForcingTest(self._system, workspace.stop, lazy, in_two_norm)
         may_fuse = ksp_type == "richardson" and pc_type in ("shift", "none") and self._system.is_only_moves
         self._fused = FusedRichardson(self._system, pc_type == "shift") if may_fuse else None
         self.test.holds_solution = may_fuse or ksp_type in _HOLD_SOLUTION
@@ -160,11 +183,13 @@ class InnerSolver:
         keep_pc: bool = False,
         observer: Callable[[int, np.ndarray, np.ndarray], Any] | None = None,
         gives_up: bool = False,
+        alpha: float | None = None,
     ) -> InnerResult:
-        """Iterate until ‖rhs - (I - γPπ)δ‖∞ ≤ target.
+        """Iterate until ‖rhs - (I - γPπ)δ‖ ≤ target. ``rhs_norm``, like the result's norm, is the ∞-norm.
 
         ``keep_pc`` keeps the preconditioner of an earlier policy. ``observer`` sees each iteration, δ and residual.
         With ``gives_up`` it ends as soon as its rate shows that ``max_iter`` will not do.
+        ``alpha``, the share of the first residual that the target is, serves only for ``-ksp_view``.
         """
         test, system = self.test, self._system
         # Squares must neither overflow nor meet PETSc's absolute thresholds. A power of two changes no digit.
@@ -177,34 +202,50 @@ class InnerSolver:
 
         test.deadline = max_iter if gives_up else None
         test.observer = None if observer is None else lambda iteration: observer(iteration, *unscaled())
-        status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc)
+        self._alpha = alpha if alpha is not None and 0 <= alpha < 1 else None  # PETSc takes no other
+        run = functools.partial(self._run, rhs_norm / scale, target / scale, max_iter, keep_pc)
+        status = run()
+        # The iterates were not kept, which would slow every solve; but the same solve passes them again.
+        if not math.isfinite(test.norm) and not test.knows_best:
+            status = run(finds_best=True)
         if not math.isfinite(test.norm) and test.best_call:
-            # The iterates were not kept, which would slow every solve; but the same solve passes them again.
-            status = self._run(rhs_norm / scale, target / scale, max_iter, keep_pc, test.best_call)
+            status = run(last_call=test.best_call)
         if status == "nan" and self._ksp_type == "richardson":  # it divides by nothing, so it has overflowed
             status = "diverged"
         correction, residual = unscaled()
         return InnerResult(correction, residual, test.norm * scale, self._ksp.getIterationNumber(), status)
 
-    def _run(self, rhs_norm: float, target: float, max_iter: int, keep_pc: bool, last_call: int | None = None) -> str:
+    def _run(
+        self,
+        rhs_norm: float,
+        target: float,
+        max_iter: int,
+        keep_pc: bool,
+        last_call: int | None = None,
+        finds_best: bool = False,
+    ) -> str:
         """Leave the outcome in ``test``, and return its status."""
         test = self.test
-        test.start(rhs_norm, target, last_call)
+        test.start(rhs_norm, target, last_call, finds_best)
         self._x.zeroEntries()
         # Eisenstat's preconditioner transforms the right-hand side in place.
         test.rhs.copy(self._b)
         with petsc_errors_explained(f"ksp_type {self._ksp_type} with pc_type {self._pc_type}"):
-            ksp = self._prepared(keep_pc or self._always_keeps_pc)
-            ksp.setTolerances(max_it=max_iter)
-            ksp.setUp()
+            with Phase("preconditioner"):
+                ksp = self._prepared(keep_pc or self._always_keeps_pc)
+                ksp.setTolerances(rtol=self._alpha, divtol=BLOW_UP, max_it=max_iter)
+                ksp.setUp()
             is_true_norm = self._ksp_type in _PYTHON_KSPS or ksp.getNormType() == petsc().KSP.NormType.UNPRECONDITIONED
             test.carries_two_norm = self._ksp_type in _CARRY_TWO_NORM and is_true_norm
-            ksp.solve(self._b, self._x)
+            with Phase("inner_solves"):
+                ksp.solve(self._b, self._x)
+        if self._is_viewed and self._alpha is not None:
+            line = f"  convergence test: the forcing rule {self._rule} on the true residual, alpha = {self._alpha:g}"
+            petsc().Sys.Print(line, comm=self._system.model.comm.petsc)
         status = test.verdict or _status_of(ksp.getConvergedReason())
         if test.verdict not in ("converged", "breakdown"):
             # Also where the KSP never called the test, or ended by a criterion of its own.
-            self._x.copy(test.iterate)
-            if test.measure() <= target:
+            if test.is_met_by(self._x):
                 status = "converged"
             elif status != "breakdown" and not math.isfinite(test.norm):
                 status = "nan"

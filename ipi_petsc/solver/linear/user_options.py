@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import closing, contextmanager, nullcontext
+from contextvars import ContextVar
 from dataclasses import fields
 
 from ipi_petsc.errors import OptionError, warn_of_input
@@ -21,6 +22,17 @@ _NEED_SYMMETRY = (
 )  # fmt: skip
 _OVERWRITE_THE_MATRIX = ("ksp_diagonal_scale", "pc_factor_in_place")
 _OVERRULED = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_convergence_test")
+_unused: ContextVar[dict[str, str] | None] = ContextVar("unused_options", default=None)
+
+
+@contextmanager
+def collecting_unused_options() -> Iterator[dict[str, str]]:
+    """By name, the warning about each option that a solve in this block has not used."""
+    token = _unused.set(unused := dict[str, str]())
+    try:
+        yield unused
+    finally:
+        _unused.reset(token)
 
 
 def asks_for_ksp(options: Options) -> bool:
@@ -42,6 +54,7 @@ def users_solver(workspace: Workspace, settings: Settings) -> InnerSolver:
         settings.pc_type or pc_type,
         batch_size=settings.batch_size,
         may_keep_pc=bool(settings.reuse_pc),
+        in_two_norm=settings.forcing_norm == 2,
     )
 
 
@@ -83,4 +96,7 @@ def workspace_for(model: Model, settings: Settings, inherited: Options, stop: St
                 if nearest == name
                 else f"the nearest known name is -{nearest}"
             )
-            warn(f"the option -{name} was not used; {hint}")
+            message = f"the option -{name} was not used; {hint}"
+            if (unused := _unused.get()) is not None:
+                unused[name] = message
+            warn(message)

@@ -76,9 +76,10 @@ class InexactStep:
             record.alpha = 0.0 if self._is_exact else self._forcing(record.iteration, iterate.residual)
         keeps_pc = self._assemble()
 
-        target = (_EXACT if self._is_exact else record.alpha) * assessment.excess
+        alpha = _EXACT if self._is_exact else record.alpha
+        target = alpha * self._norm_of_rule(assessment)
         cap = self._settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
-        result = self._inner.solve(assessment.rhs, assessment.excess, target, cap, keeps_pc)
+        result = self._inner.solve(assessment.rhs, assessment.excess, target, cap, keeps_pc, alpha=alpha)
         record.solver, record.inner_iterations = self._inner.name, result.iterations
         record.inner_residual, record.inner_status = result.norm, result.status
 
@@ -93,6 +94,12 @@ class InexactStep:
             while record.sweeps < wanted and not self._stage.stop.poll():
                 self._stage.bellman.sweep(1, jacobi=True)
                 record.sweeps += 1
+
+    def _norm_of_rule(self, assessment: Assessment) -> float:
+        if self._settings.forcing_norm != 2 or not assessment.excess:
+            return assessment.excess
+        scaled = assessment.rhs / assessment.excess  # so that no square overflows
+        return assessment.excess * math.sqrt(self._iterate.comm.sum(scaled @ scaled)[0])
 
     def _assemble(self) -> bool:
         """Return whether the preconditioner of an earlier policy is to serve again."""

@@ -21,3 +21,12 @@ def test_inner_solve_stops_at_the_first_iterate_that_meets_the_rule(ksp_type, pc
     history = ipi.evaluate_policy(mdp, first.policy, keep_iterates=True, atol=1e-5, **settings).history
     meets = [np.abs(b - A @ record.value).max() <= 1e-3 * first.residual for record in history]
     assert history[meets.index(True)].iteration == first.inner_iterations
+
+
+@pytest.mark.parametrize("ksp_type", ["richardson", "gmres", "bcgs", "tfqmr"])
+def test_the_rule_in_the_2_norm(ksp_type):
+    mdp, steps = ipi.gallery.tandem(31, discount=0.9), []
+    ipi.solve(mdp, ksp_type=ksp_type, alpha=1e-3, forcing_norm=2, callback=steps.append)
+    history = ipi.evaluate_policy(mdp, steps[0].policy, ksp_type=ksp_type, atol=1e-7).history
+    first = next(record for record in history if record.residual_2 <= 1e-3 * history[0].residual_2)
+    assert first.iteration == steps[0].inner_iterations

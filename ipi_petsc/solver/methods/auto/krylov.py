@@ -134,7 +134,8 @@ class Krylov:
         inner = self._prepared(builds_pc)
         ladder, rung = self._ladder, self._ladder.rung
         cap = min(ladder.allowance(_digits(norm, target), keeps_pc), most)
-        result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=ladder.may_give_up and not keeps_pc)
+        gives_up = ladder.may_give_up and not keeps_pc
+        result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=gives_up, alpha=target / norm)
         gathering = _GATHERING * self._system.n_entries * self._system.is_assembled
         self.work += rung.iteration * result.iterations + builds_pc * rung.setup + gathering
         ladder.observe(result.iterations, _digits(norm, result.norm), builds_pc)
