@@ -15,6 +15,7 @@ from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
+from ipi_petsc.runtime.ledger import keeping_ledger
 from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
@@ -138,7 +139,7 @@ def solve(
     skipping, shift, reorder, reuse_pc : bool, optional
         Switch an acceleration on or off.
     sweeps : int, optional
-        Bellman sweeps after each step.
+        Bellman sweeps after each step. 0 also forbids the rescue of a named method that has stalled.
     checkpoint, resume : str or path, optional
         A file to keep V in, and one to start from.
     checkpoint_every : float, optional
@@ -178,7 +179,12 @@ def solve(
     stop = StopRequest(model.comm, settings.time_limit)
     solution = None
     try:
-        with stop.deferring_signals(), out_of_memory_explained(), using_threads(settings.threads) as pool:
+        with (
+            stop.deferring_signals(),
+            out_of_memory_explained(),
+            using_threads(settings.threads) as pool,
+            keeping_ledger(),
+        ):
             question = PlainQuestion(model, settings)
             found, run = answer(question.form.model, question.settings, inherited, stop, started)
             solution = solution_of(question.lifted(found), run, model, pool)

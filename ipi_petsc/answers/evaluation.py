@@ -16,6 +16,7 @@ from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
+from ipi_petsc.runtime.ledger import keeping_ledger
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
@@ -42,7 +43,7 @@ class Evaluation:
         The policy's value in each state; for the average, a bias.
     gain : ndarray or None
         For the average, that of each state.
-    converged, status, residual
+    converged, status, residual, aid
         As in a `Solution`.
     iterations : int
         Of the inner solver. A step that needs none counts as one.
@@ -62,6 +63,7 @@ class Evaluation:
     iterations: int
     history: list[InnerRecord] = field(repr=False)
     gain: np.ndarray | None = field(default=None, repr=False)
+    aid: dict[str, Any] | None = None
 
 
 @allowing_underflow
@@ -148,6 +150,7 @@ def _discounted(
     with (
         stop.deferring_signals(),
         using_threads(settings.threads),
+        keeping_ledger(),
         workspace_for(chain, settings, inherited, stop) as workspace,
         Stage(chain, settings, Tolerance(settings.atol, settings.rtol), workspace) as stage,
     ):
@@ -175,7 +178,7 @@ def _under_criterion(
     settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
     if settings.method == "ipi":
         settings.max_inner_iter = settings.max_inner_iter or DEFAULT_MAX_ITER
-    with stop.deferring_signals(), using_threads(settings.threads):
+    with stop.deferring_signals(), using_threads(settings.threads), keeping_ledger():
         found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
     found = question.lifted(found)
     comm, converged = chain.comm, found.ending.converged
@@ -186,6 +189,5 @@ def _under_criterion(
         InnerRecord(count, step.residual, np.nan, step.elapsed) for count, step in zip(done, run.history, strict=False)
     ]
     gain = comm.concatenate(found.more["gain"]) if "gain" in found.more else None
-    return Evaluation(
-        comm.concatenate(found.value), converged, found.ending.status, found.residual, done[-1], history, gain
-    )
+    value, aid = comm.concatenate(found.value), run.aid.report(run.history)
+    return Evaluation(value, converged, found.ending.status, found.residual, done[-1], history, gain, aid)

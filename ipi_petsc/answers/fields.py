@@ -1,7 +1,8 @@
 """The data of a solution. ``Solution`` documents it, and adds the methods, which the files between the two serve."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -51,6 +52,10 @@ class SolutionFields:
     monotone: str | None = None
     hint: str | None = None
     action_space: StateSpace | None = None
+    matvecs: int | None = None
+    sweeps: int = 0
+    timings: dict[str, float] = field(default_factory=dict)
+    aid: dict[str, Any] | None = None
 
 
 def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:

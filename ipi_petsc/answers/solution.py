@@ -21,13 +21,15 @@ from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.notebook import html_table
 from ipi_petsc.runtime.thread_pool import ThreadPool
 from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.outer.aid import describe_aid
+from ipi_petsc.solver.outer.endings import missed_steps
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
 
 _SHOWN_STATES = 10
 _SCALARS = (
     "converged", "status", "reason", "residual", "error_bound", "atol", "method", "seconds", "discount", "maximize",
-    "criterion", "horizon", "monotone",
+    "criterion", "horizon", "monotone", "matvecs", "sweeps", "timings", "aid",
 )  # fmt: skip
 
 
@@ -64,7 +66,16 @@ class Solution(SolutionFields):
     history : list of StepRecord
         The outer steps.
     method, seconds
-        The method, and the time that it took without compiling.
+        The method, and the time that it took without compiling and other one-off work.
+    matvecs, sweeps : int
+        The products with a policy's matrix or its transpose, and the Bellman sweeps beside the greedy steps. Those of
+        a proof are left out. ``matvecs`` is None in a solution that was saved without it.
+    timings : dict
+        ``seconds`` by phase: "greedy", "assembly", "preconditioner", "inner_solves", "forcing_test", "sweeps",
+        "proof" and "other".
+    aid : dict or None
+        None if a named method ran as printed to the end. Otherwise its "kind" is "refined" or "rescued", "step" and
+        "residual" say where the method itself stood, and "cause" says what happened.
     criterion, target, avoid, horizon, discount, maximize
         The question. Sets of states are masks. Of several discount factors it is the greatest, and in continuous time
         that for a unit of time.
@@ -93,6 +104,9 @@ class Solution(SolutionFields):
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_model": None}
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(_counts_in(state["history"]) | state)
+
     @property
     def iterations(self) -> int:
         """The number of outer steps."""
@@ -102,6 +116,11 @@ class Solution(SolutionFields):
     def inner_iterations(self) -> int:
         """Those of the inner solver, in all steps together."""
         return sum(record.inner_iterations for record in self.history)
+
+    @property
+    def missed(self) -> int:
+        """The number of inner solves that ended before they met the forcing rule."""
+        return len(missed_steps(self.history))
 
     def labelled_policy(self, stage: int | None = None) -> dict[Any, Any]:
         """The policy by name.
@@ -207,7 +226,7 @@ class Solution(SolutionFields):
         >>> ipi.solve(ipi.gallery.forest(), "pi").stats()["iterations"]
         2
         """
-        scalars = {name: getattr(self, name) for name in (*_SCALARS, "iterations", "inner_iterations")}
+        scalars = {name: getattr(self, name) for name in (*_SCALARS, "iterations", "inner_iterations", "missed")}
         return scalars | {"history": [dataclasses.asdict(record) for record in self.history]}
 
     def gathered(self) -> "Solution":
@@ -259,6 +278,7 @@ class Solution(SolutionFields):
     def __repr__(self) -> str:
         return (
             f"<Solution: {self.status} after {self.iterations} steps of {self.method}, "
+            f"{self.aid['kind'] + ', ' if self.aid else ''}"
             f"error at most {self.error_bound:.1e}{f' if monotone in {self.monotone}' if self.monotone else ''}"
             f"{f'; {self.hint}' if self.hint else ''}>"
         )
@@ -281,12 +301,13 @@ def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solu
     """``model`` is the user's own model, which the run's may be another form of. Collective."""
     settings, promise = run.settings, run.model.transitions.promise
     caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
+    aid = run.aid.report(run.history)
     solution = Solution(
         found.value,
         found.policy,
         converged=found.ending.converged,
         status=found.ending.status,
-        reason=found.ending.reason + (caveat if promise else ""),
+        reason=found.ending.reason + (f"; {describe_aid(aid)}" if aid else "") + (caveat if promise else ""),
         residual=found.residual,
         error_bound=found.error_bound,
         atol=found.atol,
@@ -306,12 +327,16 @@ def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solu
         state_space=model.spec.state_space,
         action_space=model.spec.action_space,
         monotone=promise,
+        aid=aid,
         _model=weakref.ref(model),
         **found.more,  # type: ignore[arg-type]
     )
     if settings.gather and model.comm.size > 1:
         solution = dataclasses.replace(solution.gathered(), _comm=model.comm)
     solution.seconds = now() - run.started
+    # Rank 0 takes part in all the work, and does some of it alone.
+    solution.matvecs, solution.sweeps = model.comm.allgather((run.ledger.matvecs, run.ledger.sweeps))[0]
+    solution.timings = run.ledger.timings(solution.seconds)
     if gain := pool.missed_gain(solution.seconds):
         solution.hint = f'threads="all" (-threads all) would make this solve up to {gain:.1f} times as fast'
     return solution
@@ -340,11 +365,18 @@ def load_solution(path: FilePath) -> Solution:
     with damage_reported(path, "an ipi_petsc solution"):
         if arrays["value"].shape != arrays["policy"].shape:
             raise FormatError(f"{path} is damaged: its value and policy differ in length")
+        history = [StepRecord(**record) for record in facts["history"]]
         others: dict[str, Any] = {name: arrays[name] for name in ARRAYS[2:] if name in arrays}
+        scalars = _counts_in(history) | {name: facts[name] for name in _SCALARS if name in facts}
         return Solution(
             arrays["value"],
             arrays["policy"],
-            history=[StepRecord(**record) for record in facts["history"]],
+            history=history,
             states=range(len(arrays["value"])),
-            **{name: facts[name] for name in _SCALARS if name in facts} | others | restored_names(facts, arrays),
+            **scalars | others | restored_names(facts, arrays),
         )
+
+
+def _counts_in(history: list[StepRecord]) -> dict[str, Any]:
+    """What can be known of them for a solution of an earlier release."""
+    return {"sweeps": sum(record.sweeps for record in history), "timings": {}}

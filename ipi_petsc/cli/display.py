@@ -12,6 +12,7 @@ from ipi_petsc.answers.writing import table_for_files
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.progress import progress_going_to
 from ipi_petsc.runtime.terminal import aligned, table
+from ipi_petsc.solver.outer.aid import describe_aid
 from ipi_petsc.solver.outer.endings import inner_remark
 from ipi_petsc.solver.records import StepRecord
 
@@ -51,6 +52,13 @@ def progress_display(is_live: bool) -> Iterator[Callable[[StepRecord], None]]:
         yield print_line
 
 
+def _shares(timings: dict[str, float]) -> str:
+    """The phases that took a twentieth of the time or more, the longest first."""
+    total = sum(timings.values())
+    longest = [phase for phase in sorted(timings, key=lambda phase: -timings[phase]) if timings[phase] > total / 20]
+    return ", ".join(f"{phase.replace('_', ' ')} {timings[phase] / total:.0%}" for phase in longest)
+
+
 def print_summary(
     model: str,
     solution: Solution,
@@ -74,6 +82,9 @@ def print_summary(
         "method": solution.method + f" ({', '.join(solvers)})" * bool(solvers) + f" on {ranks} ranks" * (ranks > 1),
         "outcome": "converged" if solution.converged else f"NOT converged ({solution.status})",
         "iterations": f"{solution.iterations:,} outer, {solution.inner_iterations:,} inner{missed}",
+        "aid": solution.aid and describe_aid(solution.aid),
+        "work": f"{solution.matvecs:,} products with a policy's matrix"
+        + f", {solution.sweeps:,} sweeps" * bool(solution.sweeps),
         "residual": f"{solution.residual:.2e}, so the error is at most {solution.error_bound:.2e}",
         "promise": solution.monotone
         and f"that bound holds if the best action never falls as {solution.monotone} rises",
@@ -81,6 +92,7 @@ def print_summary(
         name: spread,
         "initial state": ", ".join(f"{numbers[state]:.12g}" for state in starts) or None,
         "time": f"{solution.seconds:.3f} s to solve, {build_seconds:.3f} s to get the model",
+        "of the solve": None if solution.method == "auto" else _shares(solution.timings),
         "hint": solution.hint,
         "written": ", ".join(written) or None,
     }

@@ -1,4 +1,4 @@
-"""Stopping all ranks at the same point on a signal or at the time limit."""
+"""Stopping all ranks at the same point on a signal or at one of the user's limits."""
 
 import math
 import os
@@ -12,7 +12,7 @@ from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.signals import STOP_SIGNALS, Interception, raise_again
 
-_TIME_LIMIT = 1  # no signal that we catch has this number
+_LIMIT = 1  # no signal that we catch has this number
 _GRACE = 0.2  # seconds, within which a pass is left to finish
 _running: ContextVar["StopRequest | None"] = ContextVar("running", default=None)
 os.register_at_fork(after_in_child=lambda: _running.set(None))
@@ -30,6 +30,12 @@ class StopRequest:
         self._deadline = now() + (math.inf if time_limit is None else time_limit)
         self._caught = 0
         self._agreed = 0
+        self.request: tuple[str, str] | None = None  # a status and its reason
+
+    def make(self, status: str, reason: str) -> None:
+        """For a limit that all ranks see at once, so that it ends every later phase too. The first cause stands."""
+        if not self._agreed:
+            self._agreed, self.request = _LIMIT, (status, reason)
 
     def poll(self) -> bool:
         """Collective."""
@@ -39,7 +45,7 @@ class StopRequest:
 
     def cause_here(self) -> int:
         """Why this rank would stop, without asking the others; 0 if it would not."""
-        return self._agreed or self._caught or (_TIME_LIMIT if now() > self._deadline else 0)
+        return self._agreed or self._caught or (_LIMIT if now() > self._deadline else 0)
 
     def check(self) -> None:
         """Collective."""
@@ -57,7 +63,7 @@ class StopRequest:
 
     @property
     def signal_name(self) -> str | None:
-        return signal.Signals(self._agreed).name if self._agreed > _TIME_LIMIT else None
+        return signal.Signals(self._agreed).name if self._agreed > _LIMIT else None
 
     @contextmanager
     def deferring_signals(self) -> Iterator[None]:

@@ -16,13 +16,15 @@ from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import as_the_user_set_it
+from ipi_petsc.runtime.ledger import current_ledger, proving
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.solver.linear.workspace import Workspace
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.methods.steps import Accelerated, InexactStep, OptimisticStep, ValueIteration
+from ipi_petsc.solver.outer.aid import Aid
 from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
-from ipi_petsc.solver.outer.endings import Ending
+from ipi_petsc.solver.outer.endings import BY_CALLBACK, Ending
 from ipi_petsc.solver.outer.iterate import Snapshot
 from ipi_petsc.solver.outer.loop import LoopResult, Step, outer_loop
 from ipi_petsc.solver.outer.stage import Stage
@@ -34,6 +36,7 @@ from ipi_petsc.solver.settings import Settings
 Lift = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _HELPER_SETTINGS = Settings(method="auto", max_iter=1000)
+_LEAST_HELPER_STEPS = 50  # a proof may need more steps than the solve, whose max_iter it otherwise obeys
 _STEPS: dict[str | None, Callable[[Stage], Step]] = {
     "vi": ValueIteration,
     "opi": OptimisticStep,
@@ -67,20 +70,25 @@ class Run:
         self.model, self.settings, self.stop, self.started = workspace.model, settings, workspace.stop, started
         self._workspace, self._question = workspace, question
         self.history: list[StepRecord] = []
+        self.aid, self.ledger = Aid(settings), current_ledger()
+        self._recorded = self.ledger.matvecs, self.ledger.sweeps  # the counts after the last step
         self.report: Callable[[Callable[[], str]], None] | None = None
+        self._was_asked_to_stop = False
         self.checkpoints = None
         if settings.checkpoint is not None:
             self.checkpoints = Checkpoints(self.model, question, settings.checkpoint, settings.checkpoint_every)
 
-    @classmethod
-    def unseen(cls, model: Model) -> "Run":
+    @staticmethod
+    def unseen(model: Model, stop: StopRequest | None = None) -> "Run":
         """For solves that the user does not see."""
-        return cls(_HELPER_SETTINGS, Workspace(model, StopRequest(model.comm), {}), now())
+        return _Helper(_HELPER_SETTINGS, Workspace(model, stop or StopRequest(model.comm), {}), now())
 
     def helper(self, on_petsc: bool = False) -> "Run":
         """As ``unseen``, within this run's limits. ``on_petsc`` avoids the kernels, whose rows must sum to 1."""
         workspace = Workspace(self.model, self.stop, {}, self._workspace.findings)
-        return Run(dataclasses.replace(_HELPER_SETTINGS, reuse_pc=on_petsc or None), workspace, now())
+        max_iter = min(_HELPER_SETTINGS.max_iter, max(self.settings.max_iter, _LEAST_HELPER_STEPS))
+        settings = dataclasses.replace(_HELPER_SETTINGS, reuse_pc=on_petsc or None, max_iter=max_iter)
+        return _Helper(settings, workspace, now())
 
     def graph(self) -> Graph:
         """Of the whole model. One that has no graph is expanded, and is from then on the run's ``model``."""
@@ -121,7 +129,7 @@ class Run:
         policy: np.ndarray | None = None,
     ) -> Outcome:
         """One stage, from ``start`` and ``policy``, in costs. ``proper`` is a policy that ends, if some do not."""
-        with Stage(model, self.settings, tolerance, self._workspace, policy, proper) as stage:
+        with Stage(model, self.settings, tolerance, self._workspace, policy, proper, self.aid) as stage:
             iterate, step = stage.iterate, _step_for(stage)
             if start is not None:
                 iterate.set_value(start)
@@ -146,11 +154,23 @@ class Run:
             result = outer_loop(stage, step, after_step, self.started, len(self.history))
             if result.ending.status != "diverged":
                 save()
-            return _outcome(stage, result)
+            outcome = _outcome(stage, result)
+        self._pass_on_limits(outcome.ending)
+        return outcome
+
+    def _pass_on_limits(self, ending: Ending) -> None:
+        """What has ended a stage, or was asked for as it converged, ends the later ones and the proof."""
+        if self._was_asked_to_stop:
+            self.stop.make(*BY_CALLBACK)
+        elif ending.status == "max_iter":
+            self.stop.make(*ending)
 
     def add_step(self, record: StepRecord, shown: Callable[[], tuple[np.ndarray, np.ndarray]]) -> bool:
         """Return whether the callback asks to stop."""
         record.iteration, comm = len(self.history), self.model.comm
+        record.matvecs = self.ledger.matvecs - self._recorded[0]
+        record.sweeps = self.ledger.sweeps - self._recorded[1]
+        self._recorded = self.ledger.matvecs, self.ledger.sweeps
         self.history.append(record)
         if self.report:
             self.report(lambda: record.describe(with_note=False))
@@ -163,7 +183,19 @@ class Run:
         with comm.failing_together(), as_the_user_set_it():
             answer = self.settings.callback(Progress(**facts, value=value, policy=policy))
         # Only True itself: a callback that ends in a call such as file.write returns a number by accident.
-        return comm.any(answer is True or answer is np.True_)
+        self._was_asked_to_stop = comm.any(answer is True or answer is np.True_)
+        return self._was_asked_to_stop
+
+
+class _Helper(Run):
+    """Its solves serve the checks of an answer, so their work is the proof's and not the method's."""
+
+    def solve(self, *arguments: Any, **keywords: Any) -> Outcome:
+        with proving():
+            return super().solve(*arguments, **keywords)
+
+    def _pass_on_limits(self, ending: Ending) -> None:
+        """Its limit on the steps is not the user's."""
 
 
 def _outcome(stage: Stage, result: LoopResult) -> Outcome:

@@ -14,6 +14,7 @@ from ipi_petsc.graph.decomposition import radii_by_components
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.sparse import row_lengths, without_diagonal
 from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.runtime.ledger import proving
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
 from ipi_petsc.solver.criteria.centre import LEAST_KILLING_RATE, greatest_share, scales_at
@@ -73,10 +74,21 @@ class Settling:
         if is_last or outcome.ending.ran_its_course:
             outcome, proof = self._proved(outcome, may_replace=not is_last)
         if not proof.is_close and not is_last:
-            outcome, proof = self._eliminated(outcome) or self._approached(None if proof is self._no_proof else outcome)
+            outcome, proof = self._eliminated(outcome) or self._helped(outcome, proof)
         if not proof.is_close and outcome.ending.ran_its_course:
             outcome.ending = early_ending(run.stop) or (TOO_LONG if outcome.converged else outcome.ending)
         return outcome, reduction.spread(proof.bounds, 0.0)
+
+    def _helped(self, outcome: Outcome, proof: _Proof) -> tuple[Outcome, _Proof]:
+        """By a falling discount, which is no part of a named method."""
+        aid = self._run.aid
+        if outcome.ending.ran_its_course:
+            aid.note("refined", "the proof needed more digits, which rounds under a falling discount gave")
+        elif aid.may_rescue:
+            aid.note("rescued", "the method had stalled, and went on under a discount that fell to nothing")
+        else:
+            return outcome, proof
+        return self._approached(None if proof is self._no_proof else outcome)
 
     def _approached(self, nearly: Outcome | None) -> tuple[Outcome, _Proof]:
         """From a value that lacks only its last digits, or else from above."""
@@ -100,6 +112,7 @@ class Settling:
         scales = scales_at(self._model, outcome.value, outcome.policy)[0]
         return Claim(self._model, outcome.value, outcome.policy, scales, self._reduction.proper is not None)
 
+    @proving()
     def _proved(self, outcome: Outcome, may_replace: bool) -> tuple[Outcome, _Proof]:
         """By the cheapest proof that serves. ``may_replace`` lets elimination give an answer of its own."""
         if not outcome.residual < 1e280 or self._run.stop.poll():
@@ -130,6 +143,7 @@ class Settling:
         share = greatest_share(self._model, bounds, np.abs(outcome.value) - bounds)
         return _Proof(bounds, True) if share <= PROMISE * self._rtol else None
 
+    @proving()
     def _prove_each_side(self, outcome: Outcome, steps: float | None = None) -> _Proof:
         """Gaps can add up to much more than V's error unless their signs are kept. A converged V is moved to fit."""
         run, claim = self._run, self._claim(outcome)

@@ -4,10 +4,12 @@ import dataclasses
 import math
 
 from ipi_petsc.runtime.layout import largest
+from ipi_petsc.runtime.ledger import Phase, count_sweep
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, keeps_preconditioner
 from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, survey_flow
 from ipi_petsc.solver.linear.user_options import users_solver
 from ipi_petsc.solver.methods.sequences import forcing_sequence
+from ipi_petsc.solver.outer.aid import STEP_REPLACED
 from ipi_petsc.solver.outer.loop import Step
 from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.tolerance import Assessment
@@ -49,11 +51,12 @@ class OptimisticStep:
         iterate, record.solver = self._iterate, "opi"
         self._system.assemble(iterate.policy)
         self._residual.setArray(assessment.rhs)
-        while record.inner_iterations < self._steps and not (record.inner_iterations and self._stop.poll()):
-            iterate.add(self._residual.array_r)
-            self._system.matrix.mult(self._residual, self._image)
-            self._residual.axpy(-1.0, self._image)
-            record.inner_iterations += 1
+        with Phase("inner_solves"):
+            while record.inner_iterations < self._steps and not (record.inner_iterations and self._stop.poll()):
+                iterate.add(self._residual.array_r)
+                self._system.matrix.mult(self._residual, self._image)
+                self._residual.axpy(-1.0, self._image)
+                record.inner_iterations += 1
         record.inner_residual = iterate.comm.max(largest(self._residual.array_r))[0]
 
 
@@ -85,15 +88,14 @@ class InexactStep:
 
         if math.isfinite(result.norm) and (result.status != "breakdown" or result.norm < assessment.excess):
             iterate.add(result.correction)
-        elif result.status != "diverged":
+        elif result.status != "diverged" and self._stage.aid.may_rescue:
             # The same system would break down again, and a step of value iteration changes it.
+            self._stage.aid.note("rescued", "an inner solve broke down, and value iteration took its step")
             iterate.add(assessment.rhs)
-            record.note = "value iteration step instead: the inner solve broke down"
-        if self._settings.sweeps is None and not self._is_exact and self._needs_sweeps(assessment, result):
-            wanted = _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
-            while record.sweeps < wanted and not self._stage.stop.poll():
-                self._stage.bellman.sweep(1, jacobi=True)
-                record.sweeps += 1
+            count_sweep()
+            record.note = STEP_REPLACED
+        if self._settings.sweeps is None and not self._is_exact:
+            self._sweep(self._rescuing_sweeps(assessment, result))
 
     def _norm_of_rule(self, assessment: Assessment) -> float:
         if self._settings.forcing_norm != 2 or not assessment.excess:
@@ -114,17 +116,29 @@ class InexactStep:
         self._system.assemble(iterate.policy)
         return keeps_pc
 
-    def _needs_sweeps(self, assessment: Assessment, result: InnerResult) -> bool:
+    def _rescuing_sweeps(self, assessment: Assessment, result: InnerResult) -> int:
         """A restarted KSP can stagnate where sweeps cannot.
 
         It does so on the sparse residual that the last digits leave and, without a discount, on any path that is longer
-        than its restart. Elsewhere stagnation is the method's own, and is left for the user to see.
+        than its restart. Elsewhere a stall is the method's own, and is left for the user to see.
         """
-        if assessment.excess < max(self._iterate.residual, assessment.loosest):
-            return True
+        aid, iterate = self._stage.aid, self._iterate
+        is_refined = assessment.excess < max(iterate.residual, assessment.loosest)
         is_stagnant = result.status == "max_iter" and result.norm > assessment.excess / 2
         is_near_the_end = assessment.excess < _LAST_DIGITS * assessment.loosest
-        return is_stagnant and (self._iterate.model.discount == 1 or is_near_the_end)
+        aid.sweeps_would_help |= is_refined or (is_stagnant and (iterate.model.discount == 1 or is_near_the_end))
+        # The method itself has ended by then, so there is no stall to wait for.
+        aid.is_sweeping |= is_stagnant and assessment.excess < iterate.residual and aid.may_rescue
+        if not aid.is_sweeping:
+            return 0
+        return _LAST_SWEEPS if result.status == "converged" else max(result.iterations, _LAST_SWEEPS)
+
+    def _sweep(self, count: int) -> None:
+        for _ in range(count):
+            if self._stage.stop.poll():
+                return
+            self._stage.aid.note_sweeps()
+            self._stage.bellman.sweep(1, jacobi=True)
 
 
 class Accelerated:
@@ -137,7 +151,6 @@ class Accelerated:
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         self._step(self._shifted(assessment) if self._shift else assessment, record)
         self._bellman.sweep(self._sweeps)
-        record.sweeps += self._sweeps
 
     def _shifted(self, assessment: Assessment) -> Assessment:
         """V* - V lies between the least and the greatest entry of (TV - V)/(1 - γ), so move V to the middle."""

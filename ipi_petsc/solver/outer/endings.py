@@ -27,19 +27,30 @@ class Ending(NamedTuple):
         return self.status in ("converged", "precision")
 
 
+BY_CALLBACK = Ending("callback", "the callback asked to stop")
+
+
 def early_ending(stop: StopRequest, callback_stopped: bool = False) -> Ending | None:
     """Collective."""
     if callback_stopped:
-        return Ending("callback", "the callback asked to stop")
+        return BY_CALLBACK
     return stopped_ending(stop) if stop.poll() else None
 
 
 def stopped_ending(stop: StopRequest) -> Ending:
+    if stop.request:
+        return Ending(*stop.request)
     if name := stop.signal_name:
         return Ending("interrupted", f"interrupted by {name}; with a checkpoint, such a run can be resumed")
     return Ending("time_limit", "the time limit was reached; raise time_limit, or resume from a checkpoint")
 
 
+def missed_steps(history: list[StepRecord]) -> list[StepRecord]:
+    """Those whose inner solve missed the forcing rule."""
+    return [record for record in history if record.inner_status in INNER_TROUBLE]
+
+
 def inner_remark(history: list[StepRecord]) -> str:
-    troubled = [record.inner_status for record in history if record.inner_status in INNER_TROUBLE]
-    return f" ({len(troubled)} inner solves missed the forcing rule, the last by {troubled[-1]})" if troubled else ""
+    if not (missed := missed_steps(history)):
+        return ""
+    return f" ({len(missed)} inner solves missed the forcing rule, the last by {missed[-1].inner_status})"

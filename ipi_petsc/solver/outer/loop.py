@@ -27,7 +27,8 @@ def outer_loop(
     stage: Stage, step: Step, after_step: Callable[[StepRecord], bool], started: float, steps_before: int = 0
 ) -> LoopResult:
     """``after_step`` returns whether to stop. ``steps_before``, those of earlier stages, count towards the limit."""
-    iterate, rule = stage.iterate, StoppingRule(stage, steps_before)
+    iterate, aid, rule = stage.iterate, stage.aid, StoppingRule(stage, steps_before)
+    aid.start_stage()
     history: list[StepRecord] = []
     assessment, wants_to_stop = None, False
     try:
@@ -38,15 +39,20 @@ def outer_loop(
             if assessment.to_clear is not None and not assessment.converged:
                 iterate.clear(assessment.to_clear)
                 continue
-            ending = rule.check(assessment, history, wants_to_stop)
+            task = aid.for_step(assessment, iterate, steps_before + len(history))
+            ending = rule.check(task, history, wants_to_stop)
             if ending is NEEDS_DIGITS:
                 iterate.rebase()
+                continue
+            if ending and aid.takes_over(ending, assessment, iterate):
+                rule.go_on_from_best()
                 continue
             if ending:
                 return LoopResult(ending, assessment, history, rule.best)
             record = StepRecord(len(history), iterate.residual, iterate.changes)
             stage.sharing.try_if_due()
-            step(assessment, record)
+            aid.before_step(task, iterate)
+            step(task, record)
             ended = now()
             record.seconds, record.elapsed = ended - began, ended - started
             history.append(record)

@@ -6,6 +6,7 @@ import numpy as np
 
 from ipi_petsc.model.model import Model
 from ipi_petsc.solver.linear.workspace import Workspace
+from ipi_petsc.solver.outer.aid import Aid
 from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.proper import ProperPolicy
@@ -28,9 +29,11 @@ class Stage(ExitStack):
         parent: Workspace,
         policy: np.ndarray | None = None,
         proper: np.ndarray | None = None,
+        aid: Aid | None = None,
     ) -> None:
         super().__init__()
         self.model, self.settings, self.tolerance, self.stop = model, settings, tolerance, parent.stop
+        self.aid = aid or Aid()
         self.size = model.size()
         self.workspace = self.enter_context(closing(parent.for_model(model)))
         self.iterate = self.enter_context(Iterate(model, policy))

@@ -69,6 +69,13 @@ class StoppingRule:
         self._best_excess = self._best_residual = math.inf
         self._idle_steps = self._best_step = 0
 
+    def go_on_from_best(self) -> None:
+        """After an ending that is not to be the end. A rebased iterate stays, since the best lacks its digits."""
+        if self._iterate.base is None:
+            self._iterate.set_value(self.best.value)
+        self._start_afresh()
+        self._tries_left = max(self._tries_left, _TRIES_AT_NOISE)
+
     def check(self, found: Assessment, history: list[StepRecord], callback_stopped: bool = False) -> Ending | None:
         """None if the loop is to take another step. Collective."""
         residual = self._iterate.residual
