@@ -79,6 +79,13 @@ def test_files_of_version_5_open():
     assert_close(ipi.solve(ipi.load(DATA / "model-v5-discounts.npz")).value, [2, 10])
 
 
+def test_solutions_open_with_the_counts_that_their_version_has():
+    old, new = (ipi.load_solution(DATA / f"solution-v{version}.npz") for version in (5, 6))
+    assert (old.matvecs, old.timings, old.aid, old.history[0].matvecs) == (None, {}, None, None)
+    assert new.matvecs == sum(step.matvecs for step in new.history) > 0 and new.aid["kind"] == "rescued"
+    assert sum(new.timings.values()) == pytest.approx(new.seconds) and new.sweeps > 0
+
+
 @pytest.mark.parametrize(
     ("name", "mdp"), [("savings", ipi.gallery.savings(6, 2)), ("replacement", ipi.gallery.replacement(2, 3))]
 )

@@ -157,17 +157,20 @@ def inner_iterates(name, A, b, start):
         yield theta
 
 
-def inexact_policy_iteration(name, P, g, discount, alpha, atol):
-    """Algorithm 3. Returns V and the number of inner iterations of each step."""
-    value, counts = np.zeros(len(g)), []
-    while (residual := np.abs(bellman(P, g, discount, value) - value).max()) > atol:
+def inexact_policy_iteration(name, P, g, discount, alpha, atol, max_inner_iter=500, max_iter=100_000):
+    """Algorithm 3. Returns V after each step, the inner iterations of each, and whether each met the rule."""
+    value, values, counts, met = np.zeros(len(g)), [], [], []
+    while (residual := np.abs(bellman(P, g, discount, value) - value).max()) > atol and len(values) < max_iter:
         A, b = system(P, g, discount, (g + discount * P @ value).argmin(axis=1))
         for count, theta in enumerate(inner_iterates(name, A, b, value), 1):
-            if np.abs(b - A @ theta).max() <= alpha * residual:
-                value = theta
-                counts.append(count)
+            is_met = np.abs(b - A @ theta).max() <= alpha * residual
+            if is_met or count == max_inner_iter:
                 break
-    return value, counts
+        value = theta
+        values.append(value)
+        counts.append(count)
+        met.append(is_met)
+    return values, counts, met
 
 
 def dense_form(mdp):

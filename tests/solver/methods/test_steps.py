@@ -1,5 +1,7 @@
 """The paper's methods against independent answers, and where a breakdown or the last digits could end them."""
 
+import warnings
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -49,10 +51,33 @@ def test_all_methods_agree_on_the_gallery(model):
 @pytest.mark.parametrize(("seed", "alpha"), [(0, 0.1), (1, 0.3), (2, 1e-3)])
 def test_inner_iteration_counts_equal_a_textbook_loop(name, seed, alpha):
     P, g = random_model(seed, n=25, density=0.15)
-    value, counts = reference.inexact_policy_iteration(name, P, g, 0.75, alpha, 1e-6)
+    values, counts, _ = reference.inexact_policy_iteration(name, P, g, 0.75, alpha, 1e-6)
     solution = ipi.solve(make(P, g, 0.75), ksp_type=name, alpha=alpha, atol=1e-6)
     assert [record.inner_iterations for record in solution.history] == counts
-    assert_close(solution.value, value, 1e-9)
+    assert_close(solution.value, values[-1], 1e-9)
+
+
+@pytest.mark.parametrize("name", ["richardson", "mr", "sd", "gmres"])
+@pytest.mark.parametrize(
+    ("build", "cap"),
+    [
+        (lambda: gallery.sis(60, window=20, discount=0.8), 3),
+        (lambda: gallery.tandem(7, discount=0.85), 4),
+        (lambda: gallery.garnet(80, 4, 3, discount=0.7), 2),
+    ],
+)
+def test_whole_runs_equal_a_textbook_loop_where_inner_solves_miss_the_rule(name, build, cap):
+    mdp, iterates = build(), []
+    P, g = reference.dense_form(mdp)
+    values, counts, met = reference.inexact_policy_iteration(name, P, g, mdp.discount, 0.1, 1e-6, cap, 60)
+    limits = {"atol": 1e-6, "max_inner_iter": cap, "max_iter": 60}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ipi.ConvergenceWarning)
+        solution = ipi.solve(mdp, ksp_type=name, callback=lambda step: iterates.append(step.value.copy()), **limits)
+    steps = len(values) if solution.status != "stalled" else solution.iterations
+    assert [record.inner_iterations for record in solution.history] == counts[:steps]
+    assert solution.missed == steps - sum(met[:steps]) > 0 and solution.sweeps == 0 and solution.aid is None
+    assert_close((-1 if mdp.maximize else 1) * np.array(iterates), values[:steps], 1e-7)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +116,7 @@ def double_integrator(points, cost, step=0.02, discount=0.995):
     [
         ("gmres", lambda: double_integrator(41, lambda x, v: x**2), 1500),
         ("gmres", lambda: double_integrator(41, lambda x, v: (x - 1e-9) ** 2), 3000),
-        ("gmres", lambda: double_integrator(61, lambda x, v: x**8, step=0.1), 10_000),
+        ("gmres", lambda: double_integrator(61, lambda x, v: x**8, step=0.1), 20_000),
         ("mr", lambda: double_integrator(31, lambda x, v: x**2, discount=0.95), 5000),
     ],
 )
