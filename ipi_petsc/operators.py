@@ -16,9 +16,8 @@ from ipi_petsc.model.plain_form import PlainForm
 from ipi_petsc.model.rates import jumps_of
 from ipi_petsc.model.sparse import for_users
 from ipi_petsc.model.walks import Policy
-from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.runtime.memory import require_memory
-from ipi_petsc.solver.outer.bellman import after_greedy_step
+from ipi_petsc.solver.outer.operator import greedy_at, q_values_at
 
 
 def _form_of(mdp: MDP, caller: str) -> PlainForm:
@@ -46,8 +45,7 @@ def bellman(mdp: MDP, value: Any) -> np.ndarray:
     [0.0, 1.0, 4.0]
     """
     form = _form_of(mdp, "bellman")
-    with after_greedy_step(form.model, form.costs_to_go(value)) as iterate:
-        return form.gathered(form.model.signed(iterate.best_q))
+    return form.gathered(form.model.signed(greedy_at(form.model, form.costs_to_go(value)).best_q))
 
 
 def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
@@ -63,7 +61,7 @@ def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     Returns
     -------
     ndarray
-        V - TV.
+        V - TV, which is 0 where both are the same infinity.
 
     Examples
     --------
@@ -71,8 +69,10 @@ def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     [0.0, -1.0, -4.0]
     """
     form = _form_of(mdp, "bellman_residual")
-    with after_greedy_step(form.model, form.costs_to_go(value)) as iterate:
-        return form.gathered(form.model.signed(-iterate.gap))
+    own_value = form.costs_to_go(value)
+    best_q = greedy_at(form.model, own_value).best_q
+    residual = np.subtract(own_value, best_q, out=np.zeros(len(best_q)), where=own_value != best_q)
+    return form.gathered(form.model.signed(residual))
 
 
 def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
@@ -100,8 +100,7 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
     form = _form_of(mdp, "greedy_policy")
     own_value = form.costs_to_go(value)
     kept = None if current is None else form.policy(Policy(pairs_of(form.given, current))).pairs
-    with after_greedy_step(form.model, own_value, kept) as iterate:
-        return form.gathered(iterate.actions())
+    return form.gathered(greedy_at(form.model, own_value, kept).actions)
 
 
 def q_values(mdp: MDP, value: Any) -> np.ndarray:
@@ -127,12 +126,11 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     form = _form_of(mdp, "q_values")
     model = form.model
     require_memory(8 * mdp.n_states * mdp.n_actions, "the table of Q-values")
-    local = with_ghosts(model.layout, form.costs_to_go(value))
-    continuations = model.transitions.continuations(model.discount, local)
+    of_block = q_values_at(model, form.costs_to_go(value))
     table, own_states = np.full((len(model.owned), mdp.n_actions), np.inf), np.arange(len(model.owned))
     with model.comm.failing_together():
         for block in model.transitions.blocks():
-            table[block.at_pairs(own_states), block.actions] = block.costs + continuations(block)
+            table[block.at_pairs(own_states), block.actions] = of_block(block)
     return model.comm.concatenate(model.signed(form.trimmed(table)).ravel()).reshape(mdp.n_states, mdp.n_actions)
 
 

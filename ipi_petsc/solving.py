@@ -245,7 +245,9 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     model.spec.require_discount()
     question = PlainQuestion(model, Settings(method="auto"))
     if (form := question.form).model.discount < 1:
-        return form.gathered(discounted_bounds(form.model, form.costs_to_go(value)))
+        own_value = form.costs_to_go(value)
+        bounds = discounted_bounds(form.model, np.where(np.isinf(own_value), 0.0, own_value))
+        return form.gathered(np.where(np.isinf(own_value), np.inf, bounds))
     given = own_values(model, value, "value", allows_infinity=True)
     found = question.lifted(answer(form.model, question.settings, {}, StopRequest(model.comm), now())[0])
     with np.errstate(invalid="ignore"):

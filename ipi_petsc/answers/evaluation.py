@@ -12,7 +12,7 @@ from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.vectors import own_values
+from ipi_petsc.model.vectors import own_start
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
@@ -146,7 +146,7 @@ def _discounted(
 ) -> Evaluation:
     settings, n = question.settings, question.form.given.n_states
     chain.spec.require_payoffs()
-    start = own_values(chain, 0 if settings.initial_value is None else settings.initial_value, "value")
+    start = own_start(chain, 0 if settings.initial_value is None else settings.initial_value, "value")
     with (
         stop.deferring_signals(),
         using_threads(settings.threads),

@@ -106,11 +106,17 @@ def own_values(model: Model, given: Any, what: str, allows_infinity: bool = Fals
         return own_part(model, numbers, what) if numbers.ndim else np.full(len(model.owned), numbers)
 
 
+def own_start(model: Model, given: Any, what: str) -> np.ndarray:
+    """A V to start from. The infinities of an earlier answer count as 0. Collective."""
+    start = own_values(model, given, what, allows_infinity=True)
+    return np.where(np.isinf(start), 0.0, start)
+
+
 def own_costs_to_go(model: Model, given: Any) -> np.ndarray:
     """This rank's part of a V that the Bellman operator is to be applied to, in costs. Collective."""
     model.spec.require_discount()
     model.spec.require_payoffs()
-    return model.signed(own_values(model, given, "value"))
+    return model.signed(own_values(model, given, "value", allows_infinity=True))
 
 
 def own_part(model: Model, vector: np.ndarray, what: str) -> np.ndarray:

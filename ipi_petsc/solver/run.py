@@ -13,7 +13,7 @@ from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.stored import StoredRows
-from ipi_petsc.model.vectors import own_values
+from ipi_petsc.model.vectors import own_start
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import as_the_user_set_it
 from ipi_petsc.runtime.ledger import current_ledger, proving
@@ -115,9 +115,7 @@ class Run:
             given, name = read_checkpoint(self._workspace.model, self._question, path), f"the value in {path}"
         if given is None:
             return None
-        may_be_infinite = self.model.discount == 1
-        start = own_values(self.model, given, name, may_be_infinite)
-        return np.where(np.isinf(start), 0.0, start) if may_be_infinite else start
+        return own_start(self.model, given, name)
 
     def solve(
         self,

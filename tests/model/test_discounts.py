@@ -68,7 +68,8 @@ def test_every_use_sees_the_users_states(form):
     assert_close(ipi.evaluate_policy(mdp, stages, horizon=2, terminal_value=50).value, stages.value)
     ipi.solve(mdp, checkpoint="c.npz")
     assert ipi.solve(mdp, resume="c.npz", atol=1e-6).iterations == 0
-    assert_close(*(ipi.solve(model, criterion="average").gain for model in (mdp, mdp.with_discount(0.5))))
+    with pytest.warns(ipi.InputWarning, match="ignores the model's discount factors"):
+        assert_close(*(ipi.solve(model, criterion="average").gain for model in (mdp, mdp.with_discount(0.5))))
     assert ipi.simulate(mdp, solution, start=0, steps=999, seed=0).states.max() < N
 
 

@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import OptionError
+from ipi_petsc.errors import OptionError, warn_of_input
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.plain_form import PlainForm, ending_form, jump_form, uniformised_form
-from ipi_petsc.model.vectors import own_values
+from ipi_petsc.model.vectors import own_start
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.horizon import terminal_value_of
 from ipi_petsc.solver.criteria.targets import Ends
@@ -39,7 +39,7 @@ class PlainQuestion:
             changes["target"] = np.append(ends.target, True)
             changes["avoid"] = None if settings.avoid is None else np.append(ends.avoid, False)
         if settings.initial_value is not None:
-            start = own_values(given, settings.initial_value, "initial_value", form.model.discount == 1)
+            start = own_start(given, settings.initial_value, "initial_value")
             changes["initial_value"] = given.comm.concatenate(form.padded(start))
         if settings.horizon is not None:
             terminal = terminal_value_of(given, settings.terminal_value)
@@ -65,6 +65,12 @@ def _form_for(given: Model, settings: Settings) -> PlainForm:
     if spec.is_plain:
         return PlainForm(given, given)
     if not spec.continuous_time:
+        with given.comm.failing_together():  # a warning may be an error
+            if settings.criterion == "average" and given.comm.rank == 0:
+                warn_of_input(
+                    "the average ignores the model's discount factors, so the policy is the best for a step. If they "
+                    "stand for durations, that is not the best for a unit of time: state the model with rates"
+                )
         return ending_form(given) if is_total else PlainForm(given, given.with_discount(1))
     if settings.horizon is not None:
         raise OptionError("horizon counts steps, and so has no meaning in continuous time")
