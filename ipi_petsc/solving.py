@@ -10,12 +10,13 @@ from ipi_petsc.answers.solution import Solution, solution_of
 from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.axis_ends import warn_if_held_at_an_end
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
-from ipi_petsc.runtime.ledger import keeping_ledger
+from ipi_petsc.runtime.ledger import keeping_ledger, proving
 from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
@@ -187,7 +188,11 @@ def solve(
         ):
             question = PlainQuestion(model, settings)
             found, run = answer(question.form.model, question.settings, inherited, stop, started)
-            solution = solution_of(question.lifted(found), run, model, pool)
+            found = question.lifted(found)
+            if model.spec.axis_ends and found.ending.ran_its_course:
+                with proving():
+                    warn_if_held_at_an_end(model, found.policy, found.is_moving())
+            solution = solution_of(found, run, model, pool)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
             _interrupted[:] = [solution]

@@ -8,6 +8,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.outcomes import merge_outcomes, weighted_means
+from ipi_petsc.model.axis_ends import AxisEnds
 from ipi_petsc.model.coordinates import points_of_pairs
 from ipi_petsc.model.csr import Csr, starts_of
 from ipi_petsc.model.entries import as_stored
@@ -56,6 +57,8 @@ def from_shocks(
             payoff = frozen(payoff)
         step = frozen(step) if interpolate or not store else step
         rows = _Rows(spec, shocks, step, interpolate)
+        if interpolate:
+            spec = spec.changed(axis_ends=AxisEnds(spec, shocks, step))
     model = from_pair_functions(spec, expected_payoff(spec, shocks, payoff), rows, comm, rules, store, progress)
     warn_if_shock_values_mix(model, payoff, step)
     return model

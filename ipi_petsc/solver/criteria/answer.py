@@ -20,6 +20,11 @@ class Answer:
     bounds: np.ndarray | None = None  # on the error of each state, where they were proved
     more: dict[str, np.ndarray] = field(default_factory=dict)  # other fields of the solution
 
+    def is_moving(self) -> np.ndarray:
+        """A mask of the states in which the process goes on, and the policy matters."""
+        has_ended = self.more.get("target", np.False_) | self.more.get("avoid", np.False_)
+        return np.isfinite(self.value) & ~has_ended
+
     def of_states(self, own: slice) -> "Answer":
         """A rank's part of a whole answer."""
         bounds = None if self.bounds is None else self.bounds[own].copy()
