@@ -125,11 +125,11 @@ class Constructors:
             So are the actions, if there is an ``action_space``.
         store : bool
             With False, no pair is stored: the functions are called in blocks whenever pairs are needed, and only the
-            policy's are kept. They must always say the same of a pair, and a fault in one may show only in a solve.
+            policy's are kept. They keep the variables that they read now, and a fault in one may show only in a solve.
         monotone : str or bool, optional
             A promise that the best action's number never falls as this axis of ``state_space`` rises; True for the only
-            axis, or for the state's number. The greedy step then divides and conquers, and the error bound rests on the
-            promise. A solve checks it on a sample of the states.
+            axis, or for the state's number. The greedy step then divides and conquers. One full search confirms the
+            answer if that is cheap; otherwise a sample does, and the error bound rests on the promise.
         progress : bool, optional
             Whether to show how far the work is; by default only on a terminal or in a notebook.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
@@ -199,7 +199,7 @@ class Constructors:
         shocks : dict
             From the name of each to (values, probabilities). They are independent, and there may be none. The
             probabilities may be a function of (state, action), which returns a list with an entry for each value or
-            an array with the values along its last axis.
+            an array with the values along its last axis. A dict or a Series goes by its labels, and may stand for both.
         costs, rewards : callable
             One of the two, a function of (state, action, shock), whose mean counts. A cost of +inf, or a reward of
             -inf, at any possible shock marks the action as unavailable.
@@ -207,7 +207,7 @@ class Constructors:
             Both are needed: from the name of each axis to its points.
         interpolate : bool
             Share a next state that is off the grid among the corners around it, and hold it to the ends of the axes.
-            Otherwise it is an error.
+            Otherwise it is an error. A solve warns if its policy keeps being held at an end.
         store, monotone, progress
             As for `from_function`.
         discount, state_labels, action_labels, normalize, substochastic, comm

@@ -41,6 +41,10 @@ class TooLargeToExpand(ModelError):
     """A model that is not written out would have to be, and does not fit."""
 
 
+class BrokenPromise(ModelError):
+    """An action is better than any that a monotone search would try."""
+
+
 class RowError(ModelError):
     """One state-action pair is at fault. A file reader uses ``pair`` to add the line."""
 

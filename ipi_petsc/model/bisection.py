@@ -43,6 +43,13 @@ class Bisection:
             low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
         return levels
 
+    def running_greatest(self, actions: np.ndarray) -> np.ndarray:
+        """For each own state, the greatest of these actions up to it on its line."""
+        line_of = np.searchsorted(self._lasts, np.arange(len(self._in_order)))
+        offsets, greatest = line_of * self.spec.n_actions, actions.astype(np.int64)
+        greatest[self._in_order] = np.maximum.accumulate(greatest[self._in_order] + offsets) - offsets
+        return greatest
+
     def falls_somewhere(self, actions: np.ndarray) -> bool:
         falls = np.diff(actions[self._in_order]) < 0
         falls[self._lasts[:-1]] = False  # from one line to the next

@@ -66,7 +66,7 @@ def test_files_of_version_4_open():
     assert str(model_of(mdp).transitions.product) == "I(4) x (2, 2)" and solution.monotone == "level"
     again = ipi.solve(mdp)
     assert_close(again.value, solution.value)
-    assert again.monotone == "level" and list(again.policy) == list(solution.policy)
+    assert model_of(mdp).transitions.promise == "level" and list(again.policy) == list(solution.policy)
 
 
 def test_files_of_version_5_open():

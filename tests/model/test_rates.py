@@ -198,3 +198,17 @@ def _small(rates=SMALL, **keywords):
 def test_what_has_no_meaning_is_refused_by_name(action, message):
     with pytest.raises(ipi.InputError, match=message):
         action()
+
+
+def test_an_action_whose_sure_effect_would_be_lost_is_refused():
+    rates, how = np.array([[0, 1, 0], [1, 0, 0], [0, 0, 0.0]]), {"continuous_time": True, "coordinates": True}
+    how |= {"state_space": {"x": 3}, "action_space": {"stop": [False, True]}, "costs": lambda x, stop: 1.0}
+    with pytest.raises(ipi.ModelError, match=r"stop=True.*x=2\), which has no jumps"):
+        ipi.MDP.from_post_decision(lambda x, stop: np.where(stop, 2, x), {"x": rates}, **how)
+    with pytest.warns(ipi.InputWarning, match="has no jumps"):
+        ipi.MDP.from_post_decision(lambda x, stop: np.where(stop, 2, x), rates, **how)
+
+
+def test_the_advice_on_an_infinite_total_fits_continuous_time():
+    with pytest.raises(ipi.ModelError, match=r"use a discount_rate above 0, or criterion=\S+ \(-criterion average\)$"):
+        ipi.solve(ipi.MDP([[[0, 1], [1, 0]]], rewards=[0, 100], continuous_time=True, discount_rate=0))

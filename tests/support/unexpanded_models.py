@@ -76,7 +76,7 @@ def check_questions(plant, form, methods=({},), questions=QUESTIONS):
     expected = ipi.solve(twin, rtol=1e-11)
     for settings in methods:
         solution = ipi.solve(mdp, **settings)
-        assert solution.converged and solution.monotone == FORMS[form][1].get("monotone"), settings
+        assert solution.converged, settings
         assert np.abs(solution.value - expected.value).max() <= solution.error_bound + expected.error_bound, settings
         np.testing.assert_allclose(solution.value, expected.value, 1e-7, err_msg=str(settings))
         assert_close(ipi.evaluate_policy(twin, solution.policy).value, expected.value, 1e-7)

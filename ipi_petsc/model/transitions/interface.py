@@ -201,6 +201,10 @@ class Transitions(ABC):
         """
         return None
 
+    def refuse_if_broken(self, q_values: PairFunction, policy: np.ndarray, slack: float) -> None:
+        """Raise if no policy that keeps the promise is within ``slack`` of this greedy one. Collective."""
+        return None
+
     def without_promise(self) -> "Transitions":
         """The same, with a greedy step that searches every action."""
         return self

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import BrokenPromise
 from ipi_petsc.kernels.windows import bound_ties, end_of_block, least_of_states, windows_between
 from ipi_petsc.model.bisection import Bisection
 from ipi_petsc.model.forecast import spread_sample
@@ -87,6 +87,29 @@ class Monotone(Transitions):
                 state = int(np.argmax(np.where(is_broken, gains, 0)))  # the others may only have been misled by it
                 raise self._broken(state, search.best[state], promised_actions[state], gains[state])
 
+    def refuse_if_broken(self, q_values: PairFunction, policy: np.ndarray, slack: float) -> None:
+        """Going up a line, each state must take at least the first good action of every state before it."""
+        if not self._comm.any(self._bisection.falls_somewhere(self.actions_of(policy))):
+            return
+        least = self.at(policy, q_values)
+        good_enough = least + slack + _HARMLESS * (np.abs(least) + np.abs(self.costs_of(policy)))
+
+        def good_actions(block: PairList) -> np.ndarray:
+            return np.where(q_values(block) <= block.at_pairs(good_enough), block.actions, np.inf)
+
+        lowest = self._bisection.running_greatest(self.actions_of(self._plain.least(good_actions)[0]))
+
+        def q_values_allowed(block: PairList) -> np.ndarray:
+            return np.where(block.actions >= block.at_pairs(lowest), q_values(block), np.inf)
+
+        pairs, allowed = self._plain.least(q_values_allowed)
+        with self._comm.failing_together():
+            # Where a state has no action so high, the search goes through all of its actions, and does not go wrong.
+            if (is_broken := np.isfinite(allowed) & (allowed > good_enough)).any():
+                state = int(np.argmax(np.where(is_broken, allowed - least, 0)))
+                better, promised = self.actions_of(policy)[state], self.actions_of(pairs)[state]
+                raise self._broken(state, better, promised, allowed[state] - least[state])
+
     def _sample(self, turn: int, turns: int) -> np.ndarray:
         """Of own states. A small model is searched in full."""
         spec = self._spec
@@ -95,10 +118,10 @@ class Monotone(Transitions):
         sample = spread_sample(range(spec.n_states), count, seed=turn) - self.offset
         return sample[(sample >= 0) & (sample < self.n_states)]
 
-    def _broken(self, state: int, better: int, promised: int, gain: float) -> ModelError:
+    def _broken(self, state: int, better: int, promised: int, gain: float) -> BrokenPromise:
         spec = self._spec
         better_name, promised_name = (label_of(spec.action_labels, action) for action in (better, promised))
-        return ModelError(
+        return BrokenPromise(
             f"the promise monotone={self.promise!r} is broken at {spec.state_name(self.offset + state)}: action "
             f"{better_name!r} is better by {gain:.3g} than action {promised_name!r}, the best that a policy could take "
             f"there if it never fell as {self.promise} rises. Leave monotone out, or number the actions the other way"

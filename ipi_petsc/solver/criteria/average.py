@@ -11,23 +11,32 @@ from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.component_gains import gains_of_components
-from ipi_petsc.solver.criteria.gains import MAY_NOT_COMMUNICATE, Gains, GainSearch
+from ipi_petsc.solver.criteria.gains import MAY_NOT_COMMUNICATE, UNSETTLED_BIAS, Gains, GainSearch
 from ipi_petsc.solver.criteria.multichain import Multichain
 from ipi_petsc.solver.outer.endings import stopped_ending
-from ipi_petsc.solver.promise import checked_ending
+from ipi_petsc.solver.outer.tolerance import PROMISE
+from ipi_petsc.solver.promise import is_full_search_cheap, refuse_if_broken, sampled_ending
 from ipi_petsc.solver.run import Run
+
+_PASSES_TO_CONFIRM = 3
+_BIAS_ERROR = 1e-6  # as a share of its range; nothing bounds it
 
 
 def solve_average(run: Run) -> Answer:
+    start = run.users_start()
+    return _from_bias(run, None if start is None else run.model.signed(start))
+
+
+def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
     """The bounds on the gain hold for any model, and meet if all states have one gain. Else the graph is needed."""
-    model, start, structure = run.model, run.users_start(), _Structure(run)
+    model, structure = run.model, _Structure(run)
     one_class = np.zeros(len(model.owned), np.int64)
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return model.signed(bias), model.transitions.actions_of(policy)
 
     search = GainSearch(run, model, Classes(model.comm, one_class, 1), shown)
-    gains = search.solve(None if start is None else model.signed(start), structure.has_parts)
+    gains = search.solve(start, structure.has_parts)
     if gains.ending is MAY_NOT_COMMUNICATE:
         try:
             return _by_components(run, structure, gains.bias)
@@ -35,10 +44,35 @@ def solve_average(run: Run) -> Answer:
             gains.ending = stopped_ending(run.stop)
     if structure.refusal and not gains.ending.converged and not gains.ending.is_cut_short:
         raise structure.refusal
-    distance = float((gains.high - gains.low).max())
-    gains.ending = checked_ending(gains.ending, run.stop, model, gains.bias, gains.policy, distance)
     run.model = model  # the answer is not that of any expansion that was made on the way
+    distance = float((gains.high - gains.low).max())
+    if model.transitions.promise and not gains.ending.is_cut_short:
+        is_cheap = is_full_search_cheap(model, len(run.history), _PASSES_TO_CONFIRM)
+        ending = None if is_cheap else sampled_ending(gains.ending, run.stop, model, gains.bias, gains.policy, distance)
+        try:
+            if ending is None:
+                return _without_promise(run, gains)
+        except Stopped:
+            run.model, ending = model, stopped_ending(run.stop)
+        gains.ending = ending
     return _answer(run, gains, one_class, *shown(gains.bias, gains.policy))
+
+
+def _without_promise(run: Run, gains: Gains) -> Answer:
+    """Go on with a full search. The promise is judged only by a bias that is settled, and has one gain."""
+    promised = run.model
+    run.model = promised.without_promise()
+    found = _from_bias(run, gains.bias)
+    if found.ending.reason.endswith(UNSETTLED_BIAS) and not gains.ending.reason.endswith(UNSETTLED_BIAS):
+        found = _from_bias(run, None)  # the gain was right, which ends a search at once, but the bias was not
+    gain, bias, comm = found.more["gain"], promised.signed(found.value), promised.comm
+    highest, negated_lowest = comm.max(gain.max(initial=-np.inf), -gain.min(initial=np.inf))
+    is_settled = found.ending.converged and not found.ending.reason.endswith(UNSETTLED_BIAS)
+    if is_settled and highest + negated_lowest <= 2 * found.error_bound:
+        error = _BIAS_ERROR * comm.max(np.abs(bias).max(initial=0.0))[0] + PROMISE * found.error_bound
+        policy = promised.transitions.pair_numbers(np.arange(len(bias)), found.policy.astype(np.int64))
+        refuse_if_broken(promised, bias, policy, error)
+    return found
 
 
 class _Structure:

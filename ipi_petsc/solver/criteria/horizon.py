@@ -9,6 +9,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
+from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
@@ -17,7 +18,7 @@ from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
 from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.sharing import RowSharing
-from ipi_petsc.solver.promise import check_promise
+from ipi_petsc.solver.promise import check_promise, is_full_search_cheap, refuse_if_broken
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
 
@@ -39,9 +40,12 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
     """
     _require_room_for_stages(run)
     model, fixed = _question(run, ends)
+    checks_all = bool(model.transitions.promise) and is_full_search_cheap(model, 0, run.settings.horizon or 0)
     terminal = terminal_value_of(model, run.settings.terminal_value)
     with Iterate(model) as iterate:
-        return _Induction(run, iterate, fixed, followed).run(terminal)
+        found = _Induction(run, iterate, fixed, followed, checks_all).run(terminal)
+    run.model = run.model.without_promise() if checks_all else run.model
+    return found
 
 
 def _require_room_for_stages(run: Run) -> None:
@@ -81,7 +85,11 @@ def terminal_value_of(model: Model, given: Any) -> np.ndarray:
 
 
 class _Induction:
-    def __init__(self, run: Run, iterate: Iterate, fixed: list[_Fixed], followed: list[np.ndarray] | None) -> None:
+    def __init__(
+        self, run: Run, iterate: Iterate, fixed: list[_Fixed], followed: list[np.ndarray] | None, checks_all: bool
+    ) -> None:
+        """``checks_all`` has a promise of monotonicity checked by a full search at each stage, and not on a sample."""
+        self._checks_all = checks_all
         self._run, self._iterate, self._fixed, self._followed = run, iterate, fixed, followed
         model, settings = iterate.model, run.settings
         self._horizon, self._keeps_stages = settings.horizon or 0, settings.keep_stages is not False
@@ -144,11 +152,21 @@ class _Induction:
             return
         earlier = iterate.policy.copy()
         try:
-            self._bellman.improve_policy()
-            check_promise(iterate.model, iterate.value, iterate.policy, 0.0, stage, self._horizon)
+            if self._checks_all:
+                self._search_in_full()
+            else:
+                self._bellman.improve_policy()
+                check_promise(iterate.model, iterate.value, iterate.policy, 0.0, stage, self._horizon)
         except Stopped:
             iterate.set_policy(earlier)
             raise
+
+    def _search_in_full(self) -> None:
+        iterate, model = self._iterate, self._iterate.model
+        search = model.transitions.without_promise().greedy_step(model.discount, len(iterate.local), False)
+        with log_event("MDPGreedy"):
+            iterate.take_stock(search(iterate.fetch_ghosts(), iterate.policy, iterate.best_q))
+        refuse_if_broken(model, iterate.value, iterate.policy, 0.0)
 
     def _settle(self, stage: int) -> None:
         """Put back the values that are fixed, and keep the stage's."""

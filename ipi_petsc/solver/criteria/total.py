@@ -1,5 +1,7 @@
 """The expected total, for ever or until a target."""
 
+import dataclasses
+
 import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
@@ -10,10 +12,11 @@ from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.criteria.targets import Ends
-from ipi_petsc.solver.promise import checked_ending
-from ipi_petsc.solver.run import Run
+from ipi_petsc.solver.promise import is_full_search_cheap, refuse_if_broken, sampled_ending
+from ipi_petsc.solver.run import Outcome, Run
 
 _OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
+_OTHER_CRITERIA_FOR_RATES = 'use a discount_rate above 0, or criterion="average" (-criterion average)'
 
 
 def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
@@ -21,9 +24,10 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     if model.discount < 1 and ends is None:
         start, tolerance = run.users_start(), run.users_tolerance()
         outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
+        if model.transitions.promise and not outcome.ending.is_cut_short:
+            outcome = _confirmed(run, outcome)
         value, actions = model.signed(outcome.value), model.transitions.actions_of(outcome.policy)
-        ending = checked_ending(outcome.ending, run.stop, model, outcome.value, outcome.policy, outcome.residual)
-        return Answer(value, actions, ending, outcome.residual, outcome.error_bound, outcome.atol)
+        return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
     graph = run.graph()
     policy = graph.rows.first_pairs()
     if ends is None:
@@ -31,6 +35,22 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     if model.discount < 1:
         return _discounted_until(run, graph, policy, ends)
     return _until(run, graph, policy, ends, compares_with_rmax=model.spec.maximize and not is_evaluation)
+
+
+def _confirmed(run: Run, outcome: Outcome) -> Outcome:
+    """If a full search finds nothing better, going on without the promise takes just that one search."""
+    model = run.model
+    if not is_full_search_cheap(model, len(run.history)):
+        ending = sampled_ending(outcome.ending, run.stop, model, outcome.value, outcome.policy, outcome.residual)
+        if ending:
+            return dataclasses.replace(outcome, ending=ending)
+    full = run.solve(model.without_promise(), run.users_tolerance(), outcome.value, policy=outcome.policy)
+    if full.residual == np.inf:  # it was stopped within its first search
+        return dataclasses.replace(outcome, ending=full.ending)
+    run.model = model.without_promise()
+    if full.converged:
+        refuse_if_broken(model, full.value, full.policy, full.error_bound)
+    return full
 
 
 def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) -> Answer:
@@ -79,6 +99,7 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
 def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:
     """A total is finite only if the process comes to rest where nothing is paid."""
     spec, everything = run.model.spec, graph.all_pairs()
+    remedy = _OTHER_CRITERIA_FOR_RATES if spec.stands_for_rates else _OTHER_CRITERIA
     cycles = survey_cycles(run, graph, everything, policy)
     free = end_components(graph, graph.rows.costs == 0)
     depths, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
@@ -88,17 +109,18 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     for state in np.flatnonzero(cycles.balanced & ~is_unbounded)[:1]:
         raise ModelError(
             f"the total from {spec.state_name(state)} is undefined: it lies on a cycle whose {spec.payoff}s cancel, "
-            f"so their sum swings for ever. Give a target, or {_OTHER_CRITERIA}"
+            f"so their sum swings for ever. Give a target, or {remedy}"
         )
     if cycles.gaining.any():
         for state in np.flatnonzero(graph.may_reach(cycles.gaining, everything) & ~is_unbounded)[:1]:
             raise ModelError(
                 f"the total from {spec.state_name(state)} is undefined: a policy can lead from it both to +inf and to "
-                f"-inf. Give a target, or {_OTHER_CRITERIA}"
+                f"-inf. Give a target, or {remedy}"
             )
     is_open = is_safe & ~is_unbounded
     if not is_open.any() and not may_all_be_infinite:
-        raise ModelError(f"with a discount factor of 1 no state has a finite total: {_OTHER_CRITERIA}")
+        undiscounted = "a discount rate of 0" if spec.stands_for_rates else "a discount factor of 1"
+        raise ModelError(f"with {undiscounted} no state has a finite total: {remedy}")
     free = free.only(graph, free.of_pairs(graph, graph.pairs_of(is_open)))
     graph.choose(free.inside, policy)
     known = np.where(is_unbounded, -np.inf, np.where(is_safe, 0.0, np.inf))

@@ -53,7 +53,9 @@ class Tolerance:
 
     def settle_if_all_is_free(self, iterate: Iterate) -> None:
         """V* is 0 exactly when every state's least cost is, and no other start would reach that in relative terms."""
-        if self.rtol is not None and not iterate.comm.any(iterate.cheapest_costs().any()):
+        if self.rtol is None or iterate.is_warm:  # an earlier stage has looked
+            return
+        if not iterate.comm.any(iterate.cheapest_costs().any()):
             iterate.set_value(0.0)
 
     def of_part(self, members: np.ndarray) -> "Tolerance":

@@ -5,6 +5,8 @@ import pytest
 
 import ipi_petsc as ipi
 from ipi_petsc import gallery
+from ipi_petsc.mdp import model_of
+from ipi_petsc.solver import promise
 from reference import assert_close
 from unexpanded_models import Plant
 
@@ -15,14 +17,57 @@ def tracker(aim, n=200, **keywords):
     return ipi.MDP.from_post_decision(lambda s, a: 0 * s, P, lambda s, a: 1.0 + np.abs(a - aim(s)), 0.5, **keywords)
 
 
-def test_the_search_sees_few_pairs():
+@pytest.fixture
+def too_large_to_search(monkeypatch):
+    """A small model then goes the way of one whose full search would take long."""
+    monkeypatch.setattr(promise, "_A_SECOND", 0)
+    monkeypatch.setattr(promise, "_CHEAP_SHARE", 0)
+
+
+def test_the_search_sees_few_pairs(too_large_to_search):
     plant, asked = Plant(0, 4000, 2, 4000), []
     costs, plant.costs = plant.costs, lambda s, a: (asked.append(len(s)), costs(s, a))[1]
     assert ipi.solve(plant.build("computed monotone")).converged
     assert sum(asked) < 4000 * 8000 / 4
 
 
-def test_the_answer_says_what_it_rests_on(command):
+def test_one_full_search_frees_the_answer_of_the_promise():
+    plant, asked = Plant(0, 1000, 2, 1000), []
+    costs, plant.costs = plant.costs, lambda s, a: (asked.append(len(s)), costs(s, a))[1]
+    solution = ipi.solve(plant.build("computed monotone"))
+    assert solution.monotone is None and "promise" not in solution.reason and 1 < sum(asked) / (1000 * 2000) < 1.2
+
+
+def queue(capacity, discount_rate, **keywords):
+    """Sennott's, with three speeds. At the value of "always slow" the greedy policy falls at the last states."""
+    speed, price = np.array([2.0, 4, 8]), np.array([9.0, 13, 21])
+    return ipi.MDP.from_shocks(
+        lambda n, a, move: np.clip(n + move, 0, capacity),
+        {"move": ([1, -1], lambda n, a: [3, speed[a]])},
+        costs=lambda n, a, move: n + price[a] * (n > 0),
+        state_space={"n": capacity + 1},
+        action_space={"a": 3},
+        continuous_time=True,
+        discount_rate=discount_rate,
+        **keywords,
+    )
+
+
+@pytest.mark.parametrize("is_large", [False, True])
+@pytest.mark.parametrize("store", [True, False])
+@pytest.mark.parametrize("question", [{}, {"method": "pi"}, {"atol": 1e-2}, {"criterion": "average"}], ids=str)
+def test_a_true_promise_is_kept_although_a_rough_values_policy_falls(question, store, is_large, request):
+    if is_large:
+        request.getfixturevalue("too_large_to_search")
+    for capacity in (48, 2000):
+        rate = None if "criterion" in question else 0.1 * 48 / capacity
+        full = ipi.solve(queue(capacity, rate), **question)
+        assert (np.diff(full.policy) >= 0).all()
+        found = ipi.solve(queue(capacity, rate, monotone=True, store=store), **question)
+        assert found.converged and found.policy[1:].tolist() == full.policy[1:].tolist()
+
+
+def test_the_answer_says_what_it_rests_on(command, too_large_to_search):
     solution = ipi.solve(gallery.savings(30, 3))
     assert solution.monotone == solution.stats()["monotone"] == "wealth" and "promise" in solution.reason
     assert "never falls as wealth rises" in command("-model savings -points 30").stdout
@@ -36,6 +81,10 @@ def test_a_broken_promise_names_a_state(store):
             ipi.solve(tracker(lambda s: np.where(s == 77, 3, s), store=store), **question)
     with pytest.raises(ipi.ModelError, match="is broken at state .* number the actions the other way"):
         ipi.solve(tracker(lambda s: 4999 - s, 5000, store=False))
+
+
+def test_a_sample_notices_a_broken_promise(too_large_to_search):
+    test_a_broken_promise_names_a_state(False)
 
 
 def test_error_bounds_search_everything():
@@ -75,7 +124,7 @@ def test_new_costs_need_a_new_promise():
     mdp = tracker(lambda s: s, store=False)
     solution = ipi.solve(mdp.with_costs(falling))
     assert solution.monotone is None and list(solution.policy) == list(range(199, -1, -1))
-    assert ipi.solve(mdp.with_rewards(lambda s, a: -np.abs(s - a), monotone=True)).monotone == "state"
+    assert model_of(mdp.with_rewards(lambda s, a: -np.abs(s - a), monotone=True)).transitions.promise == "state"
     with pytest.raises(ipi.ModelError, match="is broken"):
         ipi.solve(mdp.with_costs(falling, monotone=True))
 
