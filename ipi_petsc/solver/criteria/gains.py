@@ -29,6 +29,7 @@ _USUAL_RATE, _LEAST_RATE = 1e-4, 1e-14
 _STIFF_RATE = 1e-9  # below which a chain without choices is eliminated
 _PLAIN_ROOM = 16  # roundings that must fit between the bounds, or else the advantages are found in differences
 _IDLE_ROUNDS = 2
+_STRIDES = (1e3, 1e7, 1e11)  # rounds
 _FAR_APART = 0.1  # of the gain: bounds this far apart after the first round hint at several classes
 _SLOW_CYCLES, _FEWEST_TO_REROUTE = 1e-2, 1000
 _FAR_BELOW = 1e6  # times the terms of a class's home
@@ -71,6 +72,8 @@ class GainSearch:
         self._bias = Centre(model)
         self._bounds = GainBounds(run, model, classes, rtol or run.users_tolerance().rtol or 0.0)
         self._advantages: Advantages | None = None  # of the bias, once it needs them in differences
+        self._creep: np.ndarray | None = None  # what one more round at the least rate would add to the bias
+        self._first: Outcome | None = None
 
     def solve(
         self, start: np.ndarray | None, has_parts: Callable[[np.ndarray | None], bool] = lambda _: False
@@ -79,9 +82,13 @@ class GainSearch:
         try:
             return self._search(start, has_parts)
         except Stopped:  # within a long pass through the pairs
-            if not hasattr(self, "_estimate"):
+            if hasattr(self, "_estimate"):
+                return self._gains(stopped_ending(self._run.stop))
+            if self._first is None:
                 raise
-            return self._gains(stopped_ending(self._run.stop))
+            nothing_known = np.full(self._classes.number, np.inf)
+            bias, ending = self._bias.value, stopped_ending(self._run.stop)
+            return Gains(-nothing_known, nothing_known, nothing_known, bias, self._first.policy, ending)
 
     def _search(self, start: np.ndarray | None, has_parts: Callable[[np.ndarray | None], bool]) -> Gains:
         bounds, ending = self._bounds, self._begin(start)
@@ -97,7 +104,40 @@ class GainSearch:
         may_beat_rest = (bounds.rests & (bounds.low < 0)).any()
         if (not bounds.are_close(AIM) or may_beat_rest) and has_parts(None):
             return self._gains(MAY_NOT_COMMUNICATE)
-        return self._gains(self._verdict(ending))
+        gains = self._gains(self._verdict(ending))
+        if gains.ending is not TOO_STIFF or not self._model.has_choices():
+            return gains
+        return (self._after_strides(has_parts) if self._run.settings.method == "auto" else self._by_auto()) or gains
+
+    def _by_auto(self) -> Gains | None:
+        """Under the slightest discounts PETSc's solves fail, where auto's elimination is still exact."""
+        run = self._run
+        if run.settings.method not in ("pi", "ipi") or not run.aid.may_rescue:
+            return None
+        gains = GainSearch(run.helper(), self._model, self._classes, None, self._bounds.rtol).solve(None)
+        if not gains.ending.converged:
+            return None
+        run.aid.note("rescued", "the method could not close the bounds on the gain, and method auto did")
+        return gains
+
+    def _after_strides(self, has_parts: Callable[[np.ndarray | None], bool]) -> Gains | None:
+        """A policy keeps to a worse cycle while the way out costs more than the slightest discount lets it save.
+
+        Each round then raises that cycle's bias by the same amount, so many rounds can be taken at once. Going too far
+        does no harm: the next round finds the way out, and with it the true bias. None if that does not settle it.
+        """
+        for stride in _STRIDES:
+            if self._creep is None:
+                return None
+            self._bias.add(stride * self._creep)
+            self._killing_rate = _STIFF_RATE
+            self._measure_in_differences(None)
+            ending = self._take_rounds(has_parts)
+            if ending is not None and ending.is_cut_short:
+                return None
+            if (ending := self._verdict(ending)).converged:
+                return self._gains(ending)
+        return None
 
     def _begin(self, start: np.ndarray | None) -> Ending | None:
         """From the user's bias, or else from a rough discounted solve."""
@@ -106,7 +146,7 @@ class GainSearch:
             self._measure_in_differences(None)
             return early_ending(self._run.stop)
         first = self._model.with_discount(1 - self._killing_rate)
-        outcome = self._run.solve(first, Tolerance(None, self._schedule.round_leaves), None, self._lift)
+        outcome = self._first = self._run.solve(first, Tolerance(None, self._schedule.round_leaves), None, self._lift)
         self._measure_plainly(outcome, 0.0)
         return self._ending_of(outcome)
 
@@ -153,6 +193,8 @@ class GainSearch:
         lifted = (lambda value, pairs: lift(self._bias.value + value, pairs)) if lift else None
         outcome = correction(self._run, shifted, allowed, self._killing_rate, self._bounds.policy, lifted)
         self._bias.add((1 - self._killing_rate) * outcome.value)
+        if outcome.ending.ran_its_course:
+            self._creep = outcome.value * (self._killing_rate / _LEAST_RATE)
         self._measure_in_differences(outcome.policy)
         return outcome
 

@@ -95,12 +95,15 @@ class Multichain:
         """Add the policy's upper bounds, and take back a "converged" that the bounds do not bear out."""
         within, settings = self._within, self._run.settings
         low, high = np.fmax(low, within.low.min()), np.fmin(self._ending_up(policy, within.high, 1), within.high.max())
+        is_kept = self._components_kept_by(policy)
         # The graph shows where a gain of 0 is exact. It has no scale of its own, so the least other one stands in.
         low = np.where(self._may_reach(within.low < 0, self._graph.all_pairs()), low, np.maximum(low, 0.0))
-        high = np.where(self._may_reach(within.high > 0, self._pairs_of(policy)), high, np.minimum(high, 0.0))
+        high = np.where(
+            self._may_reach((within.high > 0) & is_kept, self._pairs_of(policy)), high, np.minimum(high, 0.0)
+        )
         scales, is_paying = np.maximum(np.maximum(low, -high), within.scales.min()), within.scales > UNDERFLOW
         if is_paying.any():
-            scales[~self._may_reach(is_paying, self._pairs_of(policy))] = within.scales[is_paying].min()
+            scales[~self._may_reach(is_paying & is_kept, self._pairs_of(policy))] = within.scales[is_paying].min()
 
         def are_close(scales: np.ndarray) -> bool:
             widths = PROMISE * (self._tolerance.rtol or 0.0) * np.maximum(scales, UNDERFLOW)
@@ -112,6 +115,10 @@ class Multichain:
             else:
                 ending = early_ending(self._run.stop) or TOO_STIFF
         return Gains(low, high, scales, bias, policy, ending)
+
+    def _components_kept_by(self, policy: np.ndarray) -> np.ndarray:
+        """Those in which it stays. It only passes through the others, whose gains are therefore not its own."""
+        return ~self._found.of_pairs(self._graph, self._graph.pairs_of(policy != self._within.policy))
 
     def _pairs_of(self, policy: np.ndarray) -> np.ndarray:
         return np.bincount(policy, minlength=len(self._graph.state_of)) > 0
@@ -129,7 +136,7 @@ class Multichain:
         graph, found = self._graph, self._found
         if numbers.min() == numbers.max():
             return np.full(graph.n_states, numbers[0])
-        stays = found.states(~found.of_pairs(graph, graph.pairs_of(policy != self._within.policy)))
+        stays = found.states(self._components_kept_by(policy))
         is_chosen, known = self._pairs_of(policy), np.where(stays, numbers[found.labels], 0.0)
         value, errors, _ = self._settled(
             dataclasses.replace(self._free, is_open=~stays, allowed=is_chosen, known=known)

@@ -32,3 +32,23 @@ def test_the_gain_is_the_limit_of_discounted_values(model):
     solution = ipi.solve(mdp, criterion="average")
     np.testing.assert_allclose(solution.gain, 1e-10 * ipi.solve(mdp.with_discount(1 - 1e-10)).value, 1e-5, 1e-6)
     agree(ipi.evaluate_policy(mdp, solution.policy, criterion="average", pc_type="ilu").gain + 1, solution.gain + 1)
+
+
+def test_a_gain_of_0_is_exact_in_a_state_that_leaves_a_dearer_component():
+    weights = np.array([[1, 0, 0, 0, 0], [0, 6, 1, 5, 0], [0, 0, 1, 5, 8], [0, 0, 0, 1, 0], [0, 0, 0, 0, 1]])
+    after, costs = np.array([[0, 0], [1, 1], [4, 2], [3, 0], [4, 4]]), [[0, 0], [2, 2], [1, 2], [5, 4], [2, 3]]
+    solution = ipi.solve(ipi.MDP.from_post_decision(after, weights, costs, normalize=True), criterion="average")
+    assert solution.gain_bounds[:, 3].tolist() == [0, 0] and solution.gain[2] == pytest.approx(16 / 13)
+
+
+@pytest.mark.parametrize("wall", [1e9, 1e12, 1e15, 1e20])
+@pytest.mark.parametrize("n", [60, 1000])
+def test_the_best_cycle_is_found_behind_any_number_of_walls(wall, n):
+    after = np.clip(np.arange(n)[:, None] + [-1, 1], 0, n - 1)
+    for seed in range(6):
+        rng = np.random.default_rng(seed)
+        costs = np.where(rng.random((n, 2)) < 0.5, wall, rng.integers(1, 10, (n, 2)) / 10)
+        solution = ipi.solve(
+            ipi.MDP(np.eye(n)[after], costs, action_axis=1), "pi" if seed % 2 else "auto", criterion="average"
+        )
+        assert solution.gain == pytest.approx(min(costs[0, 0], costs[-1, 1], *(costs[:-1, 1] + costs[1:, 0]) / 2))
