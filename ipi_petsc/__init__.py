@@ -29,7 +29,7 @@ from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP
 from ipi_petsc.model.factors import kron
 from ipi_petsc.moved import keep_old_paths as _keep_old_paths
-from ipi_petsc.operators import bellman, bellman_residual, greedy_policy, policy_chain, q_values
+from ipi_petsc.operators import bellman, bellman_residual, greedy_policy, policy_chain, policy_system, q_values
 from ipi_petsc.runtime import clock as _clock
 from ipi_petsc.solver.records import Progress, StepRecord
 from ipi_petsc.solving import error_bounds, last_interrupted, solve
@@ -67,6 +67,7 @@ __all__ = [
     "load",
     "load_solution",
     "policy_chain",
+    "policy_system",
     "q_values",
     "simulate",
     "solve",

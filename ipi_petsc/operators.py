@@ -8,13 +8,12 @@ In continuous time, a step lasts until the next jump.
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.plain_form import PlainForm
 from ipi_petsc.model.rates import jumps_of
-from ipi_petsc.model.sparse import for_users
+from ipi_petsc.model.sparse import diagonal_array, for_users, identity_array
 from ipi_petsc.model.walks import Policy
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.outer.operator import greedy_at, q_values_at
@@ -162,4 +161,36 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     if not spec.continuous_time:
         return for_users(chain.matrix(model.n_states)), spec.shown_payoffs(chain.payoffs)
     jumps = jumps_of(spec, chain)
-    return sp.csr_matrix(jumps.matrix(model.n_states) - sp.diags(jumps.sums())), spec.shown_payoffs(chain.payoffs)
+    return for_users(jumps.matrix(model.n_states) - diagonal_array(jumps.sums())), spec.shown_payoffs(chain.payoffs)
+
+
+def policy_system(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
+    """The linear system whose solution is a policy's discounted value, as an inner solver sees it.
+
+    Parameters
+    ----------
+    mdp : MDP
+        The model.
+    policy : array_like, dict or Solution
+        An action for each state, by number or by name; or probabilities (n, m).
+
+    Returns
+    -------
+    A : scipy.sparse.csr_matrix
+        I - γPπ. For a model in continuous time or with several discount factors, it is that of the equivalent model
+        with one factor.
+    b : ndarray
+        gπ, in the model's own sign.
+
+    Examples
+    --------
+    >>> A, b = ipi.policy_system(ipi.gallery.forest(), [0, 0, 0])
+    >>> np.linalg.solve(A.toarray(), b).round(3).tolist()
+    [26.244, 29.484, 33.484]
+    """
+    form, n = _form_of(mdp, "policy_system"), mdp.n_states
+    chain = chain_of(form.model, form.policy(policy_of(form.given, policy)))
+    pairs = chain.all_pairs().expanded()
+    # An end state that the form has added is worth nothing.
+    moves = pairs.matrix(chain.n_states)[:n, :n]
+    return for_users(identity_array(n) - chain.discount * moves), pairs.payoffs[:n]

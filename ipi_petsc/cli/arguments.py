@@ -46,6 +46,14 @@ def is_petscs(name: str) -> bool:
     return bool(_PETSC_NAME.match(name))
 
 
+def as_words(options: Options) -> list[str]:
+    """For a command line. A value that could be taken for an option is joined to its name."""
+    words: list[str] = []
+    for name, value in options.items():
+        words += [f"-{name}={value}"] if re.match(r"--?[^\W\d]", value) else filter(None, (f"-{name}", value))
+    return words
+
+
 class Arguments:
     """The command line wins over an options file, which wins over the environment and .petscrc."""
 

@@ -24,6 +24,7 @@ from ipi_petsc.runtime.option_sources import split_options
 from ipi_petsc.runtime.options import nearest_name
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.threads import ONE_THREAD
+from ipi_petsc.runtime.user_faults import users_fault
 from ipi_petsc.runtime.values import is_switched_on
 
 _COMMANDS = ("compare", "analyze", "convert")
@@ -64,7 +65,9 @@ def main(words: list[str]) -> int:
         return session.end_with(f"error: {error}", _BAD_INPUT)
     except KeyboardInterrupt:
         return session.end_with("interrupted", _INTERRUPTED)
-    except Exception:
+    except Exception as error:
+        if fault := users_fault(error):
+            return session.end_with(f"error: {fault}", _BAD_INPUT)
         return session.end_with(traceback.format_exc().rstrip(), _INTERNAL_ERROR)
 
 

@@ -42,11 +42,11 @@ class ModelFunction:
         self.name, self.source = name, name.rpartition(":")[0]
         self.function = MODELS.get(name) or function_named(name, "model")
         self.options: dict[str, inspect.Parameter] = {}
-        self._clashes: list[str] = []
+        self.clashes: list[str] = []
         for key, parameter in parameters_of(self.function).items():
             option = key.lower()
             if self.source and (option in taken or option in ALIASES or is_petscs(option)):
-                self._clashes.append(option)
+                self.clashes.append(option)
                 option = f"model_{option}"
             while option in self.options:  # k and K, since options have no case
                 option += "_"
@@ -57,7 +57,7 @@ class ModelFunction:
         return next((parameters[name] for name in _DISCOUNTS[discount] if name in parameters), None)
 
     def take_keywords(self, arguments: Arguments) -> dict[str, Any]:
-        for name in self._clashes:
+        for name in self.clashes:
             if (ours := ALIASES.get(name, name)) in arguments.typed:
                 raise OptionError(
                     f"-{name} is a parameter of {self.name}, and an option of the command too: "

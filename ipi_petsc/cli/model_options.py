@@ -2,17 +2,18 @@
 
 from collections.abc import Iterable
 
-from ipi_petsc.cli.arguments import Arguments
-from ipi_petsc.cli.model_function import ModelFunction, parameters_of
+from ipi_petsc.cli.arguments import ALIASES, Arguments, as_words
+from ipi_petsc.cli.model_function import FOR_THE_SOLVER, ModelFunction, parameters_of
 from ipi_petsc.cli.session import Session
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.read import list_inputs, read_model
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
 from ipi_petsc.mdp import MDP, mdp_of, model_of
+from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.values import Parser, flag, real, whole, word
 
-_FILE_OPTIONS: dict[str, Parser] = {
+FILE_OPTIONS: dict[str, Parser] = {
     "costs": word,
     "rewards": word,
     "action_axis": whole,
@@ -33,12 +34,12 @@ _FILE_OPTIONS: dict[str, Parser] = {
 _GALLERY_OPTIONS = {name for model in MODELS.values() for name in parameters_of(model)}
 _DISCOUNT_KEYWORDS = {"discount_factor": "discount", "discount_rate": "discount_rate"}
 DISCOUNT_OPTIONS = set(_DISCOUNT_KEYWORDS)
-MODEL_OPTIONS = {"model", "transitions", "mode", *DISCOUNT_OPTIONS, *_FILE_OPTIONS, *_GALLERY_OPTIONS}
+MODEL_OPTIONS = {"model", "transitions", "mode", *DISCOUNT_OPTIONS, *FILE_OPTIONS, *_GALLERY_OPTIONS}
 
 
 def model_function(name: str, known_options: Iterable[str]) -> ModelFunction:
     """The options of files and of the gallery are free for a user's function."""
-    return ModelFunction(name, set(known_options) - _GALLERY_OPTIONS - _FILE_OPTIONS.keys())
+    return ModelFunction(name, set(known_options) - _GALLERY_OPTIONS - FILE_OPTIONS.keys())
 
 
 class ModelChoice:
@@ -58,7 +59,7 @@ class ModelChoice:
         if self._function:
             self._keywords = self._function.take_keywords(arguments)
         else:
-            self._keywords = arguments.take_all(_FILE_OPTIONS) | {"needs_discount": True, "needs_payoffs": True}
+            self._keywords = arguments.take_all(FILE_OPTIONS) | {"needs_discount": True, "needs_payoffs": True}
             files = [self._path, *(self._keywords.get(name) for name in ("costs", "rewards", "labels"))]
             arguments.inputs += [path for given in files for path in list_inputs(given) if path != "-"]
         for name in sorted(MODEL_OPTIONS & set(arguments.left)):
@@ -73,6 +74,11 @@ class ModelChoice:
     @property
     def has_discount(self) -> bool:
         return bool(self._discounts)
+
+    def arguments_for(self, options: Options) -> list[str]:
+        """The words that give these options to a solve of this model."""
+        clashes = {ALIASES.get(name, name): name for name in self._function.clashes} if self._function else {}
+        return as_words({FOR_THE_SOLVER + clashes[k] if k in clashes else k: v for k, v in options.items()})
 
     def needs_no_discount(self) -> None:
         if self._path is not None:

@@ -10,6 +10,7 @@ from pathlib import Path
 from ipi_petsc.answers.plots import check_can_plot
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OutputError
+from ipi_petsc.formats.exports import check_export, is_unsupported
 from ipi_petsc.formats.results import warn_if_misnamed
 from ipi_petsc.formats.tables.binary_writer import check_package, is_binary_table
 from ipi_petsc.runtime.communicator import Communicator
@@ -25,9 +26,10 @@ _TEXT_RESULTS = (
     "file_policy",
     "file_simulation",
     "file_stationary",
-    "export_optimal_stage_costs",
-    "export_optimal_transition_probabilities",
 )
+# Earlier releases wrote these as text under any name, so no name is refused.
+_CHAIN_EXPORTS = ("export_optimal_transition_probabilities", "export_optimal_stage_costs")
+EXPORTS = (*_CHAIN_EXPORTS, "export_system", "export_rhs")
 
 
 class Outputs:
@@ -55,12 +57,14 @@ class Outputs:
                 if not self._overwrite and os.path.isfile(os.path.expanduser(path)) and not is_stream(path):
                     self.paths[name] = _numbered(Path(path).expanduser())
                     say(f"{path} exists and -overwrite is false: writing {self.paths[name]}", sys.stderr)
-                if name in _TEXT_RESULTS:
+                if name in _TEXT_RESULTS or (name in _CHAIN_EXPORTS and is_unsupported(path)):
                     warn_if_misnamed(path, f"-{name}")
-                    if is_binary_table(path):
-                        check_package(path)
-            if "plot" in self.paths:
-                check_can_plot(self.paths["plot"])
+                elif name in EXPORTS:
+                    check_export(path)
+                if name in (*EXPORTS, *_TEXT_RESULTS) and is_binary_table(path):
+                    check_package(path)
+                if name.startswith("plot"):
+                    check_can_plot(path)
             everything = [*self.paths.items(), *others]
             for _, path in everything:
                 check_writable(path, self._arguments.inputs)

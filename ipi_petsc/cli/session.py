@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from typing import Any
 
 from ipi_petsc.cli.arguments import Arguments
+from ipi_petsc.cli.user_code import look_in_this_folder_too
 from ipi_petsc.errors import SetupError, warn_of_input
 from ipi_petsc.runtime import petsc as runtime
 from ipi_petsc.runtime.communicator import Communicator, communicator_of
@@ -42,6 +43,8 @@ class Session:
         # They have been read in their order of precedence, and must not be read a second time.
         os.environ.pop("PETSC_OPTIONS_YAML", None)
         os.environ["PETSC_OPTIONS"] = "-skip_petscrc"
+        if any(name.endswith("_python_type") for name in arguments.left):
+            look_in_this_folder_too()
         for_all = {name: value for name, value in arguments.left.items() if not name.startswith(_SOLVER_PREFIXES)}
         self._join([item for name, value in for_all.items() for item in (f"-{name}", value) if item])
         if one_process:
@@ -59,6 +62,10 @@ class Session:
             nearest = nearest_name(name, [*self.known_options, *COMMON_PETSC_OPTIONS])
             warn_of_input(f"the option -{name} was not used; the nearest known name is -{nearest}")
         return {}
+
+    def leave_unused(self, name: str, value: str) -> None:
+        """For ``-options_left``. A solver's options are in PETSc's database only while it lives."""
+        runtime.petsc().Options().setValue(name, value or None)
 
     def _join(self, petsc_arguments: list[str]) -> None:
         runtime.start(["-skip_petscrc", *petsc_arguments])

@@ -1,5 +1,6 @@
 """The default command: solve a model and write the results."""
 
+import math
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -16,33 +17,39 @@ from ipi_petsc.cli import long_run
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.display import print_summary, progress_display
 from ipi_petsc.cli.model_options import ModelChoice, describe
-from ipi_petsc.cli.outputs import Outputs
+from ipi_petsc.cli.outputs import EXPORTS, OUTPUT_OPTIONS, Outputs
 from ipi_petsc.cli.question import QUESTION_OPTIONS, take_question
 from ipi_petsc.cli.session import Session
 from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_read, with_numbers_read
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
+from ipi_petsc.formats.exports import export_matrix, export_vector
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.vectors import own_costs_to_go
-from ipi_petsc.operators import policy_chain
+from ipi_petsc.operators import policy_chain, policy_system
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file
+from ipi_petsc.runtime.ledger import log_stage
 from ipi_petsc.runtime.progress import progress_going_to
 from ipi_petsc.runtime.signals import STOP_SIGNALS, Interception
+from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.values import flag, whole
 from ipi_petsc.solver.bounds import relative_error_bound
+from ipi_petsc.solver.linear.user_options import collecting_unused_options
 from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
 from ipi_petsc.solving import solve
 
-_CHAIN, _CHAIN_COSTS = "export_optimal_transition_probabilities", "export_optimal_stage_costs"
+_CHAIN, _CHAIN_COSTS, _SYSTEM, _RHS = EXPORTS
 Writer = Callable[[str], Any]
 _SAYS_NOTHING = 1e-3  # an error bound above this share of the smallest state's scale
-FILES = ("file_cost", "file_gain", "file_policy", "file_stats", "file_solution", _CHAIN, _CHAIN_COSTS, "plot")
+FILES = ("file_cost", "file_gain", "file_policy", "file_stats", "file_solution", *EXPORTS, "plot")
 OPTIONS = (*FILES, *RUN_OPTIONS, *QUESTION_OPTIONS, "runner_up", "stage", "quiet")
+_ABOUT_RESULTS = (*FILES, *long_run.OPTIONS, *OUTPUT_OPTIONS, "runner_up", "stage", "checkpoint", "checkpoint_every")
 
 
 def solve_command(arguments: Arguments, session: Session) -> int:
+    given = dict(arguments.left)
     choice, outputs = ModelChoice(arguments, session), Outputs(arguments, (*FILES, *long_run.FILES))
     keywords = take_method(arguments) | arguments.take_all(RUN_OPTIONS)
     keywords |= with_numbers_read(take_question(arguments, choice), arguments)
@@ -60,29 +67,38 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
     comm = session.comm
+    of_petsc_alone = arguments.left.keys() - keywords["petsc_options"].keys()
+    repeated = choice.arguments_for({k: v for k, v in given.items() if k not in (*_ABOUT_RESULTS, *of_petsc_alone)})
     Settings.of(keywords, {})  # a bad value should not wait for a long build
     if not outputs.paths.get("file_solution", ".npz").lower().endswith(".npz"):
         raise OutputError("-file_solution writes an .npz file; for a table use -file_policy with .csv")
     if "file_gain" in outputs.paths and keywords.get("criterion") != "average":
         raise OptionError("-file_gain needs -criterion average")
+    if {_SYSTEM, _RHS} & outputs.paths.keys() and keywords.keys() & QUESTION_OPTIONS.keys():
+        raise OptionError(f"-{_SYSTEM} and -{_RHS} are for the discounted total; for another question export -{_CHAIN}")
     checkpoint, resume = keywords.get("checkpoint"), keywords.get("resume")
     if resume and not (checkpoint and same_file(checkpoint, resume)):
         arguments.inputs.append(resume)
     outputs.check(comm, [("checkpoint", checkpoint)] if checkpoint else [])
 
     began = now()
-    mdp = choice.build(progress=not quiet)
+    with log_stage("Building"):
+        mdp = choice.build(progress=not quiet)
     build_seconds, model = now() - began, describe(choice.title, mdp, keywords.get("criterion", "total") == "total")
     following.check(mdp)
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
     for number in STOP_SIGNALS:
         Interception(number, lambda number: None)
-    solution = _solve_showing_progress(
-        mdp, with_files_read(keywords, mdp), quiet or keywords.get("verbose", False)
-    ).gathered()
+    is_silent = quiet or keywords.get("verbose", False)
+    with collecting_unused_options() as unused:
+        solution = _solve_showing_progress(mdp, with_files_read(keywords, mdp), is_silent).gathered()
+    for name in unused.keys() & given.keys():
+        session.leave_unused(name, given[name])
 
-    relative_error = _relative_error(mdp, solution) if not keywords.keys() & QUESTION_OPTIONS.keys() else None
+    time_left = keywords.get("time_limit", math.inf) - solution.seconds
+    relative_error = None if keywords.keys() & QUESTION_OPTIONS.keys() else _relative_error(mdp, solution, time_left)
     writers = _writers(mdp, solution, stage, outputs.paths, wants_runner_up)
+    writers["file_stats"] = lambda path: results.write_json(path, solution.stats() | {"arguments": repeated})
     for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
         try:
             writers[name] = following.writer(name, mdp, solution)
@@ -98,12 +114,14 @@ def solve_command(arguments: Arguments, session: Session) -> int:
     return 0 if solution.converged else 1
 
 
-def _relative_error(mdp: MDP, solution: Solution) -> float | None:
+def _relative_error(mdp: MDP, solution: Solution, time_left: float) -> float | None:
     """Of a discounted solve. An interrupted user should not wait for a proof. Collective."""
     model = model_of(mdp)
     if not solution.converged or model.discount == 1 or not model.spec.is_plain:
         return None
-    return relative_error_bound(model, own_costs_to_go(model, solution.value), _SAYS_NOTHING)
+    return relative_error_bound(
+        model, own_costs_to_go(model, solution.value), _SAYS_NOTHING, StopRequest(model.comm, time_left)
+    )
 
 
 def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool) -> Solution:
@@ -129,25 +147,23 @@ def _writers(
     mdp: MDP, solution: Solution, stage: int | None, paths: dict[str, str], wants_runner_up: bool
 ) -> dict[str, Writer]:
     """Collective, unlike what it returns."""
-    of_all_stages: dict[str, Writer] = {
-        "file_stats": lambda path: results.write_json(path, solution.stats()),
-        "file_solution": solution.save,
-    }
+    of_all_stages: dict[str, Writer] = {"file_solution": solution.save}
     try:
         shown = from_stage(solution, stage)
     except OptionError as error:  # the solve was stopped before it got there
         return dict.fromkeys(FILES, _refusing(f"-stage: {error}")) | of_all_stages
     matrix, payoffs = policy_chain(mdp, shown) if {_CHAIN, _CHAIN_COSTS} & paths.keys() else (None, np.zeros(0))
+    system, rhs = policy_system(mdp, shown) if {_SYSTEM, _RHS} & paths.keys() else (None, np.zeros(0))
     more = runner_up_table(model_of(mdp), shown) if wants_runner_up else {}
     labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
     return of_all_stages | {
         "file_cost": lambda path: results.write_vector(path, shown.value, "value", labels),
         "file_gain": lambda path: results.write_vector(path, np.asarray(shown.gain), "gain", labels),
         "file_policy": lambda path: write_actions(path, shown, more),
-        _CHAIN: lambda path: results.write_chain(
-            path, matrix, labels, "rate" if mdp.continuous_time else "probability"
-        ),
-        _CHAIN_COSTS: lambda path: results.write_vector(path, payoffs, payoff, labels),
+        _CHAIN: lambda path: export_matrix(path, matrix, "P", "rate" if mdp.continuous_time else "probability", labels),
+        _CHAIN_COSTS: lambda path: export_vector(path, payoffs, "g", payoff, labels),
+        _SYSTEM: lambda path: export_matrix(path, system, "A", "entry", labels),
+        _RHS: lambda path: export_vector(path, rhs, "b", payoff, labels),
         "plot": lambda path: solution_figure(solution, path, {}, stage),
     }
 

@@ -16,10 +16,15 @@ import cloudpickle
 from ipi_petsc.errors import InputError, OptionError, SetupError
 
 
-def function_named(text: str, option: str) -> Callable[..., Any]:
-    source, _, name = text.rpartition(":") if ":" in text else (text, "", "")
+def look_in_this_folder_too() -> None:
+    """For the user's modules. ``python -m`` does, and the command ``ipi-petsc`` does not."""
     if "" not in sys.path:
         sys.path.append("")
+
+
+def function_named(text: str, option: str) -> Callable[..., Any]:
+    source, _, name = text.rpartition(":") if ":" in text else (text, "", "")
+    look_in_this_folder_too()
     with blaming_users_code(f"-{option} {text}", source):
         module = _run_file(Path(source).expanduser()) if source.endswith(".py") else importlib.import_module(source)
     if not callable(function := getattr(module, name, None)):

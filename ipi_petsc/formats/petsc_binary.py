@@ -121,3 +121,8 @@ def write_matrix(
     ):
         for first in range(0, len(array), _CHUNK):
             stream.write(array[first : first + _CHUNK].astype(stored).tobytes())
+
+
+def write_petsc_vector(stream: IO[bytes], vector: np.ndarray) -> None:
+    stream.write(np.array([PETSC_VECTOR, len(vector)], ">i4").tobytes())
+    stream.write(vector.astype(">f8").tobytes())

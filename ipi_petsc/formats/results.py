@@ -15,7 +15,7 @@ from ipi_petsc.model.labels import Labels
 from ipi_petsc.model.names import labels_at
 from ipi_petsc.runtime.files import FilePath
 
-_OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip", ".feather")
+OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip", ".feather")
 
 
 def is_table(path: FilePath) -> bool:
@@ -23,7 +23,7 @@ def is_table(path: FilePath) -> bool:
 
 
 def warn_if_misnamed(path: FilePath, writer: str) -> None:
-    if (suffix := Path(path).suffix.lower()) in _OTHER_FORMATS:
+    if (suffix := Path(path).suffix.lower()) in OTHER_FORMATS:
         warn_of_input(
             f"{writer} writes plain text, one entry a line, though {path} is named {suffix}; .csv, .xlsx and .parquet "
             "give a table, and the solution is saved whole as .npz by -file_solution (Solution.save)"

@@ -6,6 +6,7 @@ files that include each other. What the words mean is left to PETSc.
 
 import os
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from pathlib import Path
 
@@ -17,10 +18,10 @@ from ipi_petsc.runtime.values import is_switched_on
 
 Pairs = list[tuple[str, str]]
 
-_INCLUDES = ("options_file", "options_file_yaml", "options", "preset")  # "options" is madupite's spelling
+INCLUDES = ("options_file", "options_file_yaml", "options", "preset")  # "options" is madupite's spelling
 _YAML = "options_string_yaml"
 _FOR_PETSC = ("prefix_push", "prefix_pop", _YAML)
-_NAME = re.compile(r"--?(?!(?:inf|infinity|nan)(?:,|$))([a-z]\w*(?:-\w+)*)(?:=(.*))?$", re.IGNORECASE | re.DOTALL)
+_NAME = re.compile(r"--?(?!(?:inf|infinity|nan)(?:,|$))([^\W\d_]\w*(?:-\w+)*)(?:=(.*))?$", re.IGNORECASE | re.DOTALL)
 # A quote counts only where a value starts, and a backslash never.
 _QUOTED = "|".join(f"{mark}[^{mark}]*{mark}" for mark in "\"'")
 _WORD = re.compile(rf'#.*|((?:--?[\w-]+=)?)((?:{_QUOTED})+)(?![^\s#])|("|[^\s#]+)')
@@ -32,7 +33,8 @@ def split_options(words: Sequence[str], place: str) -> Pairs:
     expects_value = False
     for word in words:
         if match := _NAME.match(word):
-            pairs.append((match[1].lower().replace("-", "_"), match[2] or ""))
+            name = unicodedata.normalize("NFKC", match[1])  # as Python does to the name of a parameter
+            pairs.append((name.lower().replace("-", "_"), match[2] or ""))
             expects_value = match[2] is None
         elif expects_value:
             pairs[-1] = (pairs[-1][0], word)
@@ -52,7 +54,7 @@ def merge_options(
     aliases, depth = [] if aliases is None else aliases, 0
     for name, value in pairs:
         depth += (name == "prefix_push") - (name == "prefix_pop")
-        if name not in _INCLUDES:
+        if name not in INCLUDES:
             direct.append((name, value))
             continue
         if not value:

@@ -6,6 +6,7 @@ model with the rewards r. So the solver finds a candidate, and only the check of
 """
 
 import math
+from contextlib import suppress
 
 import numpy as np
 
@@ -14,6 +15,8 @@ from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.interface import PairList
 from ipi_petsc.runtime.layout import with_ghosts
+from ipi_petsc.runtime.ledger import proving
+from ipi_petsc.runtime.stopping import Stopped, StopRequest
 from ipi_petsc.solver.outer.bellman import after_greedy_step
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import scales_of_all, working_sizes
@@ -29,25 +32,32 @@ _NEGLIGIBLE = EPS  # of a state's size: a smaller bound would only cost digits
 _LONG_HORIZON = 1e-7  # as 1 - γ
 
 
+@proving()
 def discounted_bounds(model: Model, value: np.ndarray) -> np.ndarray:
     """For this rank's states, given its part of V in costs. Collective."""
     with after_greedy_step(model, value) as iterate:
-        return _bounds_over_all_pairs(iterate)
+        return _bounds_over_all_pairs(iterate, StopRequest(model.comm))
 
 
-def relative_error_bound(model: Model, value: np.ndarray, unless_below: float) -> float | None:
+@proving()
+def relative_error_bound(model: Model, value: np.ndarray, unless_below: float, stop: StopRequest) -> float | None:
     """The largest share of its state's scale by which a value can be wrong. Collective.
 
-    None, and no work, if the bound for all states together shows that it is less than ``unless_below``.
+    None, and no work, if the bound for all states together shows that it is less than ``unless_below``. None too if it
+    is stopped.
     """
-    with after_greedy_step(model, value) as iterate:
+    with stop.deferring_signals(), suppress(Stopped), after_greedy_step(model, value) as iterate:
         sizes = scales_of_all(iterate, working_sizes(iterate))[0]
         if iterate.error_bound() <= unless_below * sizes.least / 2:
             return None
-        return model.comm.max(np.max(2 * _bounds_over_all_pairs(iterate) / sizes.of_states, initial=0.0))[0]
+        stop.check()
+        bounds = _bounds_over_all_pairs(iterate, stop)
+        stop.check()
+        return model.comm.max(np.max(2 * bounds / sizes.of_states, initial=0.0))[0]
+    return None
 
 
-def _bounds_over_all_pairs(iterate: Iterate) -> np.ndarray:
+def _bounds_over_all_pairs(iterate: Iterate, stop: StopRequest) -> np.ndarray:
     """They rest on no promise, and a model that is not stored lists only the pairs that can matter.
 
     A pair whose advantage at V is at least twice every bound has a positive one at the optimum of the other pairs too.
@@ -55,7 +65,7 @@ def _bounds_over_all_pairs(iterate: Iterate) -> np.ndarray:
     """
     model, value, guess = iterate.model.without_promise(), iterate.value, iterate.error_bound()
     if not model.transitions.has_long_passes and not iterate.transitions.promise:
-        return _proven_bounds(iterate)
+        return _proven_bounds(iterate, stop)
     advantages = model.transitions.advantages(model.discount, iterate.local, with_errors=True)
     while True:
 
@@ -69,17 +79,17 @@ def _bounds_over_all_pairs(iterate: Iterate) -> np.ndarray:
             with after_greedy_step(model, value, iterate.policy) as searched:
                 return np.full(len(value), np.nan_to_num(searched.error_bound(), nan=np.inf, posinf=np.inf))
         with after_greedy_step(listed, value) as searched:
-            bounds, uniform = _proven_bounds(searched), searched.error_bound()
+            bounds, uniform = _proven_bounds(searched, stop), searched.error_bound()
         if not model.transitions.has_long_passes or not model.comm.any((2 * bounds > _ROOM * guess).any()):
             return bounds
         guess = max(uniform, 2 * guess)
 
 
-def _proven_bounds(iterate: Iterate) -> np.ndarray:
+def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
     model, uniform = iterate.model, np.full(len(iterate.value), iterate.error_bound())
     if not iterate.magnitude + iterate.residual < 1e280 or not iterate.error_bound() < 1e290:  # it would overflow
         return np.where(np.isnan(uniform), np.inf, uniform)
-    run, correction = Run.unseen(model), np.zeros_like(uniform)
+    run, correction = Run.unseen(model, stop), np.zeros_like(uniform)
     advantages, errors = _advantages(model, iterate.value)
     if 1 - model.discount < _LONG_HORIZON:
         # The gaps that rounding V leaves would add up to much more than its error. So find that error first.
@@ -113,7 +123,7 @@ def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | No
     for _ in range(_MOST_CANDIDATES):
         outcome = run.helper().solve(model.with_own_costs(lowered), tolerance, candidate)
         candidate = outcome.value
-        if not math.isfinite(outcome.residual):
+        if not math.isfinite(outcome.residual) or run.stop.poll():
             return None
         advantages, errors = _advantages(model, candidate)
         if not model.comm.any(not (advantages >= errors).all()):

@@ -43,3 +43,22 @@ def test_petsc_options_work_as_in_petsc():
 def test_plot(model, command):
     command(f"{model} -plot a.svg")
     assert ("distancing" in Path("a.svg").read_text()) == (model == SIS)
+
+
+def test_the_stats_hold_the_arguments_that_repeat_the_run(command, monkeypatch):
+    Path("m.py").write_text(
+        "import ipi_petsc as ipi\ndef f(β, alpha=1): return ipi.gallery.tandem(6, discount=β)", "utf-8"
+    )
+    monkeypatch.setenv("PETSC_OPTIONS", "-ksp_gmres_restart 4")
+    command("-model m.py:f -β 0.8 -preset gmres_sor -file_stats first.json -file_policy p.csv -runner_up")
+    monkeypatch.delenv("PETSC_OPTIONS")
+    first = stats("first.json")
+    command(" ".join(first["arguments"]) + " -file_stats s.json")
+    assert "-ksp_gmres_restart" in first["arguments"] and "p.csv" not in first["arguments"]
+    assert all(stats()[name] == first[name] for name in ("arguments", "matvecs", "residual"))
+
+
+@pytest.mark.slow
+def test_petscs_own_reports_show_the_rule_and_a_misspelt_option():
+    output = cli("-model forest -alpha 0.25 -ksp_view -ksp_gmres_restrat 9 -options_left").stdout
+    assert "relative=0.25" in output and "forcing rule" in output and "Option left: name:-ksp_gmres_restrat" in output

@@ -2,6 +2,9 @@ import numpy as np
 import pytest
 
 import ipi_petsc as ipi
+from ipi_petsc.mdp import model_of
+from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.solver.bounds import relative_error_bound
 from reference import Exact, make, spread_model
 
 
@@ -26,3 +29,10 @@ def test_error_bounds_hold_for_any_value(seed):
     value = np.array(exact.value, float) + rng.normal(size=len(g)) * 10.0 ** rng.integers(-20, 20, len(g))
     bounds = ipi.error_bounds(ipi.MDP(P, rewards=-g, discount=discount, action_axis=1), -value)
     assert (exact.errors(value) <= bounds).all() and np.isfinite(bounds).all()
+
+
+def test_the_commands_proof_obeys_the_time_limit():
+    mdp = ipi.gallery.pendulum(51, discount=0.9)
+    model, value = model_of(mdp), ipi.solve(mdp).value
+    found = [relative_error_bound(model, value, 1e-3, StopRequest(model.comm, limit)) for limit in (None, 0)]
+    assert found[0] < 1e-6 and found[1] is None

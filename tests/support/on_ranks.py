@@ -1,6 +1,8 @@
 """Run by runtime/test_communicator.py under mpiexec. Each check compares all ranks together with one rank alone."""
 
+import pickle
 import sys
+import warnings
 from functools import partial
 
 import numpy as np
@@ -14,6 +16,7 @@ from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
 from tests.model import (
+    test_axis_ends,
     test_coordinates,
     test_discounts,
     test_dynamics,
@@ -138,6 +141,13 @@ def models_that_are_not_written_out():
     for build in (partial(gallery.savings, 300, 25), partial(gallery.lost_sales, 3), partial(gallery.growth, 500)):
         assert_close(*(ipi.solve(build(comm=comm)).value for comm in (WORLD, SELF)), 1e-7)
     test_monotone.test_a_broken_promise_names_a_state(False)
+    assert ipi.solve(test_monotone.queue(48, 0.1, monotone=True)).policy[-1] == 2
+    with pytest.raises(ipi.OptionError, match="cannot be pickled"):
+        pickle.dumps(ipi.gallery.forest())
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        ipi.solve(test_axis_ends.cake(0.1))
+    assert len(said) == (RANK == 0)
     test_computed.test_a_fault_is_found_in_the_pass_that_meets_it(*test_computed.FAULTS[0])
 
 
