@@ -1,27 +1,25 @@
-"""The picture of a comparison."""
+"""The pictures of a comparison."""
 
 import dataclasses
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
-
-from ipi_petsc.analysis.comparison import Trial
+from ipi_petsc.analysis.panels import Panel, Styles, convergence_panels, profile_panels, scaling_panels, work_panels
+from ipi_petsc.analysis.trial import Trial
 from ipi_petsc.answers.plots import check_can_plot, new_figure, save_figure, solution_figure
 from ipi_petsc.answers.solution import Solution
-from ipi_petsc.answers.ticks import name_ticks
+from ipi_petsc.errors import OptionError
 from ipi_petsc.gallery.epidemic import sis_space
 from ipi_petsc.runtime.files import FilePath
 
-
-def _plot_residuals(axes: Any, positions: Sequence[float], residuals: Sequence[float], **style: Any) -> None:
-    shown = np.array(residuals, dtype=np.float64)
-    shown[~((shown > 0) & (shown < 1e150))] = np.nan  # a log axis has no place for them
-    axes.plot(positions, shown, marker="." if len(shown) < 60 else None, **style)
-    if np.isfinite(shown).any():
-        axes.set_yscale("log")
-    axes.set_ylabel("Bellman residual")
+PLOT_KINDS = {
+    "convergence": convergence_panels,
+    "work": work_panels,
+    "profile": profile_panels,
+    "scaling": scaling_panels,
+}
+_CHARACTERS_PER_PANEL = 70  # of a legend in small type
+_PRINT_DPI = 200
 
 
 def plot_solution(
@@ -34,19 +32,35 @@ def plot_solution(
     return solution_figure(solution, path, at or {})
 
 
-def plot_comparison(trials: Sequence[Trial], path: FilePath) -> None:
-    """Each setting's residual against its outer steps and against time."""
+def check_plot_kind(kind: str) -> None:
+    if kind not in PLOT_KINDS:
+        raise OptionError(f"the kind of plot must be one of {', '.join(PLOT_KINDS)}, not {kind!r}")
+
+
+def plot_comparison(trials: Sequence[Trial], path: FilePath | None, kind: str = "convergence") -> Any:
+    check_plot_kind(kind)
     check_can_plot(path)
-    figure, (by_step, by_time) = new_figure(2)
-    drawn = [trial for trial in trials if trial.residuals]
-    for trial, (line, colour) in zip(drawn, itertools.cycle(itertools.product(("-", "--", ":"), range(10)))):
-        style = {"color": f"C{colour}", "linestyle": line}
-        _plot_residuals(by_step, range(len(trial.residuals)), trial.residuals, label=trial.name, **style)
-        _plot_residuals(by_time, trial.elapsed, trial.residuals, **style)
-    by_step.set_xlabel("outer step")
-    by_time.set_xlabel("seconds")
-    name_ticks(by_step.xaxis, None)
-    if drawn:
-        figure.set_figheight(3.9 + 0.1 * len(drawn))
-        figure.legend(loc="outside lower center", ncols=2, fontsize="small")
-    save_figure(figure, path)
+    styles = Styles(trials)
+    panels: list[Panel] = PLOT_KINDS[kind](trials, styles)
+    if not panels:
+        raise OptionError("there are no trials to plot")
+    columns = _columns_for(len(panels), in_pairs=kind == "convergence")
+    figure, all_axes = new_figure(columns, -(-len(panels) // columns), shown=path is None)
+    for draw, axes in zip(panels, all_axes, strict=False):
+        draw(axes)
+    for axes in all_axes[len(panels) :]:
+        axes.remove()
+    handles = styles.legend_handles()
+    longest = max(len(handle.get_label()) for handle in handles)
+    abreast = max(min(_CHARACTERS_PER_PANEL * columns // (longest + 10), len(handles)), 1)
+    figure.set_figheight(figure.get_figheight() + 0.2 * -(-len(handles) // abreast))
+    figure.legend(handles=handles, loc="outside lower center", ncols=abreast, fontsize="small", frameon=False)
+    if path is not None:
+        save_figure(figure, path, _PRINT_DPI)
+    return figure
+
+
+def _columns_for(panels: int, in_pairs: bool) -> int:
+    if in_pairs:
+        return 2 if panels <= 6 else 4
+    return 2 if panels == 4 else min(panels, 3)

@@ -1,83 +1,79 @@
-"""The process that times one setting for ``compare``. It reads its job as JSON from standard input."""
+"""What is kept of one setting's runs on one model."""
 
-import json
-import pickle
-import signal
-import statistics
-import sys
-import warnings
-from pathlib import Path
+from dataclasses import dataclass, field
 from typing import Any
 
-from ipi_petsc.analysis.warm_up import warm_up
-from ipi_petsc.answers.solution import Solution
-from ipi_petsc.errors import ConvergenceWarning, InputError
-from ipi_petsc.loading import load
-from ipi_petsc.mdp import MDP
-from ipi_petsc.runtime.files import atomic_write
-from ipi_petsc.runtime.launcher import prefer_lone_start
-from ipi_petsc.runtime.progress import progress_going_to
-from ipi_petsc.solving import solve
 
-_GRACE = 2.0
-_A_YEAR = 3e7
+@dataclass(frozen=True)
+class Trial:
+    """One setting's result in a `Comparison`. The numbers are None if it failed.
 
+    Attributes
+    ----------
+    name : str
+        Of the setting; in a sweep of the command, with the model's parameters before it.
+    outcome : str
+        A status as in a ``Solution``, "error" or "crashed".
+    message : str
+        The reason for a failure or a rescue, and any warnings.
+    seconds : float or None
+        The median of ``times``.
+    times : list of float
+        Of each repeat.
+    outer_iterations, inner_iterations, residual, error_bound, matvecs, sweeps, missed, aid
+        Of the last repeat, as in a ``Solution``.
+    timings : dict
+        The median seconds of each phase.
+    residuals, elapsed, products : list
+        The residual, the time and the products so far, at the start and after each step.
+    model, states
+        The model's name, and its number of states.
+    parameters : dict
+        Those of the model's that the command swept.
+    setting : str
+        The name without them.
+    arguments : list of str
+        From the command: options with which ``python -m ipi_petsc`` repeats this run.
 
-def _model_of(job: dict[str, Any]) -> MDP:
-    """The parent has just written the file, in a folder of its own."""
-    if job["model"].endswith(".npz"):
-        return load(job["model"], progress=False)
-    sys.path += job["path"]
-    return pickle.loads(Path(job["model"]).read_bytes())
+    Examples
+    --------
+    >>> ipi.analysis.Trial("gmres", "crashed").seconds is None
+    True
+    """
 
-
-def measure(job: dict[str, Any]) -> dict[str, Any]:
-    mdp, keywords = _model_of(job), job["keywords"] | {"time_limit": job["time_limit"]}
-
-    def guarded(**overrides: Any) -> Solution:
-        # SIGALRM ends the process where the time limit cannot, as inside a factorisation.
-        signal.setitimer(signal.ITIMER_REAL, min(1.5 * job["time_limit"] + _GRACE, _A_YEAR))
-        try:
-            return solve(mdp, **keywords | overrides)
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-
-    warm_up()
-    guarded(max_iter=1, time_limit=min(job["time_limit"], 0.2))
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        runs = [guarded()]
-        while len(runs) < job["repeats"] and runs[-1].converged:
-            runs.append(guarded())
-    last, times = runs[-1], [run.seconds for run in runs]
-    messages = dict.fromkeys(str(item.message) for item in caught if item.category is not ConvergenceWarning)
-    return {
-        "outcome": last.status,
-        "message": "; ".join([*([] if last.converged else [last.reason]), *messages]),
-        "seconds": statistics.median(times),
-        "times": times,
-        "outer_iterations": last.iterations,
-        "inner_iterations": last.inner_iterations,
-        "residual": last.residual,
-        "error_bound": last.error_bound,
-        "residuals": [*(record.residual for record in last.history), last.residual],
-        "elapsed": [0.0, *(record.elapsed for record in last.history)],
-    }
-
-
-def main() -> None:
-    signal.signal(signal.SIGINT, signal.SIG_DFL)  # the parent reports it
-    prefer_lone_start()
-    warnings.simplefilter("ignore")
-    job = json.load(sys.stdin)
-    try:
-        with progress_going_to(lambda text: None):
-            result = measure(job)
-    except (InputError, MemoryError) as error:
-        result = {"outcome": "error", "message": str(error) or "out of memory"}
-    with atomic_write(job["result"], text=True) as stream:
-        json.dump(result, stream)
+    name: str
+    outcome: str
+    message: str = ""
+    seconds: float | None = None
+    times: list[float] = field(default_factory=list)
+    outer_iterations: int | None = None
+    inner_iterations: int | None = None
+    residual: float | None = None
+    error_bound: float | None = None
+    residuals: list[float] = field(default_factory=list, repr=False)
+    elapsed: list[float] = field(default_factory=list, repr=False)
+    matvecs: int | None = None
+    sweeps: int | None = None
+    missed: int | None = None
+    aid: dict[str, Any] | None = None
+    timings: dict[str, float] = field(default_factory=dict, repr=False)
+    products: list[int] = field(default_factory=list, repr=False)
+    model: str = ""
+    states: int | None = None
+    parameters: dict[str, str] = field(default_factory=dict)
+    setting: str = ""
+    arguments: list[str] = field(default_factory=list, repr=False)
 
 
-if __name__ == "__main__":
-    main()
+def is_rescued(trial: Trial) -> bool:
+    return trial.aid is not None and trial.aid["kind"] == "rescued"
+
+
+def has_succeeded(trial: Trial) -> bool:
+    """The setting itself has converged."""
+    return trial.outcome == "converged" and not is_rescued(trial)
+
+
+def ranked(trials: list[Trial]) -> list[Trial]:
+    """Those that converged, fastest first; then those that were rescued; then the rest."""
+    return sorted(trials, key=lambda t: (t.outcome != "converged", is_rescued(t), t.seconds is None, t.seconds))

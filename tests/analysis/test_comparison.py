@@ -10,3 +10,14 @@ def test_what_names_states_keeps_its_labels():
     keywords = {"target": pd.Series({"a": True, "b": False}), "initial_value": {"a": 0, "b": 1}, "method": "vi"}
     trials = ipi.analysis.compare(mdp, {"labels": keywords, "unknown": {"target": "c"}}, repeats=1)
     assert (trials[0].outcome, trials[0].outer_iterations) == ("converged", 0) and "called 'c'" in trials[1].message
+
+
+@pytest.mark.slow
+def test_several_models_with_their_counts_and_a_rescue_in_the_table():
+    models = {"maze": ipi.gallery.grid(20).with_discount(1), "forest": ipi.gallery.forest(400).with_discount(0.2)}
+    settings = {name: {"ksp_type": name, "target": [399], "alpha": lambda step, _: 0.1} for name in ("sd", "gmres")}
+    trials = ipi.analysis.compare(models, settings, repeats=1)
+    assert [(trial.model, trial.name) for trial in trials[:2]] == [("maze", "gmres"), ("maze", "sd")]
+    alone = ipi.solve(models["maze"], **settings["sd"])
+    assert (trials[1].matvecs, trials[1].sweeps, trials[1].missed) == (alone.matvecs, alone.sweeps, alone.missed)
+    assert "rescued from step" in str(trials).splitlines()[2] and trials[1].products[-1] == alone.matvecs
