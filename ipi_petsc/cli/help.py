@@ -52,8 +52,9 @@ Method
   -method auto|ipi|pi|vi|opi     auto, unless another method's option is given
   -ksp_type TYPE        ipi: gmres, richardson, mr, sd or any of PETSc's
   -pc_type TYPE         ipi: none, gs, minibatch, shift or any of PETSc's
-  -alpha A              ipi: 0.1, or decreasing, adaptive or guaranteed
+  -alpha A              ipi: 0.1, decreasing, adaptive, guaranteed or FILE.py:F
   For ipi:              -nu X  -omega X  -batch_size N  -restart N
+                        -forcing_norm inf|2  -sweeps 0 (no rescue after a stall)
   For opi and vi:       -opi_steps W  -vi_alpha A
   Accelerations:        -skipping  -shift  -reorder  -reuse_pc  -sweeps N
   -options_file FILE    or -preset NAME:
@@ -79,7 +80,7 @@ Results (.csv, .tsv, .xlsx or .parquet is a table; others have an entry a line)
   -file_simulation FILE          with -steps N [-runs N] [-simulation_seed N]
   -start STATE                   for those two: a label, or x=1,y=2
   -export_optimal_transition_probabilities FILE
-  -export_optimal_stage_costs FILE
+  -export_optimal_stage_costs FILE  -export_system FILE  -export_rhs FILE
   -filename_prefix TEXT  -overwrite true|false  -verbose  -quiet  -version
 
 Exit status: 0 converged, 1 not converged, 2 bad input or usage."""
@@ -89,17 +90,20 @@ _COMMANDS = {
 usage: python -m ipi_petsc compare MODEL OPTIONS
 Times every combination of the solver options, whose values are joined by
 commas. Each runs in a process of its own, on one thread, after a warm-up.
-Several values of the discount or of a model's parameter give a table each.
+Several models, files, discounts or values of a parameter give a table each.
 The model and the solver options are those of -help.
 
   -repeats N            runs of each setting, of which the median counts (3)
   -time_limit SECONDS   for each run (60)
   -output FILE          results, versions and hardware: .csv, .tsv or .json
-  -plot FILE            the residual against steps and against time
+  -plot FILE            with a panel for each model
+  -plot_kind KIND       convergence (residual against steps and time), work
+                        (against products), profile (times over the best) or
+                        scaling (time against a parameter); or several
   -file_winner FILE     the fastest setting, as an options file
 
   python -m ipi_petsc compare -model sis -ksp_type mr,gmres -alpha 0.1,1e-3
-  python -m ipi_petsc compare -model grid -method auto,pi,opi -plot race.png
+  python -m ipi_petsc compare -model grid,sis -method auto,opi -plot race.png
   python -m ipi_petsc compare -model sis -discount 0.9,0.999 -method pi,vi""",
     "analyze": """\
 usage: python -m ipi_petsc analyze MODEL OPTIONS
