@@ -35,14 +35,16 @@ def pi_against_vi(folder: Path, quick: bool) -> list[str]:
         mdp, atol = forty_actions(n), 1e-9 * (1 - 0.9)
         # The sparse LU fills in completely, so at n = 10,000 GMRES to rounding stands in.
         exact = {"method": "pi"} if n <= 1000 else {"ksp_type": "gmres", "alpha": 1e-13}
-        runs = [ipi.solve(mdp, atol=atol, skipping=False, **settings) for settings in (exact, {"method": "vi"})]
+        runs = [
+            ipi.solve(mdp, atol=atol, skipping=False, sweeps=0, **settings) for settings in (exact, {"method": "vi"})
+        ]
         lines.append(
             f"| {n:,} | " + " | ".join(f"{run.iterations} | {run.seconds / run.iterations:.1e}" for run in runs) + " |"
         )
     figure, (axes,) = new_figure(1)
     methods = {"PI": exact, "VI": {"method": "vi"}} | {f"OPI, w = {w}": {"opi_steps": w} for w in (2, 5, 20, 80)}
     for name, settings in methods.items():
-        axes.semilogy(outer_errors(mdp, runs[0].value, atol=atol, **settings), label=name)
+        axes.semilogy(outer_errors(mdp, runs[0].value, atol=atol, sweeps=0, **settings), label=name)
     axes.set(xlabel="outer step", ylabel="‖V − V*‖∞", title=f"n = {n:,}, m = 40, γ = 0.9")
     axes.legend()
     save_figure(figure, folder / "pi_vi_opi.png")
