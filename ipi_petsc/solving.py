@@ -75,8 +75,8 @@ def solve(
 ) -> Solution:
     """Find the optimal value of each state, and a policy that attains it. Collective.
 
-    A solve that does not converge issues a ``ConvergenceWarning`` and returns its best iterate, or at ``max_iter`` its
-    last. After Ctrl-C, `last_interrupted` has the best iterate.
+    A solve that does not converge issues a ``ConvergenceWarning`` and returns what it has found, with a true
+    error bound. After Ctrl-C, `last_interrupted` has that.
 
     Parameters
     ----------

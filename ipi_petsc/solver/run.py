@@ -152,9 +152,22 @@ class Run:
             result = outer_loop(stage, step, after_step, self.started, len(self.history))
             if result.ending.status != "diverged":
                 save()
-            outcome = _outcome(stage, result)
+            outcome = _outcome(stage, result, self._iterate_to_keep(result, start is not None))
         self._pass_on_limits(outcome.ending)
         return outcome
+
+    def _iterate_to_keep(self, result: LoopResult, had_start: bool) -> Snapshot | None:
+        """None for the iterate as it stands.
+
+        Policy iteration improves V while its residual rises, so the smallest residual is often that of the start. A
+        stop goes back only for a better error bound, which takes a discount, and never to a start that nobody chose.
+        """
+        if result.ending.status in ("converged", "max_iter", "callback"):
+            return None
+        if not result.ending.is_cut_short:
+            return result.best
+        is_discounted = self.model.discount < 1 and self.settings.criterion == "total"
+        return result.best if is_discounted and (had_start or not result.is_start_best) else result.latest
 
     def _pass_on_limits(self, ending: Ending) -> None:
         """What has ended a stage, or was asked for as it converged, ends the later ones and the proof."""
@@ -196,11 +209,11 @@ class _Helper(Run):
         """Its limit on the steps is not the user's."""
 
 
-def _outcome(stage: Stage, result: LoopResult) -> Outcome:
-    """The last iterate or, after trouble, the best; in the model's own costs, and with a policy that ends."""
+def _outcome(stage: Stage, result: LoopResult, kept: Snapshot | None) -> Outcome:
+    """In the model's own costs, and with a policy that ends."""
     iterate, ending = stage.iterate, result.ending
-    if ending.status not in ("converged", "max_iter", "callback"):
-        _go_back_to(stage, result.best)
+    if kept is not None:
+        _go_back_to(stage, kept)
     elif iterate.base is not None:
         finer_policy = iterate.policy.copy()
         _go_back_to(stage, iterate.snapshot())

@@ -1,5 +1,6 @@
 """Every limit holds in every phase, and a stopped solve keeps what it has found."""
 
+import signal
 import time
 
 import numpy as np
@@ -59,3 +60,32 @@ def test_an_average_keeps_its_work_when_the_next_pass_is_cut_short():
     with pytest.warns(ipi.ConvergenceWarning, match="callback"):
         solution = ipi.solve(mdp, criterion="average", callback=stop)
     assert solution.value.any() and solution.gain_bounds[0, 0] <= 0 <= solution.gain_bounds[1, 0]
+
+
+def stopping_a_walk(discount, n=2000):
+    """A step costs so little that V = 0 has a smaller residual than any policy's value, until the optimal one."""
+    return ipi.MDP.from_shocks(
+        lambda x, stop, w: np.where(stop | (x == n - 1), n - 1, np.clip(x + w, 0, n - 2)),
+        {"w": ([-1, 1], [0.5, 0.5])},
+        lambda x, stop, w: np.where(x == n - 1, 0, np.where(stop, n - n * np.sin(9 * x / n) / 2, 1e-2)),
+        state_space={"x": n},
+        action_space={"stop": [False, True]},
+        discount=discount,
+    )
+
+
+@pytest.mark.filterwarnings("ignore::ipi_petsc.ConvergenceWarning")
+@pytest.mark.parametrize(("discount", "criterion"), [(1, "total"), (1 - 1e-7, "total"), (1, "average")])
+def test_a_signal_keeps_as_much_as_a_limit_on_the_steps(discount, criterion):
+    def interrupt(step):
+        if step.iteration == 1:
+            signal.raise_signal(signal.SIGINT)
+
+    mdp, previous = stopping_a_walk(discount), signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            ipi.solve(mdp, "pi", criterion=criterion, callback=interrupt)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    limited = ipi.solve(mdp, "pi", criterion=criterion, max_iter=2)
+    assert limited.value.any() and ipi.last_interrupted().value == pytest.approx(limited.value)

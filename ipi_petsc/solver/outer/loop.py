@@ -20,7 +20,9 @@ class LoopResult(NamedTuple):
     ending: Ending
     assessment: Assessment | None  # of the last iterate, unless the loop was stopped before it had one
     history: list[StepRecord]
-    best: Snapshot
+    best: Snapshot  # the iterate with the smallest residual
+    latest: Snapshot  # the last that has had its greedy step
+    is_start_best: bool
 
 
 def outer_loop(
@@ -48,7 +50,7 @@ def outer_loop(
                 rule.go_on_from_best()
                 continue
             if ending:
-                return LoopResult(ending, assessment, history, rule.best)
+                return LoopResult(ending, assessment, history, rule.best, rule.latest, rule.is_start_best)
             record = StepRecord(len(history), iterate.residual, iterate.changes)
             stage.sharing.try_if_due()
             aid.before_step(task, iterate)
@@ -58,4 +60,4 @@ def outer_loop(
             history.append(record)
             wants_to_stop = after_step(record)
     except Stopped:  # within a long pass through the pairs
-        return LoopResult(stopped_ending(stage.stop), assessment, history, rule.best)
+        return LoopResult(stopped_ending(stage.stop), assessment, history, rule.best, rule.latest, rule.is_start_best)

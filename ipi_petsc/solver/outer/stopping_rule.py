@@ -49,7 +49,7 @@ class StoppingRule:
 
         self._policies: set[int] = set()  # the hashes of those seen
         self._revisited: set[int] = set()  # since the last progress
-        self.best = stage.iterate.snapshot()
+        self.best = self.latest = stage.iterate.snapshot()
         self._start_afresh()
 
     def _failures_allowed(self, method: str | None) -> float:
@@ -69,6 +69,10 @@ class StoppingRule:
         self._best_excess = self._best_residual = math.inf
         self._idle_steps = self._best_step = 0
 
+    @property
+    def is_start_best(self) -> bool:
+        return self._best_step == 0
+
     def go_on_from_best(self) -> None:
         """After an ending that is not to be the end. A rebased iterate stays, since the best lacks its digits."""
         if self._iterate.base is None:
@@ -82,7 +86,7 @@ class StoppingRule:
         if found.converged:
             remark = "" if self._is_auto else inner_remark(history)
             return Ending("converged", f"converged: the Bellman residual {residual:.2e} meets the tolerance{remark}")
-        self._keep_if_best(found, len(history))
+        self._keep_iterate(found, len(history))
         if ending := early_ending(self._stop, callback_stopped):
             return ending
         if found.needs_digits:
@@ -97,14 +101,16 @@ class StoppingRule:
             return Ending("stalled", f"stalled{inner_remark(history)}; {self._remedy}")
         return None if self._is_worth_going_on(found, history) else self._why_stuck(found, history)
 
-    def _keep_if_best(self, found: Assessment, step: int) -> None:
+    def _keep_iterate(self, found: Assessment, step: int) -> None:
         residual = self._iterate.residual
         if self._first_residual == math.inf:
             self._first_residual = residual
         excess = 0.0 if found.over_noise <= 1 else found.excess
         if (excess, residual) < (self._best_excess, self._best_residual):
             self._best_excess, self._best_residual, self._best_step = excess, residual, step
-            self.best = self._iterate.snapshot()
+            self.best = self.latest = self._iterate.snapshot()
+        elif math.isfinite(residual):
+            self.latest = self._iterate.snapshot()
 
     def _is_worth_going_on(self, found: Assessment, history: list[StepRecord]) -> bool:
         if found.over_noise <= 1:
