@@ -19,7 +19,10 @@ from ipi_petsc.errors import InputError
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.solver.linear.inner import refuse_bad_values, refuse_unknown_types
+from ipi_petsc.solver.linear.user_options import DEFAULT_TYPES
 from ipi_petsc.solver.settings import Settings
+
+_USUAL_TYPES = DEFAULT_TYPES | {"auto": ("bcgs", "ilu")}  # of auto's solvers, the one that reads the most options
 
 
 class Entry(NamedTuple):
@@ -69,8 +72,9 @@ def races_of(points: list[Point], session: Session, not_for_the_solver: Iterable
 
 def _refuse_if_bad(settings: Settings) -> None:
     refuse_unknown_types(settings.ksp_type, settings.pc_type)
-    if settings.method == "ipi":
-        refuse_bad_values(settings.ksp_type or "gmres", settings.pc_type or "none", settings.inner_options())
+    if ksp_and_pc := _USUAL_TYPES.get(settings.method):
+        ksp_type, pc_type = ksp_and_pc
+        refuse_bad_values(settings.ksp_type or ksp_type, settings.pc_type or pc_type, settings.inner_options())
 
 
 def run_race(race: Race, runner: TrialRunner, time_limit: float, quiet: bool, may_fail: bool) -> dict[str, str]:

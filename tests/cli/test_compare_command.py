@@ -55,6 +55,8 @@ def test_the_time_limit_holds_even_inside_a_factorisation():
         ("-pc_type ilu,ilo", "ilo"),
         ("-alpha 0.1,2", "alpha"),
         ("-ksp_type gmres -ksp_pc_side left,lefft", " for -ksp_pc_side"),
+        ("-ksp_pc_side left,lefft", " for -ksp_pc_side"),
+        ("-method pi -pc_factor_shift_type none,nonzerro", " for -pc_factor_shift_type"),
         ("-plot p.png -plot_kind race", "convergence, work, profile, scaling"),
         ("-plot p.png -plot_kind scaling", "several values"),
     ],

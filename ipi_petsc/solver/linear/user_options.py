@@ -20,6 +20,7 @@ _NEED_SYMMETRY = (
     "minres", "cg", "cr", "symmlq", "fcg", "pipecg", "pipecg2", "pipecgrr", "pipeprcg", "pipefcg", "pipecr", "groppcg",
     "nash", "stcg", "gltr", "qcg", "icc", "cholesky",
 )  # fmt: skip
+DEFAULT_TYPES: dict[str | None, tuple[str, str]] = {"ipi": ("gmres", "none"), "pi": ("preonly", "lu")}
 _OVERWRITE_THE_MATRIX = ("ksp_diagonal_scale", "pc_factor_in_place")
 _OVERRULED = ("ksp_rtol", "ksp_atol", "ksp_divtol", "ksp_convergence_test")
 _unused: ContextVar[dict[str, str] | None] = ContextVar("unused_options", default=None)
@@ -47,7 +48,7 @@ def wants_ksp(settings: Settings, options: Options) -> bool:
 
 def users_solver(workspace: Workspace, settings: Settings) -> InnerSolver:
     """The KSP that the settings name: by default GMRES, or for exact policy iteration LU."""
-    ksp_type, pc_type = ("preonly", "lu") if settings.method == "pi" else ("gmres", "none")
+    ksp_type, pc_type = DEFAULT_TYPES["pi" if settings.method == "pi" else "ipi"]
     return InnerSolver(
         workspace,
         settings.ksp_type or ksp_type,
