@@ -15,6 +15,7 @@ from ipi_petsc.model.entries import as_stored
 from ipi_petsc.model.freezing import frozen
 from ipi_petsc.model.functions import from_pair_functions
 from ipi_petsc.model.grid import Grid, broadcastable, filled
+from ipi_petsc.model.kept_chances import remember_chances
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import checked_store
@@ -61,6 +62,8 @@ def from_shocks(
             spec = spec.changed(axis_ends=AxisEnds(spec, shocks, step))
     model = from_pair_functions(spec, expected_payoff(spec, shocks, payoff), rows, comm, rules, store, progress)
     warn_if_shock_values_mix(model, payoff, step)
+    if store:
+        remember_chances(model)
     return model
 
 

@@ -1,9 +1,10 @@
 """A user's function that goes on seeing its variables as they were when the model was made.
 
 A model that keeps a function calls it long after a loop or a notebook has moved on. So the function is rebuilt on
-copies of what it reads: its closure, its globals, its defaults, its object, and the same for the functions among them.
-What the function itself writes to, such as a counter or a cache, stays shared with the user. So does what cannot be
-copied, such as a module; ``Source.check_unchanged`` is the guard for that.
+copies of what it reads: its closure, its globals, its defaults, its object, the user's modules of parameters, and the
+same for the functions among them. What the function itself writes to, such as a counter or a cache, stays shared with
+the user. So does what cannot be copied, such as a library's object. ``Source.check_unchanged`` is the guard for that,
+and for a stored model ``warn_if_chances_changed``.
 """
 
 import argparse
@@ -14,7 +15,7 @@ import functools
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator
-from types import CellType, CodeType, FunctionType, MethodType, SimpleNamespace
+from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
 import numpy as np
@@ -75,6 +76,35 @@ class _Globals(dict[str, Any]):
         return self._live[name]
 
 
+class _Parameters:
+    """Stands for a module, or a class that only holds parameters. What it has no copy of is looked up there."""
+
+    __slots__ = ("_copies", "_live")
+
+    def __init__(self, live: Any, copies: dict[str, Any]) -> None:
+        object.__setattr__(self, "_live", live)
+        object.__setattr__(self, "_copies", copies)
+
+    def __getattr__(self, name: str) -> Any:
+        return self._copies[name] if name in self._copies else getattr(self._live, name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        self._copies.pop(name, None)
+        setattr(self._live, name, value)
+
+    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
+        return self._live(*arguments, **keywords)
+
+    def __instancecheck__(self, item: Any) -> bool:
+        return isinstance(item, self._live)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Parameters, (self._live, {}), self._copies
+
+    def __setstate__(self, copies: dict[str, Any]) -> None:
+        self._copies.update(copies)
+
+
 class _Copier:
     """``shared`` has the ids of the objects that are to stay the user's."""
 
@@ -82,6 +112,8 @@ class _Copier:
         self._shared, self.copies_objects = shared, copies_objects
         self._twins: dict[int, Any] = {}
         self._seen: list[tuple[Any, Any]] = []  # each with what it held; this also keeps the ids in use
+        self._names: set[str] = set()  # all that the copied code spells out
+        self._parameters: list[_Parameters] = []
 
     def written(self) -> set[int]:
         """The ids of the objects that have changed since they were copied."""
@@ -90,9 +122,21 @@ class _Copier:
     def twin_of(self, function: Callable[..., Any]) -> Callable[..., Any]:
         """The function itself, if what it reads is too deep to copy or refuses it."""
         try:
-            return self.copied(function)
+            twin = self.copied(function)
+            self._copy_parameters()
         except Exception:
             return function
+        return twin
+
+    def _copy_parameters(self) -> None:
+        """Only those that some code names, since a module may hold much else. Each function among them names more."""
+        while lacking := [
+            (holder, name)
+            for holder in self._parameters
+            for name in (self._names & vars(holder._live).keys()) - holder._copies.keys()
+        ]:
+            for holder, name in lacking:
+                holder._copies[name] = self.copied(getattr(holder._live, name))
 
     def copied(self, item: Any) -> Any:
         if type(item) in _ATOMS or id(item) in self._shared:
@@ -119,6 +163,9 @@ class _Copier:
             return getattr(item, "_make", tuple)(map(self.copied, item))
         if isinstance(item, list | dict | set | deque):
             return self._container(item)
+        if _holds_parameters(item) and (self.copies_objects or isinstance(item, ModuleType)):
+            self._parameters.append(_Parameters(item, {}))
+            return self._parameters[-1]
         is_namespace = type(item) in (SimpleNamespace, argparse.Namespace, np.vectorize)
         return self._object(item) if is_namespace or (self.copies_objects and _is_users_object(item)) else item
 
@@ -139,6 +186,7 @@ class _Copier:
         accesses = [] if is_library else list(_global_accesses(code))
         if (is_library and not function.__closure__) or any(kind != "LOAD_GLOBAL" for kind, _ in accesses):
             return function
+        self._names.update(() if is_library else _names_in(code))
         cells = function.__closure__ or ()
         # The function must exist before its variables are filled in, since it may be among them.
         new_cells = [cell for cell in cells if _contents(cell) and id(cell) not in self._shared]
@@ -177,11 +225,24 @@ class _Copier:
 
 
 def _is_users_object(item: Any) -> bool:
-    module = sys.modules.get(type(item).__module__)
     if isinstance(item, type | enum.Enum) or not hasattr(item, "__dict__") or hasattr(item, "__del__"):
         return False
-    file = getattr(module, "__file__", None)
-    return not is_library_file(file) if file else type(item).__module__ not in sys.stdlib_module_names | {"builtins"}
+    return _is_users_module(type(item).__module__)
+
+
+def _is_users_module(name: str) -> bool:
+    file = getattr(sys.modules.get(name), "__file__", None)
+    return not is_library_file(file) if file else name.partition(".")[0] not in sys.stdlib_module_names
+
+
+def _holds_parameters(item: Any) -> bool:
+    """A module of the user's, or a class with values and no methods. Any other class must stay itself."""
+    if isinstance(item, ModuleType):
+        return _is_users_module(item.__name__)
+    if type(item) is not type or item.__bases__ != (object,) or not _is_users_module(item.__module__):
+        return False
+    has_values = any(not name.startswith("__") for name in vars(item))
+    return has_values and not any(isinstance(member, FunctionType) for member in vars(item).values())
 
 
 def _contents(item: Any) -> Any:
@@ -197,8 +258,8 @@ def _contents(item: Any) -> Any:
         return list(map(id, item.values()))
     if isinstance(item, list | set | deque):
         return list(map(id, item))
-    is_namespace = isinstance(item, SimpleNamespace | argparse.Namespace)
-    return _contents(vars(item)) if is_namespace or _is_users_object(item) else None
+    is_namespace = isinstance(item, SimpleNamespace | argparse.Namespace) or _holds_parameters(item)
+    return _contents(dict(vars(item))) if is_namespace or _is_users_object(item) else None
 
 
 def _global_accesses(code: CodeType) -> Iterator[tuple[str, str]]:
@@ -208,3 +269,10 @@ def _global_accesses(code: CodeType) -> Iterator[tuple[str, str]]:
     for inner in code.co_consts:
         if isinstance(inner, CodeType):
             yield from _global_accesses(inner)
+
+
+def _names_in(code: CodeType) -> Iterator[str]:
+    yield from (name for name in code.co_names if not name.startswith("__"))
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            yield from _names_in(inner)

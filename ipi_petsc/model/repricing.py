@@ -9,6 +9,7 @@ from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.frames import in_order_of_pairs
 from ipi_petsc.model.freezing import frozen
 from ipi_petsc.model.independence import Watched
+from ipi_petsc.model.kept_chances import warn_if_chances_changed
 from ipi_petsc.model.matrices import as_numbers
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.on_demand import absent_pairs, with_new_payoffs
@@ -33,6 +34,7 @@ def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any, coordi
     repriced = repriced or _with_listed_payoffs(plain, spec, given)
     if function is not None and spec.callback_form.shocks is not None and (coordinates is None or coordinates):
         warn_if_shock_values_mix(repriced, function)
+        warn_if_chances_changed(repriced)
     return with_promise(repriced, monotone)
 
 

@@ -1,6 +1,7 @@
 """Independent shocks: their values, and their probabilities, which may depend on the pair."""
 
 from collections.abc import Callable, Mapping, Sized
+from types import MappingProxyType
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -51,6 +52,8 @@ class Shock(NamedTuple):
 
 class Shocks(HoldsFunctions):
     """A stored model keeps them, for ``with_costs``."""
+
+    samples: Mapping[str, Any] = MappingProxyType({})  # by shock; see ``kept_chances.py``
 
     def __init__(self, given: Any, spec: Spec, normalize: bool) -> None:
         if not isinstance(given, Mapping):

@@ -76,7 +76,7 @@ class Source(HoldsFunctions, ABC):
         self._remembered = states, actions, self.window(states, actions, actions).to_pairs()
 
     def check_unchanged(self) -> None:
-        """The functions are frozen, but may still read what cannot be, such as a module's attribute."""
+        """The functions are frozen, but may still read what cannot be, such as a library's object."""
         if self._remembered is None:
             return
         states, actions, earlier = self._remembered

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import os
 import pickle
 import types
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -94,13 +96,51 @@ def test_what_a_function_writes_to_stays_the_users():
     assert calls == len(sizes) > before
 
 
-def test_a_change_in_what_cannot_be_copied_is_an_error():
+def test_a_module_or_a_class_of_parameters():
     settings = types.ModuleType("settings")
-    settings.price = 1.0
-    mdp = unstored(lambda s, a: settings.price)
-    settings.price = 2.0
+    exec("price = 1.0\ndef cost(s, a): return price", vars(settings))
+    settings.prices = np.ones(50)
+
+    class Settings:
+        price, prices, calls = 1.0, np.ones(50), 0
+
+    class Counter:
+        calls = 0
+
+    def counting(s, a):
+        Counter.calls += 1
+        return Settings().calls + isinstance(Settings(), Settings)
+
+    functions = [
+        lambda s, a: settings.price * Settings.price,
+        lambda s, a: settings.prices[s] * Settings.prices[s],
+        lambda s, a: settings.cost(s, a),
+        counting,
+    ]
+    models, calls = list(map(unstored, functions)), Counter.calls
+    settings.price = Settings.price = settings.prices[1] = Settings.prices[2] = 9.0
+    for mdp in [*models, *(pickle.loads(pickle.dumps(mdp)) for mdp in models)]:
+        assert ipi.solve(mdp).value == pytest.approx(2)
+    assert Counter.calls > calls
+
+
+def test_a_change_in_what_cannot_be_copied_is_told(monkeypatch):
+    def chance():
+        return float(os.environ["CHANCE"])
+
+    monkeypatch.setenv("CHANCE", "0.1")
+    shocks = {"w": ([0, 1], lambda s, a: [1 - chance(), chance()])}
+    axes = {"state_space": {"s": 1000}, "action_space": {"a": 2}}
+    stored = ipi.MDP.from_shocks(lambda s, a, w: s, shocks, lambda s, a, w: 1, 0, **axes)
+    computed = unstored(lambda s, a: chance())
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert value_of(stored.with_costs(lambda s, a, w: w)) == pytest.approx(0.1)
+    monkeypatch.setenv("CHANCE", "0.9")
     with pytest.raises(ipi.ModelError, match="no longer say what they did"):
-        ipi.solve(mdp)
+        ipi.solve(computed)
+    with pytest.warns(ipi.InputWarning, match="probabilities of w no longer says"):
+        stored.with_costs(lambda s, a, w: w)
 
 
 class Keeper:
