@@ -6,20 +6,13 @@ They take a rank's pairs and CSR rows, and ``value`` with one entry for each col
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, prefetch, threaded_kernel, u, vectorised_kernel
+from ipi_petsc.kernels.compile import inlined, kernel, prefetch, threaded_kernel, u
+from ipi_petsc.kernels.lanes import dot_of_runs
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
 LONG_ROW = 16
 BLOCK = 256  # states
 _PREFETCH_DISTANCE = 8
-
-
-@vectorised_kernel
-def _dot_with_run(probabilities: np.ndarray, start: int, length: int, value: np.ndarray, first: int) -> float:
-    total = 0.0
-    for k in range(length):
-        total += probabilities[start + k] * value[first + k]
-    return total
 
 
 @inlined
@@ -31,7 +24,7 @@ def expected(
     if stop - k >= u(LONG_ROW):
         first = u(columns[k])
         if u(columns[stop - u(1)]) - first + u(1) == stop - k:  # consecutive columns need not be read
-            total = _dot_with_run(probabilities, k, stop - k, value, first)
+            total = dot_of_runs(probabilities, k, value, first, stop - k)
             k = stop
         else:
             second = third = fourth = 0.0
