@@ -64,6 +64,10 @@ class Trial:
     setting: str = ""
     arguments: list[str] = field(default_factory=list, repr=False)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """The pickles of earlier releases lack the later fields."""
+        vars(self).update(vars(Trial(**state)))
+
 
 def is_rescued(trial: Trial) -> bool:
     return trial.aid is not None and trial.aid["kind"] == "rescued"

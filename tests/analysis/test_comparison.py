@@ -1,3 +1,5 @@
+import pickle
+
 import pandas as pd
 import pytest
 
@@ -21,3 +23,10 @@ def test_several_models_with_their_counts_and_a_rescue_in_the_table():
     alone = ipi.solve(models["maze"], **settings["sd"])
     assert (trials[1].matvecs, trials[1].sweeps, trials[1].missed) == (alone.matvecs, alone.sweeps, alone.missed)
     assert "rescued from step" in str(trials).splitlines()[2] and trials[1].products[-1] == alone.matvecs
+
+
+def test_a_trial_that_was_pickled_without_the_later_fields_opens():
+    trial = ipi.analysis.Trial("vi", "converged", seconds=0.25)
+    for name in ("timings", "products", "parameters", "arguments", "aid"):
+        del vars(trial)[name]
+    assert pickle.loads(pickle.dumps(trial)) == ipi.analysis.Trial("vi", "converged", seconds=0.25)
