@@ -27,6 +27,7 @@ from ipi_petsc.version import __version__
 _VERSION = 1
 _TOOL = "ipi_petsc"
 _DOUBLE, _BOOL = {"type": "double", "size": 64}, {"type": "bool", "size": 1}
+_ROUNDED_SUM = 1e-5
 _ENTITIES = ("states", "choices", "branches")
 
 
@@ -117,7 +118,7 @@ def _read(source: Source, archive: _Archive) -> Choices:
     if has_rates := system["time"] == "stochastic":
         name = "state-to-exit-rate.bin"
         exit_rates = archive.required(name, archive.numbers(name, system["exit-rate-type"], n))
-        probabilities = probabilities * np.repeat(exit_rates[states], np.diff(row_start))
+        probabilities = _rates(source, states, row_start, probabilities, exit_rates[states])
     choices = Choices(
         source.name, n, states, numbers_within(states), row_start, targets, probabilities,
         lambda branch: f"{source.name}, branch {branch}", keeps_order=True, has_rates=has_rates,
@@ -149,6 +150,21 @@ def _read(source: Source, archive: _Archive) -> Choices:
         if list(map(str, numbers := ours.get("action-labels", ()))) == choices.names:
             choices.numeric_names = numbers
     return choices
+
+
+def _rates(
+    source: Source, states: np.ndarray, row_start: np.ndarray, probabilities: np.ndarray, exit_rates: np.ndarray
+) -> np.ndarray:
+    """For each branch, from each choice's exit rate. No later check would see a wrong sum, since rates may have any."""
+    choice_of = np.repeat(np.arange(len(states)), np.diff(row_start))
+    sums = np.bincount(choice_of, probabilities, len(states))
+    if (is_off := (np.abs(sums - 1) > _ROUNDED_SUM) & (exit_rates > 0)).any():
+        choice = int(is_off.argmax())
+        raise FormatError(
+            f"{source.name} is damaged: state {states[choice]} has the exit rate {exit_rates[choice]:.9g}, but the "
+            f"probabilities of its jumps sum to {sums[choice]:.9g}, not 1"
+        )
+    return probabilities * exit_rates[choice_of]
 
 
 def _read_actions(archive: _Archive, choices: Choices, count: int) -> None:

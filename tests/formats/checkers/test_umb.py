@@ -72,6 +72,13 @@ def test_a_chain_in_continuous_time():
     ipi.MDP([np.array([[2 / 3, 1 / 3], [1, 0]])], costs=[1, 3]).save("m.umb")  # those are paid at each jump
     assert_close(ipi.solve(ipi.load(rewritten(with_exit_rates)), criterion="average").gain, [0.8 * 1.5 + 0.2 * 6] * 2)
 
+    def with_a_wrong_probability(system, members):
+        with_exit_rates(system, members)
+        members["branch-to-probability.bin"] = np.array([2 / 3, 1 / 3, 0.5]).tobytes()
+
+    with pytest.raises(ipi.FormatError, match="state 1 has the exit rate 2, but .* sum to 0.5"):
+        ipi.load(rewritten(with_a_wrong_probability))
+
 
 def test_storm_reads_what_we_write():
     stormpy = pytest.importorskip("stormpy")
