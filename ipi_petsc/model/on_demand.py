@@ -118,7 +118,7 @@ def _probed_states(source: Source) -> np.ndarray:
 def _check_answers_repeat(source: Source, block: PairList) -> None:
     """Ask again for each state's last pair, and for a few alone. A function that is random or mixes pairs shows."""
     alone = [np.array([pair]) for pair in (0, block.n_pairs // 2, block.n_pairs - 1)]
-    owners = np.repeat(block.own_states(), block.pair_counts())
+    owners = block.states_of_pairs().astype(np.int64)
     for pairs in (block.pair_start[1:] - 1, *alone):
         states, actions = owners[pairs], block.actions_of(pairs)
         if not are_alike(block.to_pairs(pairs), source.window(states, actions, actions).to_pairs(), block.costs):

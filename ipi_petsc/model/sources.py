@@ -72,7 +72,7 @@ class Source(HoldsFunctions, ABC):
     def remember(self, block: PairList) -> None:
         """A few of its pairs, for ``check_unchanged``."""
         pairs = np.unique(np.linspace(0, block.n_pairs - 1, _REMEMBERED_PAIRS).astype(np.int64))
-        states, actions = np.repeat(block.own_states(), block.pair_counts())[pairs], block.actions_of(pairs)
+        states, actions = block.states_of_pairs()[pairs].astype(np.int64), block.actions_of(pairs)
         self._remembered = states, actions, self.window(states, actions, actions).to_pairs()
 
     def check_unchanged(self) -> None:
