@@ -74,9 +74,11 @@ QUESTIONS = (
 def check_questions(plant, form, methods=({},), questions=QUESTIONS):
     mdp, twin = plant.build(form), plant.expansion()
     expected = ipi.solve(twin, rtol=1e-11)
+    is_searched_in_full = mdp.n_states * mdp.n_actions < 5e7
+    rests_on = None if is_searched_in_full else FORMS[form][1].get("monotone")
     for settings in methods:
         solution = ipi.solve(mdp, **settings)
-        assert solution.converged, settings
+        assert solution.converged and solution.monotone == rests_on, settings
         assert np.abs(solution.value - expected.value).max() <= solution.error_bound + expected.error_bound, settings
         np.testing.assert_allclose(solution.value, expected.value, 1e-7, err_msg=str(settings))
         assert_close(ipi.evaluate_policy(twin, solution.policy).value, expected.value, 1e-7)
