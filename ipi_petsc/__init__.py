@@ -14,6 +14,7 @@ from ipi_petsc.answers.simulation import Simulation, simulate
 from ipi_petsc.answers.solution import Solution, load_solution
 from ipi_petsc.answers.stationary import stationary_distribution
 from ipi_petsc.answers.writing import write_policy
+from ipi_petsc.compat.old_paths import keep_old_paths as _keep_old_paths
 from ipi_petsc.errors import (
     ConvergenceWarning,
     FormatError,
@@ -27,8 +28,7 @@ from ipi_petsc.errors import (
 from ipi_petsc.kernels.cache import hooks as _hooks
 from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP
-from ipi_petsc.model.factors import kron
-from ipi_petsc.moved import keep_old_paths as _keep_old_paths
+from ipi_petsc.model.constructors.factors import kron
 from ipi_petsc.operators import bellman, bellman_residual, greedy_policy, policy_chain, policy_system, q_values
 from ipi_petsc.runtime import clock as _clock
 from ipi_petsc.solver.records import Progress, StepRecord

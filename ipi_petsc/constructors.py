@@ -3,17 +3,17 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
-from ipi_petsc.model.arrays import from_pair_list
-from ipi_petsc.model.dynamics import from_shocks
-from ipi_petsc.model.episodes import from_episodes
-from ipi_petsc.model.functions import from_functions
-from ipi_petsc.model.labels import Labels
+from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.constructors.arrays import from_pair_list
+from ipi_petsc.model.constructors.from_shocks import from_shocks
+from ipi_petsc.model.constructors.functions import from_functions
+from ipi_petsc.model.constructors.gymnasium import from_episodes
+from ipi_petsc.model.constructors.post_decision import from_post_decision
+from ipi_petsc.model.constructors.reachable import MOST_EXPLORED, Callbacks, from_reachable
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.post_decision import from_post_decision
-from ipi_petsc.model.promise import promised_axis, with_promise
-from ipi_petsc.model.reachable import MOST_EXPLORED, Callbacks, from_reachable
+from ipi_petsc.model.search.promise import promised_axis, with_promise
+from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spec import payoffs_and_facts
-from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import communicator_of
 
 SomeMDP = TypeVar("SomeMDP", bound="Constructors")

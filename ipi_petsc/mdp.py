@@ -9,17 +9,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipi_petsc.compat.old_members import is_released_member, released_member, unpickled_model
 from ipi_petsc.constructors import Constructors
 from ipi_petsc.errors import ModelError
 from ipi_petsc.formats.save import write_model
-from ipi_petsc.model.arrays import PairArrays, from_arrays
-from ipi_petsc.model.labels import Labels
+from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.constructors.arrays import PairArrays, from_arrays
+from ipi_petsc.model.derived.repricing import with_payoffs
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.released import is_released_member, released_member, unpickled_model
-from ipi_petsc.model.repricing import with_payoffs
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.labels import Labels
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import payoffs_and_facts
-from ipi_petsc.model.sums import Rules
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.memory import size_text

@@ -10,8 +10,8 @@ from ipi_petsc.answers.solution import Solution, solution_of
 from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.axis_ends import warn_if_held_at_an_end
-from ipi_petsc.model.vectors import own_values
+from ipi_petsc.model.arguments.vectors import own_values
+from ipi_petsc.model.equations.axis_ends import warn_if_held_at_an_end
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.graph.structure import ChainStructure
-from ipi_petsc.model.sparse import identity_array
+from ipi_petsc.model.linalg.sparse import identity_array
 
 DENSE_LIMIT = 2000  # states up to which the whole spectrum is computed
 _KRYLOV_VECTORS = 30

@@ -17,8 +17,8 @@ import cloudpickle
 from ipi_petsc.analysis.trial import Trial
 from ipi_petsc.errors import InputError, OptionError
 from ipi_petsc.mdp import MDP, mdp_of, model_of
-from ipi_petsc.model.selections import mask_of
-from ipi_petsc.model.vectors import values_of
+from ipi_petsc.model.arguments.selections import mask_of
+from ipi_petsc.model.arguments.vectors import values_of
 from ipi_petsc.runtime.threads import ONE_THREAD
 
 _SECONDS_TO_END = 2

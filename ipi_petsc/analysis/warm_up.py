@@ -15,7 +15,7 @@ from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.coarsening import coarsened
+from ipi_petsc.model.derived.coarsening import coarsened
 from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
 from ipi_petsc.solving import error_bounds, solve

@@ -11,8 +11,8 @@ from ipi_petsc.answers.policies import chain_of, policy_of, stages_of
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.vectors import own_start
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords

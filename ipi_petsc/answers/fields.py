@@ -6,10 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.model.labels import Labels
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.names import named_columns
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.columns import named_columns
+from ipi_petsc.model.spaces.labels import Labels
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.solver.records import StepRecord
 

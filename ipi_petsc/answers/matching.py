@@ -6,9 +6,9 @@ from typing import TypeVar
 import numpy as np
 
 from ipi_petsc.answers.fields import SolutionFields, arrays_of
-from ipi_petsc.model.meaning import Names
+from ipi_petsc.model.arguments.lookup import Names
+from ipi_petsc.model.arguments.vectors import in_order
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.vectors import in_order
 
 SomeSolution = TypeVar("SomeSolution", bound=SolutionFields)
 _WHAT = "the solution"

@@ -12,7 +12,7 @@ from ipi_petsc.answers.panels import SliceDrawing
 from ipi_petsc.answers.slices import Slice, slices_of
 from ipi_petsc.answers.stages import checked_stage, from_stage
 from ipi_petsc.errors import OptionError, OutputError
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.notebook import in_notebook
 

@@ -10,17 +10,17 @@ import scipy.sparse as sp
 from ipi_petsc.answers.matching import matched
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import OptionError
-from ipi_petsc.model.csr import starts_of
-from ipi_petsc.model.frames import in_order_of_pairs, is_frame
-from ipi_petsc.model.labels import UNKNOWN, listed
-from ipi_petsc.model.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.meaning import Names
-from ipi_petsc.model.mixing import mixed_chain
+from ipi_petsc.model.arguments.frames import in_order_of_pairs, is_frame
+from ipi_petsc.model.arguments.lookup import Names
+from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
+from ipi_petsc.model.arguments.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
+from ipi_petsc.model.derived.mixing import mixed_chain
+from ipi_petsc.model.derived.walks import Policy
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.sparse import csr_array, row_lengths
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.sparse import csr_array, row_lengths
+from ipi_petsc.model.spaces.labels import UNKNOWN, listed
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
-from ipi_petsc.model.walks import Policy
 
 
 def policy_of(model: Model, given: Any) -> Policy:

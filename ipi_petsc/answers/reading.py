@@ -13,12 +13,12 @@ from ipi_petsc.formats.tables.grids import lines_of, number_column
 from ipi_petsc.formats.tables.layout import Headers, TableLayout
 from ipi_petsc.formats.tables.reader import as_name, read_table
 from ipi_petsc.formats.tables.sheets import text_of
-from ipi_petsc.model.labels import UNKNOWN
-from ipi_petsc.model.meaning import Names
-from ipi_petsc.model.points import coordinate_of, states_of_rows
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.arguments.lookup import Names
+from ipi_petsc.model.arguments.vectors import first_not_once
+from ipi_petsc.model.spaces.labels import UNKNOWN
+from ipi_petsc.model.spaces.points import coordinate_of, states_of_rows
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.vectors import first_not_once
 from ipi_petsc.runtime.archive import damage_reported, read_npy
 from ipi_petsc.runtime.files import FilePath
 

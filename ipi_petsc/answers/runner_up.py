@@ -5,11 +5,11 @@ import numpy as np
 from ipi_petsc.answers.fields import SolutionFields
 from ipi_petsc.answers.matching import matched
 from ipi_petsc.errors import OptionError
+from ipi_petsc.model.arguments.vectors import own_part
 from ipi_petsc.model.discounts import discounts_of
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.names import axis_columns, labels_at
+from ipi_petsc.model.spaces.columns import axis_columns, labels_at
 from ipi_petsc.model.transitions.interface import PairFunction, PairList
-from ipi_petsc.model.vectors import own_part
 from ipi_petsc.runtime.layout import with_ghosts
 
 

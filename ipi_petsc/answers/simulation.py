@@ -9,10 +9,10 @@ import numpy as np
 from ipi_petsc.answers.policies import policy_of, stages_of
 from ipi_petsc.errors import OptionError
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.names import named_columns
-from ipi_petsc.model.selections import start_of
+from ipi_petsc.model.arguments.selections import start_of
+from ipi_petsc.model.derived.walks import Walker
+from ipi_petsc.model.spaces.columns import named_columns
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.walks import Walker
 from ipi_petsc.runtime.memory import out_of_memory_explained, require_memory
 
 _STEPS_PER_CALL = 1 << 22  # between which Python can be interrupted

@@ -8,7 +8,7 @@ import numpy as np
 
 from ipi_petsc.answers.ticks import text_of
 from ipi_petsc.errors import ModelError, OptionError
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace
 
 _SLICES = 3
 

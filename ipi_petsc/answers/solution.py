@@ -11,9 +11,9 @@ from ipi_petsc.answers.runner_up import runner_up_table
 from ipi_petsc.answers.stages import from_stage
 from ipi_petsc.errors import FormatError, OptionError, OutputError
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.labels import label_of
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.names import restored_names, stored_names
+from ipi_petsc.model.spaces.columns import restored_names, stored_names
+from ipi_petsc.model.spaces.labels import label_of
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator

@@ -7,7 +7,7 @@ import numpy as np
 from ipi_petsc.answers.policies import chain_of, policy_of
 from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.selections import start_of
+from ipi_petsc.model.arguments.selections import start_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate

@@ -9,7 +9,7 @@ from ipi_petsc.answers.solution import Solution
 from ipi_petsc.answers.stages import from_stage
 from ipi_petsc.formats.results import is_table, warn_if_misnamed, write_columns, write_lines
 from ipi_petsc.formats.tables.writer import items_of
-from ipi_petsc.model.labels import label_of
+from ipi_petsc.model.spaces.labels import label_of
 from ipi_petsc.runtime.files import FilePath
 
 

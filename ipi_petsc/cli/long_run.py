@@ -12,8 +12,8 @@ from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.results import is_table, write_columns, write_vector
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.names import named_columns
-from ipi_petsc.model.selections import start_of
+from ipi_petsc.model.arguments.selections import start_of
+from ipi_petsc.model.spaces.columns import named_columns
 from ipi_petsc.runtime.values import Parser, whole, word
 
 FILES = ("file_simulation", "file_stationary")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.model.labels import from_text
+from ipi_petsc.model.spaces.labels import from_text
 from ipi_petsc.runtime.values import Parser, flag, real, reals, whole, word
 
 _BY_TYPE: dict[str, Parser] = {"bool": flag, "int": whole, "float": real, "str": word}

@@ -25,7 +25,7 @@ from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
 from ipi_petsc.formats.exports import export_matrix, export_vector
 from ipi_petsc.mdp import MDP, model_of
-from ipi_petsc.model.vectors import own_costs_to_go
+from ipi_petsc.model.arguments.vectors import own_costs_to_go
 from ipi_petsc.operators import policy_chain, policy_system
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import same_file

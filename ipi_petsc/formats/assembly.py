@@ -8,14 +8,14 @@ import numpy as np
 
 from ipi_petsc.errors import FormatError, RowError
 from ipi_petsc.kernels.rows import order_by_row
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.assembly.pipeline import admit_whole
+from ipi_petsc.model.assembly.rates import lump_sum_advice
+from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.constructors.payoffs import mean_by_row
+from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.payoffs import mean_by_row
-from ipi_petsc.model.rates import lump_sum_advice
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.sums import Rules
-from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.communicator import Communicator
 
 TERMINAL_HINT = "to make such states terminal (absorbing, at cost 0), give -terminal (terminal=True)"

@@ -9,7 +9,7 @@ import scipy.sparse as sp
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.petsc_binary import write_matrix, write_petsc_vector
 from ipi_petsc.formats.results import OTHER_FORMATS, write_chain, write_vector
-from ipi_petsc.model.labels import Labels
+from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.memory import require_memory
 

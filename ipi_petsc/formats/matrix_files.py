@@ -14,15 +14,15 @@ from ipi_petsc.formats.petsc_binary import PetscFile
 from ipi_petsc.formats.request import Request, missing_payoffs
 from ipi_petsc.formats.sources import TABLE_KINDS, Source
 from ipi_petsc.formats.tables.grids import read_payoff_grid
-from ipi_petsc.model.arrays import count_actions, from_arrays
-from ipi_petsc.model.frames import in_order_of_numbers
-from ipi_petsc.model.matrices import check_compressed
+from ipi_petsc.model.arguments.frames import in_order_of_numbers
+from ipi_petsc.model.arguments.matrices import check_compressed
+from ipi_petsc.model.assembly.pipeline import admit
+from ipi_petsc.model.constructors.arrays import count_actions, from_arrays
+from ipi_petsc.model.constructors.payoffs import payoffs_of_pairs
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.payoffs import payoffs_of_pairs
-from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.validation import admit
 from ipi_petsc.runtime.archive import damage_reported, read_npy, read_npz
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of

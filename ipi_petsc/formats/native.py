@@ -7,17 +7,17 @@ import numpy as np
 
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
-from ipi_petsc.model.csr import Csr, row_number_type
-from ipi_petsc.model.factors import checked_product, kron
-from ipi_petsc.model.kronecker import Kronecker
-from ipi_petsc.model.matrices import check_compressed
+from ipi_petsc.model.arguments.matrices import check_compressed
+from ipi_petsc.model.assembly.pipeline import admit_whole
+from ipi_petsc.model.constructors.factors import checked_product, kron
+from ipi_petsc.model.linalg.csr import Csr, row_number_type
+from ipi_petsc.model.linalg.kronecker import Kronecker
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.names import restored_names, stored_names
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.promise import with_promise
-from ipi_petsc.model.sparse import csr_array
+from ipi_petsc.model.search.promise import with_promise
+from ipi_petsc.model.spaces.columns import restored_names, stored_names
 from ipi_petsc.model.spec import Spec, is_end_named
-from ipi_petsc.model.validation import admit_whole
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.files import FilePath

@@ -11,9 +11,9 @@ import scipy.sparse as sp
 
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.sources import PETSC_MATRIX, PETSC_VECTOR, Source
-from ipi_petsc.model.csr import starts_of
-from ipi_petsc.model.matrices import as_csr, first_out_of_range
-from ipi_petsc.model.sparse import csr_array
+from ipi_petsc.model.arguments.matrices import as_csr, first_out_of_range
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.spec import MOST_STATES
 from ipi_petsc.runtime.memory import require_memory
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
+from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.discounts import discount_fields, is_array, missing_discount
-from ipi_petsc.model.sums import Rules
 
 MODES = {"MINCOST": False, "MAXREWARD": True}
 

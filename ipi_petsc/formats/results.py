@@ -11,8 +11,8 @@ import numpy as np
 from ipi_petsc.errors import warn_of_input
 from ipi_petsc.formats.tables.binary_writer import is_binary_table, write_binary_table
 from ipi_petsc.formats.tables.writer import as_cell, delimiter_of, items_of, text_file, write_table
-from ipi_petsc.model.labels import Labels
-from ipi_petsc.model.names import labels_at
+from ipi_petsc.model.spaces.columns import labels_at
+from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.runtime.files import FilePath
 
 OTHER_FORMATS = (".npy", ".npz", ".json", ".xls", ".ods", ".mat", ".mtx", ".h5", ".pkl", ".bin", ".zip", ".feather")

@@ -10,9 +10,9 @@ from ipi_petsc.formats.checkers.umb import write_umb
 from ipi_petsc.formats.native import write_native
 from ipi_petsc.formats.petsc_binary import write_matrix
 from ipi_petsc.formats.tables.writer import delimiter_of, items_of, write_table
+from ipi_petsc.model.assembly.rates import as_given
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.rates import as_given
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.files import FilePath, atomic_write, check_writable
 from ipi_petsc.runtime.memory import require_memory

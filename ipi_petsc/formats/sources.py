@@ -13,7 +13,7 @@ from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
 from ipi_petsc.formats.unpacking import PACKERS, lone_member, spool, unpack
-from ipi_petsc.model.frames import is_frame
+from ipi_petsc.model.arguments.frames import is_frame
 from ipi_petsc.runtime.archive import damage_reported
 
 PETSC_MATRIX, PETSC_VECTOR = 1211216, 1211214

@@ -6,8 +6,8 @@ import numpy as np
 
 from ipi_petsc.gallery.parameters import check_real, check_whole, with_numbered_actions
 from ipi_petsc.mdp import MDP
-from ipi_petsc.model.factors import kron
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.constructors.factors import kron
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.runtime.memory import require_memory
 
 

@@ -8,9 +8,9 @@ import numpy as np
 from ipi_petsc.gallery.parameters import check_real, check_whole, level_tables, plain_space
 from ipi_petsc.kernels.binomial import binomial_rows
 from ipi_petsc.mdp import MDP, mdp_of
-from ipi_petsc.model.generated import generate
+from ipi_petsc.model.assembly.materialise import generate
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.memory import require_memory

@@ -7,8 +7,8 @@ import numpy as np
 
 from ipi_petsc.gallery.parameters import check_real, check_whole
 from ipi_petsc.mdp import MDP
-from ipi_petsc.model.factors import kron
-from ipi_petsc.model.sparse import csr_array
+from ipi_petsc.model.constructors.factors import kron
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.runtime.memory import require_memory
 
 _RARE_DEMAND = 1e-3

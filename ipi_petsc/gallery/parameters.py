@@ -8,9 +8,9 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.mdp import MDP, mdp_of, model_of
-from ipi_petsc.model.matrices import as_numbers
+from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import CallbackForm
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from ipi_petsc.gallery.parameters import check_whole
 from ipi_petsc.mdp import MDP, mdp_of
-from ipi_petsc.model.generated import full_rows, generate
+from ipi_petsc.model.assembly.materialise import full_rows, generate
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import communicator_of

@@ -10,7 +10,7 @@ from ipi_petsc.kernels.components import DONE
 from ipi_petsc.kernels.downstream import solve_components
 from ipi_petsc.kernels.elimination import search_space
 from ipi_petsc.kernels.radii import prove_radii
-from ipi_petsc.model.quotient import END, quotient
+from ipi_petsc.model.derived.quotient import END, quotient
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import Transitions
 from ipi_petsc.model.transitions.stored import StoredRows

@@ -9,9 +9,9 @@ import numpy as np
 
 from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.graph import find_avoidable_state
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.sparse import csr_array
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 
 _EDGE_LIMIT = 500_000_000

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.rows import mark_columns, renumber_columns
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.transitions.explicit import ExplicitRows

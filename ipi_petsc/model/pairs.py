@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import RowError
-from ipi_petsc.model.csr import BYTES_PER_ENTRY, IN_TURN, Csr, rows_in_use, starts_of
-from ipi_petsc.model.kronecker import Kronecker
+from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, IN_TURN, Csr, rows_in_use, starts_of
+from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import GrowingArray, releasable_array, require_memory
 

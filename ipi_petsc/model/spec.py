@@ -12,8 +12,8 @@ import numpy as np
 
 from ipi_petsc.errors import FormatError, ModelError, RowError
 from ipi_petsc.model.discounts import discount_fields, missing_discount
-from ipi_petsc.model.labels import Labels, Objects, checked_labels, label_of
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.labels import Labels, Objects, checked_labels, label_of
+from ipi_petsc.model.spaces.space import StateSpace
 
 ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1

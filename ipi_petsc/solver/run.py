@@ -11,9 +11,9 @@ import numpy as np
 from ipi_petsc.errors import OptionError, TooLargeToExpand
 from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.reach import Graph
+from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.stored import StoredRows
-from ipi_petsc.model.vectors import own_start
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import as_the_user_set_it
 from ipi_petsc.runtime.ledger import current_ledger, proving

@@ -7,7 +7,7 @@ import pytest
 import scipy.sparse as sp
 
 from ipi_petsc.graph.decomposition import Decomposer, radii_by_components
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.transitions.stored import StoredRows
 from reference import rational_value
 

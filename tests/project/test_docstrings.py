@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import ipi_petsc as ipi
-from ipi_petsc.model.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace
 
 
 def public_objects():

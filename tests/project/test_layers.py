@@ -12,6 +12,7 @@ LAYERS = [
     ("errors", "version"),
     ("runtime", "kernels"),
     ("model",),
+    ("compat",),
     ("graph", "formats"),
     ("solver.records", "solver.settings"),
     ("solver.linear",),
@@ -24,7 +25,7 @@ LAYERS = [
     ("solver", "mdp"),
     ("answers", "loading", "gallery"),
     ("solving", "operators"),
-    ("analysis", "moved"),
+    ("analysis", "compat.old_paths"),
     ("cli", "__init__"),
     ("__main__",),
 ]
@@ -80,8 +81,8 @@ def test_no_file_imports_a_private_name():
 
 def test_only_the_assembly_of_a_policys_matrix_knows_the_csr_arrays():
     arrays = re.compile(r"\b(row_start|pair_start|row_of|indptr)\b|\.(probabilities|csr)\b|\b(StoredRows\(|SharedRows)")
-    may_know = ("model", "kernels", "graph", "formats")
-    knowing = {module for module, path in FILES.items() if arrays.search(path.read_text().replace("model.csr", ""))}
+    may_know = ("model", "kernels", "graph", "formats", "compat")
+    knowing = {module for module, path in FILES.items() if arrays.search(path.read_text().replace("linalg.csr", ""))}
     assert {module for module in knowing if not module.startswith(may_know)} == {
         "solver.linear.system",
         "solver.linear.stiff",

@@ -15,18 +15,13 @@ from ipi_petsc import gallery
 from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime import communicator
 from reference import METHODS, Exact, assert_close, hard_model, make, optimal_value, random_model, spread_model
-from tests.model import (
-    test_axis_ends,
-    test_coordinates,
-    test_discounts,
-    test_dynamics,
-    test_meaning,
-    test_payoff_forms,
-    test_post_decision,
-    test_rates,
-    test_reachable,
-    test_repricing,
-)
+from tests.model import test_discounts
+from tests.model.arguments import test_lookup
+from tests.model.assembly import test_rates
+from tests.model.callbacks import test_coordinates
+from tests.model.constructors import test_from_shocks, test_post_decision, test_reachable
+from tests.model.derived import test_payoff_forms, test_repricing
+from tests.model.equations import test_axis_ends
 from tests.model.transitions import test_computed, test_monotone
 from tests.solver.criteria import test_dispatch, test_gains, test_settling, test_targets
 from unexpanded_models import FORMS, Plant, check_questions, check_uses
@@ -166,8 +161,8 @@ def using_an_answer():
 
 
 def names_and_questions():
-    test_meaning.test_stages_and_an_end_follow_their_labels()
-    test_meaning.test_numbers_that_can_only_be_labels_are_labels()
+    test_lookup.test_stages_and_an_end_follow_their_labels()
+    test_lookup.test_numbers_that_can_only_be_labels_are_labels()
     for seed in range(4):
         test_targets.test_avoid_against_a_search_of_all_policies(seed)
     with pytest.raises(ipi.InputWarning, match="Rmax"):  # which is an error here, and must then be so on all ranks
@@ -212,7 +207,7 @@ def files():
 
 
 def shocks_rates_and_discounts():
-    test_dynamics.test_outcomes_are_merged_as_a_loop_would(store=True)
+    test_from_shocks.test_outcomes_are_merged_as_a_loop_would(store=True)
     test_payoff_forms.test_scalar_functions_points_and_objects()
     for form in ("generators", "events on demand", "post-decision"):
         test_rates.test_every_constructor_takes_rates(form)

@@ -10,9 +10,9 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.assembly import Listing, states_without_rows
 from ipi_petsc.formats.request import Request
 from ipi_petsc.kernels.rows import ROUNDED_ZERO
-from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.constructors.payoffs import mean_by_row
+from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.payoffs import mean_by_row
 from ipi_petsc.model.spec import Spec
 
 _UNSUPPORTED = {

@@ -16,7 +16,7 @@ import numpy as np
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.checkers.choices import Choices, Rewards, numbers_within, unsupported
 from ipi_petsc.formats.sources import Source
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.runtime.archive import damage_reported

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from ipi_petsc.errors import OutputError
-from ipi_petsc.model.labels import plain
+from ipi_petsc.model.spaces.labels import plain
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
 _PACKAGES = {".parquet": ("pyarrow", "parquet"), ".xlsx": ("openpyxl", "excel")}  # and our extra for each

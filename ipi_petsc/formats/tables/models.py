@@ -18,7 +18,7 @@ from ipi_petsc.formats.tables.payoffs import as_payoff_table, joined_payoffs
 from ipi_petsc.formats.tables.reader import NAMES_HINT, Table, read_table
 from ipi_petsc.formats.tables.spellings import warn_of_near_repeats
 from ipi_petsc.formats.text import LEGACY, warn_of_guessed_names
-from ipi_petsc.model.arrays import from_arrays
+from ipi_petsc.model.constructors.arrays import from_arrays
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator

@@ -8,7 +8,7 @@ from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.tables.columns import PAYOFF_ROLES
 from ipi_petsc.formats.tables.reader import GROUPS, NAMES_HINT, Table, natural_key
-from ipi_petsc.model.labels import UNKNOWN, LabelIndex, Labels, from_text
+from ipi_petsc.model.spaces.labels import UNKNOWN, LabelIndex, Labels, from_text
 
 # An action id is kept as it is, so gaps cost nothing; but far beyond the number of rows it is not a position.
 _SPARE_ACTION_IDS = 100_000

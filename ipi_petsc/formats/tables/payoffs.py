@@ -13,7 +13,7 @@ from ipi_petsc.formats.tables.grids import find_grid, plain_payoffs, read_grid
 from ipi_petsc.formats.tables.layout import Headers, TableLayout
 from ipi_petsc.formats.tables.reader import Table
 from ipi_petsc.formats.tables.sheets import Sheet
-from ipi_petsc.model.rates import lump_sum_advice
+from ipi_petsc.model.assembly.rates import lump_sum_advice
 from ipi_petsc.model.spec import Spec
 
 _ELEMENTWISE = {3: ["state", "action", "value"], 4: ["state", "action", "next_state", "value"]}

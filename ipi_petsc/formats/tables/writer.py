@@ -13,7 +13,7 @@ import numpy as np
 
 from ipi_petsc.errors import printable
 from ipi_petsc.formats.tables.reader import FORMULA_STARTS
-from ipi_petsc.model.labels import Labels, plain
+from ipi_petsc.model.spaces.labels import Labels, plain
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}

@@ -10,15 +10,15 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.windows import least_of_states
-from ipi_petsc.model.csr import starts_of
-from ipi_petsc.model.forecast import spread_sample
-from ipi_petsc.model.kronecker import Kronecker
+from ipi_petsc.model.assembly.pipeline import idle_error
+from ipi_petsc.model.callbacks.pair_source import CHANGING_ANSWERS, Source
+from ipi_petsc.model.checks.memory_estimate import spread_sample
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.kronecker import Kronecker
+from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.pairs import Pairs, join_pairs
-from ipi_petsc.model.rounding import Rounding
-from ipi_petsc.model.sources import CHANGING_ANSWERS, Source
 from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
-from ipi_petsc.model.validation import idle_error
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_room_to_expand
 from ipi_petsc.runtime.progress import progress_bar

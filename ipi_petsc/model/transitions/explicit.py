@@ -8,7 +8,7 @@ from typing import TypeVar
 import numpy as np
 
 from ipi_petsc.kernels.rows import hash_rows
-from ipi_petsc.model.csr import IN_TURN, Csr, starts_of
+from ipi_petsc.model.linalg.csr import IN_TURN, Csr, starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.transitions.interface import PairList
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows

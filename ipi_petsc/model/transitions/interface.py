@@ -20,9 +20,9 @@ import numpy as np
 
 from ipi_petsc.kernels import bellman
 from ipi_petsc.kernels.windows import find_windows
-from ipi_petsc.model.kronecker import Kronecker
+from ipi_petsc.model.linalg.kronecker import Kronecker
+from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
 
 PairFunction = Callable[["PairList"], np.ndarray]

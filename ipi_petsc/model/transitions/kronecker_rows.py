@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL, hash_row_numbers
-from ipi_petsc.model.csr import starts_of
-from ipi_petsc.model.kronecker import Kronecker, Lookup
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.kronecker import Kronecker, Lookup
+from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.rounding import Rounding
 from ipi_petsc.model.transitions.interface import PairFunction
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.model.transitions.post_decision import PostDecisionPairs

@@ -7,15 +7,15 @@ import numpy as np
 
 from ipi_petsc.errors import BrokenPromise
 from ipi_petsc.kernels.windows import bound_ties, end_of_block, least_of_states, windows_between
-from ipi_petsc.model.bisection import Bisection
-from ipi_petsc.model.forecast import spread_sample
-from ipi_petsc.model.kronecker import Kronecker
-from ipi_petsc.model.labels import label_of
+from ipi_petsc.model.assembly.pipeline import idle_error
+from ipi_petsc.model.checks.memory_estimate import spread_sample
+from ipi_petsc.model.linalg.kronecker import Kronecker
+from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.rounding import Rounding
+from ipi_petsc.model.search.bisection import Bisection
+from ipi_petsc.model.spaces.labels import label_of
 from ipi_petsc.model.transitions.interface import PairFunction, PairList, Transitions
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
-from ipi_petsc.model.validation import idle_error
 from ipi_petsc.runtime.communicator import Communicator
 
 _BLOCK_PAIRS = 1 << 15

@@ -4,7 +4,7 @@ import numpy as np
 
 from ipi_petsc.kernels.bellman import BLOCK, LONG_ROW
 from ipi_petsc.kernels.moves import advance_residual, copy_moves, lay_out_slots, rows_fit, subtract_moves
-from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
 from ipi_petsc.runtime.thread_pool import in_parts
 

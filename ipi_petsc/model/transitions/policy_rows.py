@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_petsc.kernels import elimination, gather, graph, scales
 from ipi_petsc.kernels.components import DONE
-from ipi_petsc.model.csr import Csr
+from ipi_petsc.model.linalg.csr import Csr
 
 
 class PolicyRows(ABC):

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.kernels import advantages, bellman, differences
-from ipi_petsc.model.kronecker import Lookup
+from ipi_petsc.model.linalg.kronecker import Lookup
 from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction, PairList
 from ipi_petsc.runtime.thread_pool import in_parts
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from ipi_petsc.kernels import advantages, differences
-from ipi_petsc.model.csr import starts_of
-from ipi_petsc.model.kronecker import Lookup
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.linalg.kronecker import Lookup
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.post_decision import PostDecisionPairs
 from ipi_petsc.model.transitions.stored import StoredRows

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.kernels import advantages, bellman, differences
-from ipi_petsc.model.csr import Csr, starts_of
+from ipi_petsc.model.linalg.csr import Csr, starts_of
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.model.transitions.interface import GreedyStep, PairFunction
 from ipi_petsc.model.transitions.skipping import SkippingStep

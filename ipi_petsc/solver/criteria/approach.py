@@ -9,8 +9,8 @@ import dataclasses
 
 import numpy as np
 
+from ipi_petsc.model.linalg.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.solver.criteria.centre import (
     LEAST_KILLING_RATE,
     LEAST_MARGIN,

@@ -3,7 +3,7 @@
 import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.rounding import SETTLED_ROUNDINGS
+from ipi_petsc.model.linalg.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.solver.criteria.centre import LEAST_MARGIN, Centre, PairAdvantages
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.gain_bounds import GainBounds

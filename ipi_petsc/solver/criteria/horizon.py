@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.errors import OptionError
+from ipi_petsc.model.arguments.vectors import own_values
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.vectors import own_values
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import require_memory

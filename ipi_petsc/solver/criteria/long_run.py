@@ -10,9 +10,9 @@ import numpy as np
 
 from ipi_petsc.graph.components import components_of_matrix
 from ipi_petsc.kernels.rows import EPS
+from ipi_petsc.model.linalg.rounding import Rounding
+from ipi_petsc.model.linalg.sparse import csr_array, diagonal_array, row_lengths, without_diagonal
 from ipi_petsc.model.model import shared_out
-from ipi_petsc.model.rounding import Rounding
-from ipi_petsc.model.sparse import csr_array, diagonal_array, row_lengths, without_diagonal
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.solver.linear.stiff import WideVector, factored
 from ipi_petsc.solver.outer.tolerance import Allowances

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import OptionError, warn_of_input
+from ipi_petsc.model.arguments.vectors import own_start
+from ipi_petsc.model.derived.discrete_equivalent import PlainForm, ending_form, jump_form, uniformised_form
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.plain_form import PlainForm, ending_form, jump_form, uniformised_form
-from ipi_petsc.model.vectors import own_start
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.horizon import terminal_value_of
 from ipi_petsc.solver.criteria.targets import Ends

@@ -11,9 +11,9 @@ import numpy as np
 from ipi_petsc.graph.components import components
 from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import Graph
-from ipi_petsc.model.csr import starts_of
+from ipi_petsc.model.derived.quotient import merged_until_left, moves_of
+from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.model import Model, shared_out
-from ipi_petsc.model.quotient import merged_until_left, moves_of
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre

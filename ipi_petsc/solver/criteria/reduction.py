@@ -9,8 +9,8 @@ import numpy as np
 
 from ipi_petsc.graph.end_components import EndComponents
 from ipi_petsc.graph.reach import Graph
+from ipi_petsc.model.derived.quotient import END, STOP, quotient
 from ipi_petsc.model.model import shared_out
-from ipi_petsc.model.quotient import END, STOP, quotient
 from ipi_petsc.model.transitions.explicit import ExplicitRows
 from ipi_petsc.runtime.communicator import Communicator
 

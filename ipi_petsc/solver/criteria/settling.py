@@ -12,7 +12,7 @@ import numpy as np
 
 from ipi_petsc.graph.decomposition import radii_by_components
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
-from ipi_petsc.model.sparse import row_lengths, without_diagonal
+from ipi_petsc.model.linalg.sparse import row_lengths, without_diagonal
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.ledger import proving
 from ipi_petsc.solver.criteria.answer import Answer

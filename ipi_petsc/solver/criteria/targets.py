@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.model.selections import mask_of
+from ipi_petsc.model.arguments.selections import mask_of
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.solver.settings import Settings
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from ipi_petsc.kernels import wide
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.sparse import csr_array, identity_array
+from ipi_petsc.model.linalg.sparse import csr_array, identity_array
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.runtime.petsc import petsc

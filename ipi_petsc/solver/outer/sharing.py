@@ -1,7 +1,7 @@
 """Going on with one copy of each row, where many pairs have the same and the greedy steps are dear."""
 
+from ipi_petsc.model.derived.repeats import LEAST_REPEATS, seem_to_repeat, with_repeats_shared
 from ipi_petsc.model.model import Size
-from ipi_petsc.model.repeats import LEAST_REPEATS, seem_to_repeat, with_repeats_shared
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.settings import Settings
 

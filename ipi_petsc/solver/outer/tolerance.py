@@ -7,8 +7,8 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.kernels.scales import judge_gaps
+from ipi_petsc.model.linalg.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.rounding import SETTLED_ROUNDINGS
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import Sizes, base_sizes, scales_of_all, working_sizes
 

@@ -8,7 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ipi_petsc.model.coarsening import coarsened
+from ipi_petsc.model.derived.coarsening import coarsened
 from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.linear.ordering import survey_reach

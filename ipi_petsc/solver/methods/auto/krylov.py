@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.csr import BYTES_PER_ENTRY
+from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner

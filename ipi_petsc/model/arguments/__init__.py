@@ -1,0 +1,1 @@
+"""Reading what users pass: arrays, frames, and the names of states and actions."""

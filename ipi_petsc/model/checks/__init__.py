@@ -1,0 +1,1 @@
+"""What makes pairs valid, and the errors that say why some are not."""

@@ -1,0 +1,50 @@
+"""Finding that many pairs have the same row, as they do where a model has post-decision states but does not say so."""
+
+import math
+
+import numpy as np
+
+from ipi_petsc.kernels.repeats import AT_A_TIME, copy_distinct_rows, hash_some_rows
+from ipi_petsc.model.linalg.csr import Csr
+from ipi_petsc.model.transitions.interface import Transitions
+from ipi_petsc.model.transitions.shared import SharedRows
+from ipi_petsc.model.transitions.stored import StoredRows
+
+LEAST_REPEATS = 4
+# Of k√p sampled rows among p, about k²(r - 1)/2 meet a twin if each has r copies.
+_SAMPLE_OVER_ROOT, _LEAST_TWINS = 4, 12
+
+
+def seem_to_repeat(rows: Transitions) -> bool:
+    """From a sample, in which a row is as likely as it is long. A few rows with many copies are not enough."""
+    if not isinstance(rows, StoredRows):
+        return False
+    if not (csr := rows.csr).n_entries:
+        return True
+    entries = np.random.default_rng(0).integers(csr.n_entries, size=_SAMPLE_OVER_ROOT * math.isqrt(csr.n_rows))
+    sample = np.unique(np.searchsorted(csr.row_start, np.sort(entries), side="right") - 1)
+    hashes = np.empty(len(sample), np.uint64)
+    hash_some_rows(*_as_bits(csr), sample, hashes)
+    copies = np.unique(hashes, return_counts=True)[1]
+    return np.count_nonzero(copies > 1) >= _LEAST_TWINS or LEAST_REPEATS * len(copies) <= len(sample)
+
+
+def with_repeats_shared(rows: Transitions) -> Transitions | None:
+    """The same pairs, with the same numbers, on one copy of each row. None if too few rows repeat."""
+    assert isinstance(rows, StoredRows)
+    csr, n_pairs = rows.csr, rows.n_pairs
+    room = min(csr.n_entries // LEAST_REPEATS, np.iinfo(np.int32).max)  # the rows' numbers must fit too
+    # Pages that are never written cost nothing.
+    kept = Csr(np.empty(n_pairs + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
+    row_of, table = np.empty(n_pairs, np.int32), np.zeros(1 << (n_pairs // 2).bit_length(), np.int32)
+    count = copy_distinct_rows(*_as_bits(csr), *_as_bits(kept), row_of, table, np.empty(AT_A_TIME, np.uint64))
+    if count < 0:
+        return None
+    stop = kept.row_start[count]
+    kept = Csr(kept.row_start[: count + 1], kept.columns[:stop], kept.probabilities[:stop])
+    listed = rows.pair_start, rows.actions, rows.costs, rows.longest_row, rows.offset
+    return SharedRows(*listed, kept, row_of)
+
+
+def _as_bits(csr: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    return csr.row_start, csr.columns, csr.probabilities.view(np.uint64)

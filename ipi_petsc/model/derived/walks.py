@@ -1,0 +1,50 @@
+"""Random walks through a model under a policy."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ipi_petsc.kernels.sampling import accumulate_runs, walk
+from ipi_petsc.model.assembly.rates import jump_chain
+from ipi_petsc.model.linalg.csr import starts_of
+from ipi_petsc.model.model import Model
+
+
+class Policy(NamedTuple):
+    """The pairs that this rank's states may choose, in order."""
+
+    pairs: np.ndarray
+    starts: np.ndarray | None = None  # of each state's pairs, unless each has one
+    chances: np.ndarray | None = None
+
+
+class Walker:
+    """Every rank gets the pairs that the policy uses, and their rows. Making one is collective."""
+
+    def __init__(self, model: Model, stages: list[Policy]) -> None:
+        """``stages`` has one policy for all steps, or one that does not choose at random for each step."""
+        comm, first = model.comm, stages[0]
+        used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
+        pairs, used_before = model.all_pairs(used), sum(comm.allgather(len(used))[: comm.rank])
+        choice_pairs = np.concatenate([comm.concatenate(part + used_before) for part in np.split(places, len(stages))])
+        choice_start, choice_sums = np.arange(len(choice_pairs) + 1), np.ones(0)
+        if first.starts is not None and first.chances is not None:
+            choice_start = starts_of(comm.concatenate(np.diff(first.starts)))
+            choice_sums = comm.concatenate(first.chances)
+            accumulate_runs(choice_start, choice_sums)
+        self._choices = choice_start, choice_sums, choice_pairs, model.n_states * (len(stages) > 1)
+
+        rows, shapes = pairs.csr, np.array([[0, pairs.csr.n_rows, model.n_states]])
+        self.jump_rates: np.ndarray | None = None  # of each state, in continuous time, where a step is a jump
+        if model.spec.continuous_time:
+            rows, self.jump_rates = jump_chain(model.spec, pairs)
+        if pairs.product:
+            rows, shapes = pairs.product.stack
+        sums = rows.probabilities.copy() if pairs.product else rows.probabilities
+        accumulate_runs(rows.row_start, sums)
+        row_of = pairs.row_of.astype(np.int64) if len(pairs.row_of) else np.arange(len(pairs.states))
+        self._moves = pairs.actions, pairs.payoffs, row_of, rows.row_start, rows.columns.view(np.uint32), sums, shapes
+
+    def walk(self, states: np.ndarray, actions: np.ndarray, payoffs: np.ndarray) -> None:
+        """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers."""
+        walk(*self._choices, *self._moves, states, actions, payoffs)

@@ -1,0 +1,1 @@
+"""The names of states and actions: labels, axes, and the points on them."""
