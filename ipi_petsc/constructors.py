@@ -11,7 +11,7 @@ from ipi_petsc.model.constructors.gymnasium import from_episodes
 from ipi_petsc.model.constructors.post_decision import from_post_decision
 from ipi_petsc.model.constructors.reachable import MOST_EXPLORED, Callbacks, from_reachable
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.search.promise import promised_axis, with_promise
+from ipi_petsc.model.search.monotone import monotone_axis
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spec import payoffs_and_facts
 from ipi_petsc.runtime.communicator import communicator_of
@@ -153,7 +153,7 @@ class Constructors:
         array([0, 1, 1, 1, 0])
         """
         payoff, facts = payoffs_and_facts(locals())
-        axis, sizes = promised_axis(monotone, facts["state_space"]), (n_states, n_actions)
+        axis, sizes = monotone_axis(monotone, facts["state_space"]), (n_states, n_actions)
         how: dict[str, Any] = {
             "vectorized": vectorized,
             "coordinates": coordinates,
@@ -161,7 +161,7 @@ class Constructors:
             "progress": progress,
         }
         model = from_functions(sizes, transitions, payoff, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(with_promise(model, axis))
+        return cls._holding(model.with_monotone_search(axis))
 
     @classmethod
     def from_shocks(
@@ -234,10 +234,10 @@ class Constructors:
         [4, 3, 0, 0, 0]
         """
         payoff, facts = payoffs_and_facts(locals())
-        axis = promised_axis(monotone, facts["state_space"])
+        axis = monotone_axis(monotone, facts["state_space"])
         how: dict[str, Any] = {"interpolate": interpolate, "store": store, "progress": progress}
         model = from_shocks(step, shocks, payoff, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(with_promise(model, axis))
+        return cls._holding(model.with_monotone_search(axis))
 
     @classmethod
     def from_post_decision(
@@ -303,10 +303,10 @@ class Constructors:
         array([2, 1, 2])
         """
         payoffs, facts = payoffs_and_facts(locals())
-        axis = promised_axis(monotone, facts["state_space"])
+        axis = monotone_axis(monotone, facts["state_space"])
         how: dict[str, Any] = {"n_actions": n_actions, "coordinates": coordinates, "store": store, "progress": progress}
         model = from_post_decision(after, P, payoffs, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(with_promise(model, axis))
+        return cls._holding(model.with_monotone_search(axis))
 
     @classmethod
     def from_reachable(

@@ -9,7 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ipi_petsc.compat.old_members import is_released_member, released_member, unpickled_model
+from ipi_petsc.compat.old_members import is_released_member, released_member
+from ipi_petsc.compat.old_pickles import OLD_MODEL, migrated, with_old_model_set_aside
 from ipi_petsc.constructors import Constructors
 from ipi_petsc.errors import ModelError
 from ipi_petsc.formats.save import write_model
@@ -20,6 +21,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import payoffs_and_facts
+from ipi_petsc.model.storage.summary import count_available, describe_pairs
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.memory import size_text
@@ -117,13 +119,14 @@ class MDP(Constructors):
         super().__setattr__(name, value)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
-        if "_model" not in fields:
-            fields["_model"] = unpickled_model(fields)
-        vars(self).update(fields)
+        vars(self).update(with_old_model_set_aside(fields))
 
     if not TYPE_CHECKING:  # which would then accept any name
 
         def __getattr__(self, name: str) -> Any:
+            if name == "_model" and OLD_MODEL in vars(self):
+                self._model = migrated(vars(self)[OLD_MODEL])
+                del vars(self)[OLD_MODEL]
             return released_member(self._model, name) if is_released_member(name) else super().__getattribute__(name)
 
     def with_discount(self, discount: Any = None, *, discount_rate: float | None = None) -> "MDP":
@@ -251,7 +254,7 @@ class MDP(Constructors):
         (6, 9)
         """
         model = self._model
-        pairs, entries = model.comm.sum(model.transitions.count_pairs(), model.transitions.n_entries)
+        pairs, entries = model.comm.sum(count_available(model.pairs), model.pairs.size().entries)
         return int(pairs), int(entries)
 
     @property
@@ -317,7 +320,7 @@ class MDP(Constructors):
     @property
     def nbytes(self) -> int:
         """The memory that this rank's share takes."""
-        return self._model.transitions.nbytes
+        return self._model.pairs.size().nbytes
 
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
@@ -325,15 +328,15 @@ class MDP(Constructors):
         return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}>"
 
     def _repr_html_(self) -> str:
-        spec, transitions = self._model.spec, self._model.transitions
+        spec, pairs = self._model.spec, self._model.pairs
         share = "" if self._model.comm.size == 1 else " on this rank"
         state_names = f": {spec.state_space}" if spec.state_space else _some(spec.state_labels)
         action_names = f": {spec.action_space}" if spec.action_space else _some(spec.action_labels)
         facts = {
             "states": f"{self.n_states:,}{state_names}",
             "actions": f"{self.n_actions:,}{action_names}",
-            f"pairs{share}": transitions.describe_pairs(),
-            f"transitions{share}": f"{transitions.n_entries:,}",
+            f"pairs{share}": describe_pairs(pairs),
+            f"transitions{share}": f"{pairs.size().entries:,}",
             "aim": "maximise rewards" if self.maximize else "minimise costs",
             "time": "continuous" if spec.continuous_time else "",
             "discount": spec.describe_discount().removeprefix("discount ") if spec.has_discount else "not given",

@@ -20,7 +20,7 @@ from ipi_petsc.solver.outer.operator import greedy_at, q_values_at
 
 
 def _form_of(mdp: MDP, caller: str) -> PlainForm:
-    return PlainForm.of_one_step(model_of(mdp, caller).without_promise())
+    return PlainForm.of_one_step(model_of(mdp, caller).with_full_search())
 
 
 def bellman(mdp: MDP, value: Any) -> np.ndarray:
@@ -128,7 +128,7 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     of_block = q_values_at(model, form.costs_to_go(value))
     table, own_states = np.full((len(model.owned), mdp.n_actions), np.inf), np.arange(len(model.owned))
     with model.comm.failing_together():
-        for block in model.transitions.blocks():
+        for block in model.pairs.blocks():
             table[block.at_pairs(own_states), block.actions] = of_block(block)
     return model.comm.concatenate(model.signed(form.trimmed(table)).ravel()).reshape(mdp.n_states, mdp.n_actions)
 

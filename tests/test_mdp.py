@@ -25,7 +25,7 @@ def test_lent_arrays_are_used_and_never_written():
     P, g = random_model(3)
     matrix = sp.csr_matrix(P.reshape(36, 12))
     mdp = ipi.MDP(matrix, costs=g, discount=0.9, copy=False)
-    assert np.shares_memory(model_of(mdp).transitions.csr.probabilities, matrix.data)
+    assert np.shares_memory(model_of(mdp).rows.matrix.probabilities, matrix.data)
     rounded = sp.csr_matrix(P.reshape(36, 12).round(6))
     before = rounded.data.copy()
     assert_close(ipi.solve(ipi.MDP(rounded, costs=g, discount=0.9, copy=False)).value, ipi.solve(mdp).value, 1e-4)

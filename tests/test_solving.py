@@ -26,7 +26,7 @@ def test_an_interrupted_solve_stays_within_reach():
 def test_a_solve_leaves_no_cycle_that_holds_the_model():
     gc.disable()
     try:
-        rows = weakref.ref(model_of(mdp := gallery.savings(150, 5)).transitions)
+        rows = weakref.ref(model_of(mdp := gallery.savings(150, 5)).pairs)
         assert ipi.solve(mdp).inner_iterations
         del mdp
         assert rows() is None

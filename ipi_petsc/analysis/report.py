@@ -11,6 +11,7 @@ from ipi_petsc.analysis.spectrum import DENSE_LIMIT, Spectrum, spectrum_of
 from ipi_petsc.errors import OptionError
 from ipi_petsc.graph.structure import ChainStructure, chain_structure, classify
 from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.model.storage.summary import count_rows
 from ipi_petsc.operators import policy_chain
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.notebook import html_table
@@ -197,7 +198,7 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")
-    model = model.expanded()
+    model = model.written_out()
     chain, _ = policy_chain(mdp, solve(mdp, "auto") if policy is None else policy)
     discount, n, (n_pairs, entries, *_) = mdp.discount, mdp.n_states, model.size()
     structure = chain_structure(chain)
@@ -218,8 +219,8 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         actions=mdp.n_actions,
         pairs=n_pairs,
         transitions=entries,
-        density=entries / model.explicit_rows().n_rows / n,
-        longest_row=model.transitions.longest_row,
+        density=entries / count_rows(model.pairs) / n,
+        longest_row=model.rows.longest,
         discount=discount,
         classification=classification,
         classification_reason=reason,

@@ -19,6 +19,7 @@ from ipi_petsc.errors import InputError, OptionError
 from ipi_petsc.mdp import MDP, mdp_of, model_of
 from ipi_petsc.model.arguments.selections import mask_of
 from ipi_petsc.model.arguments.vectors import values_of
+from ipi_petsc.model.storage.summary import is_stored
 from ipi_petsc.runtime.threads import ONE_THREAD
 
 _SECONDS_TO_END = 2
@@ -78,8 +79,8 @@ class TrialRunner:
         if self._model_file:
             self._model_file.unlink(missing_ok=True)
         self._spec, self._title = model.spec, title
-        self._model_file = next(self._paths).with_suffix(".pickle" if model.transitions.has_long_passes else ".npz")
-        if model.transitions.has_long_passes:
+        self._model_file = next(self._paths).with_suffix(".npz" if is_stored(model.pairs) else ".pickle")
+        if not is_stored(model.pairs):
             self._model_file.write_bytes(_pickled(mdp_of(model), "the model's functions"))
         else:
             mdp.save(self._model_file)

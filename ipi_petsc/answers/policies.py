@@ -21,6 +21,7 @@ from ipi_petsc.model.linalg.sparse import csr_array, row_lengths
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.labels import UNKNOWN, listed
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.store import Windows
 
 
 def policy_of(model: Model, given: Any) -> Policy:
@@ -44,7 +45,7 @@ def policy_of(model: Model, given: Any) -> Policy:
             return policy
         actions = own_part(model, given, "policy")
         if spec.can_end and len(actions) and model.owned.stop == spec.n_states:  # it has no choice
-            actions = np.append(actions[:-1], model.transitions.action_of_last_state())
+            actions = np.append(actions[:-1], _action_of_end_state(model))
         return Policy(_pairs_at(model, np.arange(len(actions)), actions))
 
 
@@ -153,10 +154,16 @@ def _from_dict(spec: Spec, given: Mapping[Any, Any]) -> Any:
     return csr_array((as_numbers(chances, "the policy's probabilities"), places), shape=shape)
 
 
+def _action_of_end_state(model: Model) -> int:
+    """It has only one, which a user's policy need not name. For the rank that owns it."""
+    last = range(len(model.owned) - 1, len(model.owned))
+    return int(model.pairs.window(Windows.whole(last, model.spec.n_actions)).actions[0])
+
+
 def _mixed(model: Model, given: Any) -> Policy:
     spec, owned, table = model.spec, model.owned, as_csr(given, "policy")
     if spec.can_end and table.shape in ((spec.n_states - 1, spec.n_actions), (spec.n_states, spec.n_actions)):
-        at_end = model.transitions.action_of_last_state() if len(owned) and owned.stop == spec.n_states else 0
+        at_end = _action_of_end_state(model) if len(owned) and owned.stop == spec.n_states else 0
         table = csr_array(sp.vstack([table[: spec.n_states - 1], csr_array(np.eye(1, spec.n_actions, at_end))], "csr"))
     if table.shape != (spec.n_states, spec.n_actions):
         raise OptionError(
@@ -180,7 +187,7 @@ def _mixed(model: Model, given: Any) -> Policy:
 
 def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Of own states."""
-    pairs, is_available = model.transitions.find_pairs(states, actions)
+    pairs, is_available = model.pairs.find_pairs(states, actions)
     for miss in np.flatnonzero(~is_available)[:1]:
         state = model.owned.start + states[miss]
         raise model.spec.row_error(state, actions[miss], "the policy's action is not available")

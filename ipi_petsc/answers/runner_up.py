@@ -9,7 +9,7 @@ from ipi_petsc.model.arguments.vectors import own_part
 from ipi_petsc.model.discounts import discounts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.columns import axis_columns, labels_at
-from ipi_petsc.model.transitions.interface import PairFunction, PairList
+from ipi_petsc.model.storage.store import PairFunction, PairList
 from ipi_petsc.runtime.layout import with_ghosts
 
 
@@ -17,7 +17,7 @@ def runner_up_table(model: Model, given: SolutionFields) -> dict[str, np.ndarray
     """The columns runner_up, its point on each axis, and loss, in the solution's own order. Collective."""
     with model.comm.failing_together():
         solution, order = matched(given, model.spec)
-    actions, loss = _RunnerUp(model.without_promise(), solution).of_own_states()
+    actions, loss = _RunnerUp(model.with_full_search(), solution).of_own_states()
     if given._is_whole:
         actions, loss = model.comm.concatenate(actions), model.comm.concatenate(loss)
     if order is not None:  # the state for "ended" is last in both orders
@@ -42,7 +42,7 @@ class _RunnerUp:
             following = solution.stage_values[1]
         self._actions = self._own(solution.policy)
         with model.comm.failing_together():
-            self._policy, is_available = model.transitions.find_pairs(np.arange(len(model.owned)), self._actions)
+            self._policy, is_available = model.pairs.find_pairs(np.arange(len(model.owned)), self._actions)
             if not is_available.all():
                 raise OptionError("the solution is not of this model: some of its actions are not available")
         self._continuations = self._continuations_of(following)
@@ -62,19 +62,19 @@ class _RunnerUp:
     def _expectation_of(self, vector: np.ndarray, factor: float) -> PairFunction:
         """In costs."""
         local = with_ghosts(self._model.layout, (-1.0 if self._solution.maximize else 1.0) * self._own(vector))
-        return self._model.transitions.continuations(factor, local)
+        return self._model.rows.continuations(factor, local)
 
     def _q_values(self, block: PairList) -> np.ndarray:
         return self._continuations(block) + (block.costs if self._pays else 0.0)
 
     def of_own_states(self) -> tuple[np.ndarray, np.ndarray]:
         """The action, or -1 where there is none, and the loss."""
-        transitions, solution = self._model.transitions, self._solution
-        chosen_q = transitions.at(self._policy, self._q_values)
-        chosen_gains = None if self._next_gains is None else transitions.at(self._policy, self._next_gains)
+        pairs, solution = self._model.pairs, self._solution
+        chosen_q = pairs.at(self._policy, self._q_values)
+        chosen_gains = None if self._next_gains is None else pairs.at(self._policy, self._next_gains)
         actions, second_q, done = np.empty_like(self._policy), np.empty(len(self._policy)), 0
-        with transitions.long_pass() as report:
-            for block in transitions.blocks() if len(self._policy) else ():
+        with pairs.long_pass() as report:
+            for block in pairs.blocks() if len(self._policy) else ():
                 states = block.own_states()
                 actions[states], second_q[states] = self._second_best(block, chosen_gains)
                 report(done := done + len(states))

@@ -299,7 +299,7 @@ class Solution(SolutionFields):
 
 def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solution:
     """``model`` is the user's own model, which the run's may be another form of. Collective."""
-    settings, promise = run.settings, run.model.transitions.promise
+    settings, promise = run.settings, run.model.search.monotone
     caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
     aid = run.aid.report(run.history)
     solution = Solution(

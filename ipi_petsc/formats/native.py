@@ -15,7 +15,6 @@ from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.search.promise import with_promise
 from ipi_petsc.model.spaces.columns import restored_names, stored_names
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
@@ -53,7 +52,7 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, c
         pairs = _read_pairs(name, facts, arrays, spec)
     # The promise was made of the file's own sense.
     monotone = facts.get("monotone") if spec.maximize == facts["maximize"] else None
-    return with_promise(admit_whole(spec, comm, pairs, request.rules), monotone)
+    return admit_whole(spec, comm, pairs, request.rules).with_monotone_search(monotone)
 
 
 def _read_spec(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray], request: Request) -> Spec:

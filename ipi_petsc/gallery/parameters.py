@@ -9,7 +9,6 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.mdp import MDP, mdp_of, model_of
 from ipi_petsc.model.arguments.matrices import as_numbers
-from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import CallbackForm
 
@@ -47,4 +46,4 @@ def with_numbered_actions(mdp: MDP) -> MDP:
     """Users' scripts rely on the columns of these models' tables, and on numbers in ``with_costs``."""
     model = model_of(mdp)
     spec = model.spec.changed(action_space=None, callback_form=CallbackForm())
-    return mdp_of(Model(spec, model.layout, model.transitions))
+    return mdp_of(model.with_spec(spec))

@@ -11,12 +11,16 @@ from ipi_petsc.kernels.downstream import solve_components
 from ipi_petsc.kernels.elimination import search_space
 from ipi_petsc.kernels.radii import prove_radii
 from ipi_petsc.model.derived.quotient import END, quotient
-from ipi_petsc.model.transitions.explicit import ExplicitRows
-from ipi_petsc.model.transitions.interface import Transitions
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.storage.store import PairList, with_own_rows
 
 _QUANTUM = 20_000_000  # entries between two looks at the clock and the signals
 _MOST_PASSES = 8  # through a component, which together cost about as much as the general proof
+
+
+def can_decompose(model: Model) -> bool:
+    """The kernels that solve a component read a row for each pair, and try every action."""
+    return model.search.is_exhaustive and with_own_rows(model.pairs) is not None
 
 
 class Decomposer:
@@ -25,14 +29,14 @@ class Decomposer:
     def __init__(self) -> None:
         self._searches: list[tuple[weakref.ref[np.ndarray], int, Components | None]] = []
 
-    def components(self, rows: StoredRows, most_states: int) -> Components | None:
+    def components(self, pairs: PairList, most_states: int) -> Components | None:
         """None may stand for components of which one has over ``most_states``."""
         self._searches = [search for search in self._searches if search[0]() is not None]
         for columns, limit, found in self._searches:
-            if columns() is rows.csr.columns and (found or most_states <= limit):
+            if columns() is pairs.rows.matrix.columns and (found or most_states <= limit):
                 return found
-        found = small_components(*rows.edges(None), most_states)
-        self._searches.append((weakref.ref(rows.csr.columns), most_states, found))
+        found = small_components(*pairs.edges(), most_states)
+        self._searches.append((weakref.ref(pairs.rows.matrix.columns), most_states, found))
         return found
 
 
@@ -40,7 +44,7 @@ class Part(NamedTuple):
     """One component as a model of its own, whose last state stands for all that lies beyond it."""
 
     members: np.ndarray
-    rows: ExplicitRows
+    pairs: PairList
     pair_shifts: np.ndarray  # for each of its states, a pair's number in the whole model less that in this one
 
     def lowered(self, policy: np.ndarray) -> np.ndarray:
@@ -52,10 +56,9 @@ class Descent:
     """A pass through the components, which writes their optimal values and pairs into ``value`` and ``policy``."""
 
     def __init__(
-        self, transitions: Transitions, discount: float, found: Components, value: np.ndarray, policy: np.ndarray
+        self, pairs: PairList, discount: float, found: Components, value: np.ndarray, policy: np.ndarray
     ) -> None:
-        assert isinstance(transitions, StoredRows)
-        self._rows, self._discount, self._found = transitions, discount, found
+        self._pairs, self._discount, self._found = pairs, discount, found
         self._value, self._policy = value, policy
         self._next = 0
 
@@ -65,9 +68,9 @@ class Descent:
 
     def advance(self) -> Part | None:
         """Go on for a while. Return the component that was too hard, if one was: the caller must solve it now."""
-        rows, found = self._rows, self._found
-        model = rows.pair_start, rows.costs, *rows.csr, self._discount
-        rhs, space = np.empty(rows.n_states), search_space(rows.n_states)  # not kept, to leave room for a part
+        pairs, found = self._pairs, self._found
+        model = pairs.pair_start, pairs.costs, *pairs.rows.matrix, self._discount
+        rhs, space = np.empty(pairs.n_states), search_space(pairs.n_states)  # not kept, to leave room for a part
         space.marks[:] = DONE
         self._next, is_hard = solve_components(
             *model, *found, self._next, _QUANTUM, self._value, self._policy, rhs, space
@@ -78,21 +81,21 @@ class Descent:
         return self._part(np.sort(found.order[found.starts[self._next - 1] : found.starts[self._next]]))
 
     def _part(self, members: np.ndarray) -> Part:
-        pair_start, size = self._rows.pair_start, len(members)
+        pair_start, size = self._pairs.pair_start, len(members)
         counts = np.append(pair_start[members + 1] - pair_start[members], 1)
         shifts = np.append(pair_start[members], END) - (np.cumsum(counts) - counts)
         pairs = np.repeat(shifts, counts) + np.arange(counts.sum())
         owners = np.repeat(np.arange(size + 1), counts)
         new_of = np.full(len(self._value), size, np.int32)
         new_of[members] = np.arange(size)
-        return Part(members, quotient(self._rows, self._discount, new_of, pairs, owners, self._value), shifts)
+        return Part(members, quotient(self._pairs, self._discount, new_of, pairs, owners, self._value), shifts)
 
 
 def radii_by_components(
-    rows: StoredRows, found: Components, value: np.ndarray, policy: np.ndarray, guess: float
+    pairs: PairList, found: Components, value: np.ndarray, policy: np.ndarray, guess: float
 ) -> np.ndarray | None:
     """Proven bounds on |V - V*| without a discount, or None. ``policy`` must end. ``guess`` is a share of |V|."""
-    radii, rounding = np.empty(len(value)), rows.rounding.of_gap_in_differences
-    model = rows.pair_start, rows.costs, *rows.csr
+    radii, rounding = np.empty(len(value)), pairs.rows.rounding.of_gap_in_differences
+    model = pairs.pair_start, pairs.costs, *pairs.rows.matrix
     space = radii, np.zeros(len(value), bool)
     return radii if prove_radii(*model, *found, rounding, value, policy, guess, _MOST_PASSES, *space) else None

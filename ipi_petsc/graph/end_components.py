@@ -5,7 +5,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.graph.components import components
-from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.graph.reach import Graph
+from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.kernels.peeling import peel
 
 _PLAIN_ROUNDS = 3
@@ -56,7 +57,7 @@ def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
         if undecided.any():
             graph.check_stop()
             chosen = np.flatnonzero(undecided)
-            undecided[chosen], is_struck = _peeled(Graph(graph.rows.only(chosen)), has_lost, leaders)
+            undecided[chosen], is_struck = _peeled(Graph(graph.pairs.only(chosen)), has_lost, leaders)
             moving[chosen[is_struck]] = False
     inside = moving | (allowed & graph.loops)
     members, numbers = np.flatnonzero(graph.states_with(inside)), np.full(graph.n_states, -1)
@@ -66,8 +67,11 @@ def end_components(graph: Graph, allowed: np.ndarray) -> EndComponents:
 
 def _leaders(graph: Graph, pairs: np.ndarray) -> np.ndarray:
     """For each state, one state of its strongly connected component under these pairs."""
-    chosen = None if (pairs | graph.loops).all() else np.flatnonzero(pairs)
-    labels = components(*graph.rows.edges(chosen)).labels()[: graph.n_states]
+    listed = graph.pairs
+    if not (pairs | graph.loops).all():
+        chosen = np.flatnonzero(pairs)
+        listed = listed.take(chosen, np.searchsorted(chosen, listed.pair_start))
+    labels = components(*listed.edges()).labels()[: graph.n_states]
     leaders = np.empty(labels.max() + 1, np.int32)
     leaders[labels] = np.arange(graph.n_states)
     return leaders[labels]
@@ -75,8 +79,8 @@ def _leaders(graph: Graph, pairs: np.ndarray) -> np.ndarray:
 
 def _peeled(graph: Graph, has_lost: np.ndarray, leaders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Find small components near the states that have lost a pair. Return the pairs left open, and those struck."""
-    rows = graph.rows
-    arrays = rows.pair_start, rows.csr.row_start, rows.csr.columns, rows.row_of, *graph.inbound
+    pairs = graph.pairs
+    arrays = pairs.pair_start, pairs.rows.matrix.row_start, pairs.rows.matrix.columns, pairs.rows.row_of, *graph.inbound
     return peel(*arrays, graph.state_of, np.flatnonzero(has_lost), leaders)
 
 

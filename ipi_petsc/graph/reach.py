@@ -7,19 +7,25 @@ import numpy as np
 
 from ipi_petsc.kernels import attraction
 from ipi_petsc.kernels.attraction import UNREACHED
-from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.stopping import StopRequest
 
 _NO_STARTS = np.zeros(0, np.int64)
 _FEW_PAIRS = 1 / 8  # a share that is cheaper to copy than all are to invert
 
 
+def is_cheap_to_search(model: Model) -> bool:
+    """Whether the model's graph can be searched without gathering it or writing it out."""
+    return model.comm.size == 1 and model.is_written_out
+
+
 class Graph:
     """Of a whole model. With ``stop``, all ranks must make the same searches."""
 
-    def __init__(self, rows: ExplicitRows, stop: StopRequest | None = None) -> None:
-        self.rows, self.n_states, self._stop = rows, rows.n_states, stop
-        self.state_of = rows.states_of_pairs()
+    def __init__(self, pairs: PairList, stop: StopRequest | None = None) -> None:
+        self.pairs, self.n_states, self._stop = pairs, pairs.n_states, stop
+        self.state_of = pairs.states_of_pairs()
 
     def check_stop(self) -> None:
         """Between the passes of a search that takes several."""
@@ -28,8 +34,8 @@ class Graph:
 
     def merged(self, leaders: np.ndarray) -> "Graph":
         """With each state replaced by its leader. It serves only ``cannot_avoid``."""
-        csr = self.rows.csr._replace(columns=leaders[self.rows.csr.columns].view(np.uint32))
-        other = Graph(dataclasses.replace(self.rows, csr=csr))
+        csr = self.pairs.rows.matrix._replace(columns=leaders[self.pairs.rows.matrix.columns].view(np.uint32))
+        other = Graph(self.pairs.with_rows(dataclasses.replace(self.pairs.rows, matrix=csr)))
         other.state_of = leaders[self.state_of]
         return other
 
@@ -46,9 +52,13 @@ class Graph:
 
     def within(self, labels: np.ndarray) -> np.ndarray:
         """The pairs that stay among the states with their own state's label."""
-        rows = self.rows
+        pairs = self.pairs
         return attraction.mark_within(
-            rows.csr.row_start, rows.csr.columns, rows.row_of, self.state_of, labels.astype(np.int32, copy=False)
+            pairs.rows.matrix.row_start,
+            pairs.rows.matrix.columns,
+            pairs.rows.row_of,
+            self.state_of,
+            labels.astype(np.int32, copy=False),
         )
 
     @functools.cached_property
@@ -63,7 +73,7 @@ class Graph:
     @functools.cached_property
     def inbound(self) -> tuple[np.ndarray, ...]:
         """As CSR: the rows that may lead to each state and, if rows are shared, the pairs of each row."""
-        csr, row_of = self.rows.csr, self.rows.row_of
+        csr, row_of = self.pairs.rows.matrix, self.pairs.rows.row_of
         users = attraction.invert(_NO_STARTS, row_of.view(np.uint32), csr.n_rows if len(row_of) else 0)
         return *attraction.invert(csr.row_start, csr.columns, self.n_states), *users
 
@@ -74,7 +84,7 @@ class Graph:
         """The fewest steps in which allowed pairs may lead to ``seeds``, or ``UNREACHED``."""
         graph, allowed, depths = self, allowed & ~self.pairs_of(seeds), np.empty(self.n_states, np.int32)
         if not self.knows_inbound and np.count_nonzero(allowed) < _FEW_PAIRS * len(allowed):
-            graph = Graph(self.rows.only(np.flatnonzero(allowed)))
+            graph = Graph(self.pairs.only(np.flatnonzero(allowed)))
             allowed = graph.all_pairs()
         attraction.attract(*graph.inbound, graph.state_of, seeds, allowed, False, depths)
         return depths
@@ -87,8 +97,8 @@ class Graph:
 
     def descend(self, depths: np.ndarray, allowed: np.ndarray, policy: np.ndarray) -> None:
         """Set ``policy`` to go towards depth 0, in the states of any other depth."""
-        rows = self.rows
-        attraction.choose_descents(rows.pair_start, *rows.csr, rows.row_of, depths, allowed, policy)
+        pairs = self.pairs
+        attraction.choose_descents(pairs.pair_start, *pairs.rows.matrix, pairs.rows.row_of, depths, allowed, policy)
 
     def choose(self, pairs: np.ndarray, policy: np.ndarray) -> None:
         """Set ``policy`` to one of these pairs, in the states that have any."""

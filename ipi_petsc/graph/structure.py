@@ -12,7 +12,7 @@ from ipi_petsc.kernels.graph import find_avoidable_state
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.storage.store import PairList
 
 _EDGE_LIMIT = 500_000_000
 _ENUMERATE_POLICIES = 1024
@@ -64,9 +64,9 @@ def classify(model: Model, studied: ChainStructure) -> tuple[str, str]:
     """
     if not studied.irreducible:
         return "general", "the policy studied has a reducible chain"
-    rows, n = model.whole(), model.n_states
-    matrix = rows.csr._replace(probabilities=np.ones(rows.n_entries, np.float32)).matrix(n)
-    avoidable = _avoidable_state(rows, matrix)
+    pairs, n = model.whole(), model.n_states
+    matrix = pairs.rows.matrix._replace(probabilities=np.ones(pairs.rows.matrix.n_entries, np.float32)).matrix(n)
+    avoidable = _avoidable_state(pairs, matrix)
     if avoidable >= 0:
         return "general", f"under some policy {model.spec.state_name(avoidable)} cannot be reached from every state"
     if avoidable < -1:
@@ -75,31 +75,31 @@ def classify(model: Model, studied: ChainStructure) -> tuple[str, str]:
     if studied.closed_periods != [1]:
         return "ergodic", f"{ergodic}, and that of the policy studied is periodic"
     # A periodic chain has a cyclic class of at most half the states, and some row lies within it.
-    if 2 * np.diff(matrix.indptr).min() > n or np.gcd.reduce(_class_periods(_common_edges(rows, matrix))[0]) == 1:
+    if 2 * np.diff(matrix.indptr).min() > n or np.gcd.reduce(_class_periods(_common_edges(pairs, matrix))[0]) == 1:
         return "regular", f"{ergodic}, and transitions that no choice of actions avoids rule out a period"
-    is_exhaustive, policies = _policies_to_try(rows.pair_start)
-    if any(chain_structure(matrix[rows.row_numbers(policy)]).closed_periods != [1] for policy in policies):
+    is_exhaustive, policies = _policies_to_try(pairs.pair_start)
+    if any(chain_structure(matrix[pairs.csr_rows.row_numbers(policy)]).closed_periods != [1] for policy in policies):
         return "ergodic", f"{ergodic}, and one is periodic"
     if is_exhaustive:
         return "regular", f"{ergodic}, and all were found aperiodic"
     return "undecided", f"ergodic at least: {ergodic}, but there are too many to rule out a periodic one"
 
 
-def _avoidable_state(rows: ExplicitRows, pattern: Any) -> int:
+def _avoidable_state(pairs: PairList, pattern: Any) -> int:
     """As ``find_avoidable_state`` returns it."""
-    inbound, row_of = pattern.tocsc(), rows.row_numbers(np.arange(rows.n_pairs))
-    user_start = starts_of(np.bincount(row_of, minlength=rows.csr.n_rows))
-    user_states = rows.states_of_pairs()[np.argsort(row_of, kind="stable")]
-    return find_avoidable_state(rows.pair_start, inbound.indptr, inbound.indices, user_start, user_states, _EDGE_LIMIT)
+    inbound, row_of = pattern.tocsc(), pairs.csr_rows.row_numbers(np.arange(pairs.n_pairs))
+    user_start = starts_of(np.bincount(row_of, minlength=pairs.rows.matrix.n_rows))
+    user_states = pairs.states_of_pairs()[np.argsort(row_of, kind="stable")]
+    return find_avoidable_state(pairs.pair_start, inbound.indptr, inbound.indices, user_start, user_states, _EDGE_LIMIT)
 
 
-def _common_edges(rows: ExplicitRows, pattern: Any) -> Any:
+def _common_edges(pairs: PairList, pattern: Any) -> Any:
     """The edges that a state has under all its actions."""
-    first, counts = rows.first_pairs(), rows.pair_counts()
-    common = pattern[rows.row_numbers(first)]
+    first, counts = pairs.first_pairs(), pairs.pair_counts()
+    common = pattern[pairs.csr_rows.row_numbers(first)]
     for choice in range(1, counts.max()):
         if common.nnz:
-            common = common.multiply(pattern[rows.row_numbers(first + np.minimum(choice, counts - 1))])
+            common = common.multiply(pattern[pairs.csr_rows.row_numbers(first + np.minimum(choice, counts - 1))])
     return common
 
 

@@ -205,7 +205,7 @@ def _larger(first: float, second: float) -> float:
 def bound_table(
     value: np.ndarray, previous: np.ndarray, discount: float, rounding: float, shift: int, table: np.ndarray
 ) -> bool:
-    """Fill ``table`` for ``greedy_skipping`` and copy ``value`` to ``previous``. Return whether both were finite.
+    """Fill ``table`` for ``greedy_eliminating`` and copy ``value`` to ``previous``. Return whether both were finite.
 
     The columns are cut into runs of 2^shift. Row 1 + j(j + 1)/2 + i of the table is for a pair that reaches runs
     i to j only, and row 0 for any pair. It holds γ min ΔV, the least rise of the pair's Q-value, and γ min V, the
@@ -234,7 +234,7 @@ def bound_table(
 
 
 @threaded_kernel
-def greedy_skipping(
+def greedy_eliminating(
     pair_start: np.ndarray,
     costs: np.ndarray,
     row_start: np.ndarray,

@@ -72,6 +72,28 @@ def contract(
             place += inner
 
 
+@kernel
+def contract_transposed(
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    n_columns: int,
+    n_inner: int,
+    places: np.ndarray,
+    weights: np.ndarray,
+    target: np.ndarray,
+) -> None:
+    """Add to ``target`` the transposed contraction of an array that has these weights at these places, and else 0."""
+    inner = u(n_inner)
+    n_rows = u(len(row_start) - 1)
+    for i in range(len(places)):
+        line, within = divmod(u(places[i]), inner)
+        outer, row = divmod(line, n_rows)
+        base = outer * u(n_columns) * inner + within
+        for k in range(u(row_start[row]), u(row_start[row + u(1)])):
+            target[base + u(columns[k]) * inner] += probabilities[k] * weights[i]
+
+
 @inlined
 def _locate(place: int, n_rows: int, n_columns: int, inner: int) -> tuple[int, int, int]:
     """The factor's row for a place in the result, its place along the inner axis, and where its column 0 is read."""

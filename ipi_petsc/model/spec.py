@@ -189,6 +189,12 @@ class Spec:
         error.pair = (int(state), int(action))
         return error
 
+    def idle_error(self, state: int, count: str = "") -> ModelError:
+        return ModelError(
+            f"{self.state_name(state)} has no available action{count}; "
+            f"for a terminal state, give it an action that stays there at {self.payoff} 0"
+        )
+
 
 def _name_of(kind: str, number: int, labels: Labels | None, space: StateSpace | None) -> str:
     if space and labels is None and 0 <= number < space.size:

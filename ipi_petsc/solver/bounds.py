@@ -5,6 +5,7 @@ where r is minus the pair's advantage, and for the greedy pair its modulus. The 
 model with the rewards r. So the solver finds a candidate, and only the check of that inequality has to be trusted.
 """
 
+import functools
 import math
 from contextlib import suppress
 
@@ -13,7 +14,7 @@ import numpy as np
 from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.interface import PairList
+from ipi_petsc.model.storage.store import PairFunction, PairList
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.runtime.ledger import proving
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
@@ -58,29 +59,37 @@ def relative_error_bound(model: Model, value: np.ndarray, unless_below: float, s
 
 
 def _bounds_over_all_pairs(iterate: Iterate, stop: StopRequest) -> np.ndarray:
-    """They rest on no promise, and a model that is not stored lists only the pairs that can matter.
+    """They do not rely on ``monotone``, and a model that is not stored lists only the pairs that can matter.
 
     A pair whose advantage at V is at least twice every bound has a positive one at the optimum of the other pairs too.
-    So that optimum is V*. The first guess at how much that is comes from a greedy step that may rest on a promise.
+    So that optimum is V*. The first guess at how much that is comes from the iterate's own greedy step.
     """
-    model, value, guess = iterate.model.without_promise(), iterate.value, iterate.error_bound()
-    if not model.transitions.has_long_passes and not iterate.transitions.promise:
-        return _proven_bounds(iterate, stop)
-    advantages = model.transitions.advantages(model.discount, iterate.local, with_errors=True)
+    model = iterate.model.with_full_search()
+    value = iterate.value
+    guess = iterate.error_bound()
+
+    @functools.cache
+    def advantages() -> PairFunction:
+        return model.rows.advantages(model.discount, iterate.local, with_errors=True)
+
     while True:
 
         def can_matter(block: PairList, limit: float = _ROOM * guess) -> np.ndarray:
-            found, errors = advantages(block)
+            found, errors = advantages()(block)
             return ~(found - errors > limit)
 
         try:
-            listed = model.with_transitions(model.transitions.listed(can_matter))
+            listed = model.pairs.listed(can_matter)
         except TooLargeToExpand:
             with after_greedy_step(model, value, iterate.policy) as searched:
                 return np.full(len(value), np.nan_to_num(searched.error_bound(), nan=np.inf, posinf=np.inf))
-        with after_greedy_step(listed, value) as searched:
-            bounds, uniform = _proven_bounds(searched, stop), searched.error_bound()
-        if not model.transitions.has_long_passes or not model.comm.any((2 * bounds > _ROOM * guess).any()):
+        has_all_pairs = listed is model.pairs
+        if has_all_pairs and iterate.model.search.is_exhaustive:
+            return _proven_bounds(iterate, stop)
+        with after_greedy_step(model.with_pairs(listed), value) as searched:
+            bounds = _proven_bounds(searched, stop)
+            uniform = searched.error_bound()
+        if has_all_pairs or not model.comm.any((2 * bounds > _ROOM * guess).any()):
             return bounds
         guess = max(uniform, 2 * guess)
 
@@ -99,7 +108,7 @@ def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
         errors = more_errors + errors
 
     # The solver minimises, so the costs are -r, and its answer is -e.
-    costs, greedy = advantages, model.pairs.least_pairs(advantages)
+    costs, greedy = advantages, model.pairs.listed().least_pairs(advantages)
     negligible = _NEGLIGIBLE * (1 - model.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
     costs[greedy] = -np.maximum(np.abs(costs[greedy]), negligible)
     costs -= errors * (1 + 8 * EPS) + 2 * EPS * np.abs(costs)
@@ -110,7 +119,7 @@ def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
 def _advantages(model: Model, value: np.ndarray) -> np.ndarray:
     """Two rows: g + γPV - V for each own pair, and a bound on its error."""
     local = with_ghosts(model.layout, value)
-    return model.transitions.advantages(model.discount, local, with_errors=True)(model.pairs)
+    return model.rows.advantages(model.discount, local, with_errors=True)(model.pairs.listed())
 
 
 def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | None:
@@ -118,7 +127,7 @@ def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | No
 
     A candidate is the value of the model with its costs lowered by a margin, which grows until the check passes.
     """
-    pairs, tolerance, candidate = model.pairs, Tolerance(None, _CANDIDATE_RTOL), None
+    pairs, tolerance, candidate = model.pairs.listed(), Tolerance(None, _CANDIDATE_RTOL), None
     lowered = pairs.costs + pairs.at_pairs(_FIRST_MARGIN * pairs.costs[greedy])
     for _ in range(_MOST_CANDIDATES):
         outcome = run.helper().solve(model.with_own_costs(lowered), tolerance, candidate)
@@ -130,6 +139,6 @@ def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | No
             return candidate
         with after_greedy_step(model, candidate) as iterate:
             sizes = working_sizes(iterate).of_states
-        share = max(_CANDIDATE_RTOL * killing_rate_of(model), pairs.rounding.typical)
+        share = max(_CANDIDATE_RTOL * killing_rate_of(model), model.rows.rounding.typical)
         lowered -= pairs.at_pairs(_MARGIN * np.maximum(share * sizes, SMALLEST_NORMAL * (sizes > 0)))
     return None

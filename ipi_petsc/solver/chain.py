@@ -82,7 +82,7 @@ class ChainSolve:
 
     def _record_iterate(self) -> None:
         iterate = self._iterate
-        rows = iterate.transitions.rows_of(iterate.policy)
+        rows = iterate.pairs.rows_of(iterate.policy)
         gap = iterate.costs() + rows.continuation(iterate.model.discount, iterate.fetch_ghosts()) - iterate.value
         self._record(self.iterations, 0.0, gap)
 

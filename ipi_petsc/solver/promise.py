@@ -19,7 +19,7 @@ _CHEAP_SHARE = 1 / 4  # of the work of the solve's greedy steps
 
 def is_full_search_cheap(model: Model, steps: int, passes: int = 1) -> bool:
     """For so many passes through all pairs, beside a solve of so many steps. Collective."""
-    full, narrowed = model.without_promise().size().work, model.size().work
+    full, narrowed = model.with_full_search().size().work, model.size().work
     return passes * full <= max(_A_SECOND, _CHEAP_SHARE * steps * narrowed)
 
 
@@ -27,8 +27,8 @@ def check_promise(
     model: Model, value: np.ndarray, policy: np.ndarray, slack: float, turn: int = 0, turns: int = 1
 ) -> None:
     """On a sample, for this rank's part of V, in costs, and its greedy policy. Collective."""
-    q_values = model.transitions.q_values(model.discount, with_ghosts(model.layout, value))
-    model.transitions.check_promise(q_values, policy, slack, turn, turns)
+    q_values = model.rows.q_values(model.discount, with_ghosts(model.layout, value))
+    model.search.check_on_sample(model.pairs, q_values, policy, slack, turn, turns)
 
 
 def sampled_ending(
@@ -48,8 +48,8 @@ def sampled_ending(
 
 def refuse_if_broken(model: Model, value: np.ndarray, policy: np.ndarray, error: float) -> None:
     """For an optimal policy from a full search, and a V within ``error`` of the optimal one. Collective."""
-    q_values = model.transitions.q_values(model.discount, with_ghosts(model.layout, value))
+    q_values = model.rows.q_values(model.discount, with_ghosts(model.layout, value))
     try:
-        model.transitions.refuse_if_broken(q_values, policy, 2 * error)
+        model.search.refuse_if_broken(model.pairs, q_values, policy, 2 * error)
     except Stopped:  # the answer is right in any case
         return

@@ -13,7 +13,7 @@ from ipi_petsc.graph.components import Components
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import as_the_user_set_it
 from ipi_petsc.runtime.ledger import current_ledger, proving
@@ -93,15 +93,15 @@ class Run:
     def graph(self) -> Graph:
         """Of the whole model. One that has no graph is expanded, and is from then on the run's ``model``."""
         try:
-            self.model = self.model.expanded()
+            self.model = self.model.written_out()
         except TooLargeToExpand as error:
             error.args = (f"this question needs the model's whole graph, and {error}",)
             raise
         return Graph(self.model.whole(), self.stop)
 
-    def components(self, rows: StoredRows) -> Components:
+    def components(self, pairs: PairList) -> Components:
         """Of a model on one rank. They are searched for once."""
-        found = self._workspace.findings.decomposer.components(rows, rows.n_states)
+        found = self._workspace.findings.decomposer.components(pairs, pairs.n_states)
         assert found is not None
         return found
 
@@ -226,7 +226,7 @@ def _outcome(stage: Stage, result: LoopResult, kept: Snapshot | None) -> Outcome
 
 
 def _go_back_to(stage: Stage, snapshot: Snapshot) -> None:
-    if stage.iterate.transitions.has_long_passes:
+    if snapshot.policy is not None:
         stage.iterate.restore(snapshot)
     else:
         stage.iterate.restart(snapshot.value)

@@ -19,10 +19,10 @@ from ipi_petsc.mdp import model_of
 
 def _compact_arrays(mdp: ipi.MDP) -> tuple[np.ndarray, sp.csr_matrix, np.ndarray]:
     """With any Kronecker product multiplied out."""
-    rows, shape = model_of(mdp).whole(), (mdp.n_states, mdp.n_actions)
-    after, costs, pairs = np.zeros(shape, np.int64), np.full(shape, np.inf), (rows.states_of_pairs(), rows.actions)
-    after[pairs], costs[pairs] = rows.row_of, rows.costs
-    return after, rows.to_pairs().matrix(mdp.n_states), costs
+    listed, shape = model_of(mdp).whole(), (mdp.n_states, mdp.n_actions)
+    after, costs, pairs = np.zeros(shape, np.int64), np.full(shape, np.inf), (listed.states_of_pairs(), listed.actions)
+    after[pairs], costs[pairs] = listed.rows.row_of, listed.costs
+    return after, listed.to_pairs().matrix(mdp.n_states), costs
 
 
 def _solved(arrays: tuple, discount: float) -> np.ndarray:

@@ -38,7 +38,11 @@ def bandwidth(models: dict[str, Builder], scale: float) -> None:
             seconds = side_by_side(
                 lambda: stream @ stream, Bellman(iterate).improve_policy, partial(system.matrix.mult, x, y)
             )
-            sizes = stream.nbytes, mdp.nbytes - model.pairs.actions.nbytes, 12 * system.n_entries + 20 * mdp.n_states
+            sizes = (
+                stream.nbytes,
+                mdp.nbytes - model.pairs.listed().actions.nbytes,
+                12 * system.n_entries + 20 * mdp.n_states,
+            )
             speeds = (f"{size / taken / 1e9:.0f}" for size, taken in zip(sizes, seconds, strict=True))
             print_row(name, *(f"{size / 1e6:.0f}" for size in sizes[1:]), *speeds)
 

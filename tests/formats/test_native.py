@@ -4,7 +4,7 @@ import pytest
 import ipi_petsc as ipi
 from commands import DATA, ROOT
 from ipi_petsc.mdp import model_of
-from ipi_petsc.model.transitions.shared import SharedRows
+from ipi_petsc.model.transitions.shared_rows import SharedRows
 from model_files import labelled_model
 from reference import assert_close
 
@@ -53,7 +53,7 @@ def test_files_of_version_3_open():
 
 def test_files_of_version_2_open():
     mdp, solution = ipi.load(DATA / "model-v2.npz"), ipi.load_solution(DATA / "solution-v2.npz")
-    assert isinstance(model_of(mdp).transitions, SharedRows) and mdp.state_space == solution.state_space == {
+    assert isinstance(model_of(mdp).rows, SharedRows) and mdp.state_space == solution.state_space == {
         "stock": np.arange(6)
     }
     again = ipi.solve(mdp, criterion="average", resume=DATA / "checkpoint-v2.npz")
@@ -63,10 +63,10 @@ def test_files_of_version_2_open():
 
 def test_files_of_version_4_open():
     mdp, solution = ipi.load(DATA / "model-v4.npz"), ipi.load_solution(DATA / "solution-v4.npz")
-    assert str(model_of(mdp).transitions.product) == "I(4) x (2, 2)" and solution.monotone == "level"
+    assert str(model_of(mdp).rows.matrix) == "I(4) x (2, 2)" and solution.monotone == "level"
     again = ipi.solve(mdp)
     assert_close(again.value, solution.value)
-    assert model_of(mdp).transitions.promise == "level" and list(again.policy) == list(solution.policy)
+    assert model_of(mdp).search.monotone == "level" and list(again.policy) == list(solution.policy)
 
 
 def test_files_of_version_5_open():

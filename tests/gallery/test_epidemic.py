@@ -47,4 +47,4 @@ def test_sis_with_other_parameters():
 
 @pytest.mark.parametrize("window", [2, 7, 10])
 def test_a_window_has_that_many_outcomes(window):
-    assert model_of(gallery.sis(300, window)).transitions.longest_row == window
+    assert model_of(gallery.sis(300, window)).rows.longest == window

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 
 from ipi_petsc.graph.decomposition import Decomposer, radii_by_components
 from ipi_petsc.model.linalg.csr import starts_of
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.transitions.own_rows import OwnRows
 from reference import rational_value
 
 
@@ -26,8 +27,13 @@ def ending_model(seed, n=7, m=2):
 
 def stored(P, g):
     n, m = g.shape
-    rows = StoredRows.of_chain(g.ravel(), sp.csr_matrix(P.reshape(n * m, n)))
-    return StoredRows(starts_of(np.full(n, m)), np.tile(np.arange(m, dtype=np.int32), n), rows.costs, 3, 0, rows.csr)
+    chain = PairList.of_chain(g.ravel(), sp.csr_matrix(P.reshape(n * m, n)))
+    return PairList(
+        starts_of(np.full(n, m)),
+        np.tile(np.arange(m, dtype=np.int32), n),
+        chain.costs,
+        OwnRows.of(chain.rows.matrix, 3),
+    )
 
 
 @pytest.mark.parametrize("noise", [0, 1e-13, 1e-6, 0.3])

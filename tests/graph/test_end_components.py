@@ -7,7 +7,8 @@ from scipy.sparse.csgraph import connected_components
 
 import ipi_petsc as ipi
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
-from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.graph.reach import Graph
+from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.stopping import Stopped, StopRequest
 

@@ -80,13 +80,34 @@ def test_no_file_imports_a_private_name():
 
 
 def test_only_the_assembly_of_a_policys_matrix_knows_the_csr_arrays():
-    arrays = re.compile(r"\b(row_start|pair_start|row_of|indptr)\b|\.(probabilities|csr)\b|\b(StoredRows\(|SharedRows)")
+    arrays = re.compile(r"\b(row_start|pair_start|row_of|indptr)\b|\.(probabilities|csr|rows\.matrix)\b")
     may_know = ("model", "kernels", "graph", "formats", "compat")
     knowing = {module for module, path in FILES.items() if arrays.search(path.read_text().replace("linalg.csr", ""))}
     assert {module for module in knowing if not module.startswith(may_know)} == {
         "solver.linear.system",
         "solver.linear.stiff",
     }
+
+
+def test_the_solver_and_the_answers_never_ask_how_a_model_is_held():
+    """They may name the interfaces, and a list of pairs, which is what a pair function gets. They test for none."""
+    classes = {
+        node.name
+        for module, path in FILES.items()
+        if module.startswith(("model.transitions", "model.storage", "model.search", "model.linalg.kronecker"))
+        for node in ast.parse(path.read_text()).body
+        if isinstance(node, ast.ClassDef)
+    }
+    interfaces = {"PairStore", "PairList", "Windows", "Rows", "PolicyRows", "CsrPolicyRows", "Moves", "Size"}
+    kind_tests = {"with_own_rows", "is_stored", "is_written_out"}
+    for module, path in FILES.items():
+        if not module.startswith(("solver", "answers")):
+            continue
+        assert {name for _, name in imports_of(path)} & classes <= interfaces, module
+        for node in ast.walk(ast.parse(path.read_text())):
+            assert getattr(node, "id", getattr(node, "attr", "")) not in kind_tests, module
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") in ("isinstance", "issubclass"):
+                assert not set(re.findall(r"\w+", ast.unparse(node.args[1]))) & classes, module
 
 
 def test_the_tests_mirror_the_package():

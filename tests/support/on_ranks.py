@@ -22,7 +22,8 @@ from tests.model.callbacks import test_coordinates
 from tests.model.constructors import test_from_shocks, test_post_decision, test_reachable
 from tests.model.derived import test_payoff_forms, test_repricing
 from tests.model.equations import test_axis_ends
-from tests.model.transitions import test_computed, test_monotone
+from tests.model.search import test_monotone
+from tests.model.storage import test_computed
 from tests.solver.criteria import test_dispatch, test_gains, test_settling, test_targets
 from unexpanded_models import FORMS, Plant, check_questions, check_uses
 
@@ -91,7 +92,7 @@ def gallery_models():
         assert_close(ipi.solve(together).value, ipi.solve(alone).value)
     epidemic = gallery.sis(1500)
     entries, states = (
-        WORLD.allgather(model_of(epidemic).transitions.n_entries),
+        WORLD.allgather(model_of(epidemic).pairs.size().entries),
         WORLD.allgather(len(epidemic.owned_states)),
     )
     assert max(entries) < 2.5 * min(entries) and max(states) > 1.1 * min(states)
@@ -121,7 +122,7 @@ def models_as_people_write_them():
         test_post_decision.check_twins(seed, [{}, {"method": "pi"}])
     together, alone = (gallery.inventory(89, 3, comm=comm) for comm in (WORLD, SELF))
     assert model_of(together).fingerprint() == model_of(alone).fingerprint()
-    assert model_of(together).transitions.n_rows <= 90
+    assert model_of(together).rows.matrix.n_rows <= 90
     test_coordinates.test_callbacks_in_coordinates()
     test_reachable.test_reachable_states_keep_their_objects()
     test_repricing.test_new_costs_share_the_transitions()

@@ -15,12 +15,13 @@ from ipi_petsc.model.arguments.labelled_probabilities import in_order_of_values
 from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.assembly.pipeline import admit, work_of_pairs
 from ipi_petsc.model.checks.entries import as_stored
-from ipi_petsc.model.checks.memory_estimate import Forecast, spread_sample
+from ipi_petsc.model.checks.memory_estimate import Forecast
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import GrowingPairs, Pairs, all_pairs, join_pairs
 from ipi_petsc.model.spaces.labels import listed, refuse_unordered
+from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of

@@ -16,23 +16,16 @@ from ipi_petsc.model.assembly.materialise import (
 from ipi_petsc.model.assembly.pipeline import check_agreement
 from ipi_petsc.model.assembly.rates import checked_jumps, uniformised, with_uniform_rate
 from ipi_petsc.model.callbacks.independence import ADVICE
-from ipi_petsc.model.callbacks.pair_source import (
-    CHANGING_ANSWERS,
-    OfPairs,
-    RowsOfPairs,
-    RowSource,
-    Source,
-    are_alike,
-    blamed,
-    with_end_if_substochastic,
-)
-from ipi_petsc.model.checks.memory_estimate import spread_sample
+from ipi_petsc.model.callbacks.pair_source import OfPairs, RowsOfPairs, RowSource, blamed, with_end_if_substochastic
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.model import Model, all_states_local
+from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.transitions.computed import ComputedRows
-from ipi_petsc.model.transitions.interface import PairList
+from ipi_petsc.model.storage.computed import ComputedPairs
+from ipi_petsc.model.storage.repeatability import CHANGING_ANSWERS, are_alike
+from ipi_petsc.model.storage.source import PairSource
+from ipi_petsc.model.storage.store import PairList, Windows
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
 from ipi_petsc.runtime.memory import require_memory
@@ -103,31 +96,31 @@ def _uniformising(spec: Spec, rates: RowsOfPairs) -> RowsOfPairs:
     return rows
 
 
-def computed_model(source: Source, comm: Communicator, progress: bool | None) -> Model:
+def computed_model(source: PairSource, comm: Communicator, progress: bool | None) -> Model:
     """A few states are tried at once, so that most mistakes show now and not in the first solve. Collective."""
-    spec, transitions = source.spec, ComputedRows(source, comm, progress)
+    spec, transitions = source.spec, ComputedPairs(source, comm, progress)
     with transitions.long_pass():
         require_room_for_a_state(spec)
         require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"solving a model of {spec.n_states:,} states")
         for block in transitions.blocks_of(_probed_states(source)):
             _check_answers_repeat(source, block)
-            source.remember(block)
+            transitions.keep_answers(block)
     return Model(spec, all_states_local(comm, spec.n_states, source.owned), transitions)
 
 
-def _probed_states(source: Source) -> np.ndarray:
+def _probed_states(source: PairSource) -> np.ndarray:
     """Own ones, with the first and the last, where mistakes are likeliest."""
     count = min(max(_PROBED_PAIRS // source.spec.n_actions, _FEWEST_PROBED_STATES), len(source.owned))
     return np.unique(np.linspace(0, len(source.owned) - 1, count).round().astype(np.int64))
 
 
-def _check_answers_repeat(source: Source, block: PairList) -> None:
+def _check_answers_repeat(source: PairSource, block: PairList) -> None:
     """Ask again for each state's last pair, and for a few alone. A function that is random or mixes pairs shows."""
     alone = [np.array([pair]) for pair in (0, block.n_pairs // 2, block.n_pairs - 1)]
     owners = block.states_of_pairs().astype(np.int64)
     for pairs in (block.pair_start[1:] - 1, *alone):
         states, actions = owners[pairs], block.actions_of(pairs)
-        if not are_alike(block.to_pairs(pairs), source.window(states, actions, actions).to_pairs(), block.costs):
+        if not are_alike(block.to_pairs(pairs), source.block(Windows.single(states, actions)).to_pairs(), block.costs):
             first, last = source.owned.start + states[[0, -1]]
             raise ModelError(
                 f"states {first} to {last}: a second call gave another answer; {CHANGING_ANSWERS}. {ADVICE}"
@@ -136,9 +129,9 @@ def _check_answers_repeat(source: Source, block: PairList) -> None:
 
 def with_new_payoffs(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
     """What was unavailable stays so, as in a stored model. That takes a call of the old function too. Collective."""
-    old = model.transitions
-    assert isinstance(old, ComputedRows)
-    old_source = old.source
+    old = model.pairs
+    assert isinstance(old, ComputedPairs)
+    old_source: Any = old.source
 
     def where_available(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         amounts, is_kept = np.full(len(states), spec.unavailable), ~old_source.is_unavailable(states, actions)
@@ -151,12 +144,13 @@ def with_new_payoffs(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
 
 def absent_pairs(model: Model, most_tried: int) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Blocks of the unavailable pairs of the own states or, if those have more pairs than that, of a sample."""
-    assert isinstance(model.transitions, ComputedRows)
-    spec, source = model.spec, model.transitions.source
+    assert isinstance(model.pairs, ComputedPairs)
+    spec = model.spec
+    source: Any = model.pairs.source
     live = range(source.owned.start, min(source.owned.stop, spec.n_live_states))
     count = max(most_tried // spec.n_actions, _FEWEST_PROBED_STATES)
     tried = np.arange(live.start, live.stop) if len(live) <= count else spread_sample(live, count).astype(np.int64)
-    length = max(source.block_pairs // spec.n_actions, 1)
+    length = max(model.pairs.block_pairs // spec.n_actions, 1)
     for run in (tried[first : first + length] for first in range(0, len(tried), length)):
         states, actions = np.repeat(run, spec.n_actions), np.tile(np.arange(spec.n_actions), len(run))
         if (is_absent := source.is_unavailable(states, actions)).any():

@@ -17,9 +17,10 @@ from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.model import Model, all_states_local, localised
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
-from ipi_petsc.model.transitions.kronecker_rows import KroneckerRows
-from ipi_petsc.model.transitions.shared import SharedRows
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.transitions.own_rows import OwnRows
+from ipi_petsc.model.transitions.product_rows import ProductRows
+from ipi_petsc.model.transitions.shared_rows import SharedRows
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of, work_of_states
 from ipi_petsc.runtime.petsc import index_width_error, largest_index
@@ -103,8 +104,7 @@ def admit_product(
     assert checked.row_of is not None
     check_agreement(spec, comm, rules)
     layout = all_states_local(comm, spec.n_states, owned)
-    listed = checked.pair_start, checked.actions, checked.costs, product.longest_row, layout.offset
-    return Model(spec, layout, KroneckerRows(*listed, product, checked.row_of))
+    return Model(spec, layout, PairList(*checked[:3], ProductRows.of(product, checked.row_of), layout.offset))
 
 
 def admit_shared(spec: Spec, comm: Communicator, owned: range, checked: CheckedPairs, csr: Csr, rules: Rules) -> Model:
@@ -143,9 +143,8 @@ def _admit_rows(
         _check_index_width(len(owned), lengths, checked.pair_start, comm)
     csr = rows.csr._replace(columns=rows.columns.view(np.uint32))
     layout = localised(comm, spec.n_states, owned, csr.columns)
-    listed = checked.pair_start, checked.actions, checked.costs, longest, layout.offset
-    transitions = StoredRows(*listed, csr) if checked.row_of is None else SharedRows(*listed, csr, checked.row_of)
-    return Model(spec, layout, transitions)
+    held = OwnRows.of(csr, longest) if checked.row_of is None else SharedRows(csr, checked.row_of, longest)
+    return Model(spec, layout, PairList(*checked[:3], held, layout.offset))
 
 
 def check_agreement(spec: Spec, comm: Communicator, rules: Rules) -> None:
@@ -208,14 +207,7 @@ def checked_pair_start(spec: Spec, owned: range, states: np.ndarray) -> np.ndarr
 
 def refuse_idle_states(spec: Spec, owned: range, pair_start: np.ndarray) -> None:
     if len(idle := np.flatnonzero(np.diff(pair_start) == 0)):
-        raise idle_error(spec, owned.start + idle[0], f" ({len(idle):,} such in all)")
-
-
-def idle_error(spec: Spec, state: int, count: str = "") -> ModelError:
-    return ModelError(
-        f"{spec.state_name(state)} has no available action{count}; "
-        f"for a terminal state, give it an action that stays there at {spec.payoff} 0"
-    )
+        raise spec.idle_error(owned.start + idle[0], f" ({len(idle):,} such in all)")
 
 
 def _check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, comm: Communicator) -> None:

@@ -3,7 +3,7 @@
 A model that keeps a function calls it long after a loop or a notebook has moved on. So the function is rebuilt on
 copies of what it reads: its closure, its globals, its defaults, its object, the user's modules of parameters, and the
 same for the functions among them. What the function itself writes to, such as a counter or a cache, stays shared with
-the user. So does what cannot be copied, such as a library's object. ``Source.check_unchanged`` is the guard for that,
+the user. So does what cannot be copied, such as a library's object. ``KeptAnswers`` is the guard for that,
 and for a stored model ``warn_if_chances_changed``.
 """
 

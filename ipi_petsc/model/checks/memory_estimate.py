@@ -2,20 +2,13 @@
 
 from collections.abc import Callable
 
-import numpy as np
-
 from ipi_petsc.errors import ModelError
+from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.runtime.memory import limit_text, memory_bytes, size_text
 
 DO_NOT_STORE = ". With store=False, the pairs are computed when they are needed, and take no memory"
 _SAMPLED_STATES = 200
 _MOST_SHARE = 0.9  # of the memory, since the interpreter and a solve need some too
-
-
-def spread_sample(states: range, count: int, seed: int = 0) -> np.ndarray:
-    """One state from each of so many equal runs, at random so as not to lock onto a period."""
-    edges = np.unique(np.linspace(states.start, states.stop, min(count, len(states)) + 1).astype(np.int64))
-    return np.random.default_rng(seed).integers(edges[:-1], edges[1:])
 
 
 class Forecast:

@@ -59,7 +59,7 @@ class PlainForm(NamedTuple):
             return given
         counts = self.padded(np.ones_like(given.pairs) if given.starts is None else np.diff(given.starts), 1)
         states = np.repeat(np.arange(len(counts)), counts)
-        pairs = self.model.transitions.pair_numbers(states, self.padded(self.given.transitions.actions_of(given.pairs)))
+        pairs = self.model.pairs.pair_numbers(states, self.padded(self.given.pairs.actions_of(given.pairs)))
         if given.starts is None or given.chances is None:
             return Policy(pairs)
         return Policy(pairs, self.padded(given.starts, len(pairs)), self.padded(given.chances, 1))
@@ -73,8 +73,9 @@ def _plain(spec: Spec, discount: float) -> Spec:
 def uniformised_form(given: Model, rate: float) -> PlainForm:
     """It shares the transitions. Without a discount, its gain is for a step of 1/Λ."""
     events = given.spec.uniform_rate + rate
-    transitions = given.transitions.repriced(lambda block: block.costs / events)
-    return PlainForm(given, Model(_plain(given.spec, given.spec.uniform_rate / events), given.layout, transitions))
+    pairs = given.pairs.repriced(lambda block: block.costs / events)
+    spec = _plain(given.spec, given.spec.uniform_rate / events)
+    return PlainForm(given, Model(spec, given.layout, pairs, given.search))
 
 
 def jump_form(given: Model, rate: float) -> PlainForm:

@@ -8,7 +8,8 @@ import numpy as np
 from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, rows_in_use
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.transitions.own_rows import OwnRows
 from ipi_petsc.runtime.memory import memory_bytes, require_memory
 from ipi_petsc.runtime.petsc import index_width_error, largest_index
 
@@ -19,16 +20,18 @@ def mixed_chain(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np
     """The chain in which own state i takes ``pairs[starts[i]:starts[i + 1]]`` with their ``chances``. Collective."""
     with model.comm.failing_together():
         matrix = _mixed_matrix(model, pairs, starts, chances)
-        weighted_costs = chances * model.transitions.costs_of(pairs)
-    chain = StoredRows.of_chain(np.add.reduceat(weighted_costs, starts[:-1]) if len(pairs) else np.zeros(0), matrix)
+        weighted_costs = chances * model.pairs.costs_of(pairs)
+    chain = PairList.of_chain(np.add.reduceat(weighted_costs, starts[:-1]) if len(pairs) else np.zeros(0), matrix)
     # Mixing rounds too, once for each pair.
-    longest = int(model.comm.max(chain.longest_row + np.diff(starts).max(initial=0))[0])
-    return model.with_transitions(dataclasses.replace(chain, longest_row=longest, offset=model.layout.offset))
+    longest = int(model.comm.max(chain.rows.longest + np.diff(starts).max(initial=0))[0])
+    return model.with_pairs(
+        dataclasses.replace(chain, rows=OwnRows.of(chain.rows.matrix, longest), offset=model.layout.offset)
+    )
 
 
 def _mixed_matrix(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np.ndarray) -> Any:
     """A row that several pairs share is copied only once."""
-    chosen = model.transitions.rows_of(pairs).written_out()
+    chosen = model.pairs.rows_of(pairs).written_out()
     used, places = rows_in_use(chosen.rows.astype(np.int32), chosen.matrix.n_rows)
     matrix = chosen.matrix.take(used).matrix(model.layout.n_columns)
     mixing = csr_array((chances, places, starts), shape=(len(starts) - 1, len(used)))

@@ -10,10 +10,11 @@ from ipi_petsc.model.assembly.on_demand import scalar_payoffs, vectorised_payoff
 from ipi_petsc.model.callbacks.coordinates import taking_coordinates, taking_one_point
 from ipi_petsc.model.callbacks.freezing import origin_of
 from ipi_petsc.model.callbacks.pair_source import OfPairs
-from ipi_petsc.model.checks.memory_estimate import spread_sample
 from ipi_petsc.model.constructors.from_shocks import expected_payoff
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.model.spec import CallbackForm, Spec
+from ipi_petsc.model.storage.store import Windows
 
 _COMPARED_PAIRS, _COMPARED_SCALARS = 1 << 16, 1 << 10
 _COMPARED_NUMBERS = 16  # enough to show that a function cannot take arrays
@@ -91,7 +92,7 @@ def _some_pairs(model: Model, count: int) -> tuple[np.ndarray, np.ndarray]:
     owned, m = model.owned, model.spec.n_actions
     live = range(min(owned.stop, model.spec.n_live_states) - owned.start)
     states = spread_sample(live, max(count // m, 2)).astype(np.int64) if live else np.zeros(0, np.int64)
-    block = model.transitions.window(states, np.zeros_like(states), np.full_like(states, m - 1))
+    block = model.pairs.window(Windows.whole(states, m))
     return owned.start + block.states_of_pairs().astype(np.int64), block.actions.astype(np.int64)
 
 

@@ -6,20 +6,20 @@ import numpy as np
 
 from ipi_petsc.kernels.repeats import AT_A_TIME, copy_distinct_rows, hash_some_rows
 from ipi_petsc.model.linalg.csr import Csr
-from ipi_petsc.model.transitions.interface import Transitions
-from ipi_petsc.model.transitions.shared import SharedRows
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList, PairStore, with_own_rows
+from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 LEAST_REPEATS = 4
 # Of k√p sampled rows among p, about k²(r - 1)/2 meet a twin if each has r copies.
 _SAMPLE_OVER_ROOT, _LEAST_TWINS = 4, 12
 
 
-def seem_to_repeat(rows: Transitions) -> bool:
+def seem_to_repeat(pairs: PairStore) -> bool:
     """From a sample, in which a row is as likely as it is long. A few rows with many copies are not enough."""
-    if not isinstance(rows, StoredRows):
+    if with_own_rows(pairs) is None:
         return False
-    if not (csr := rows.csr).n_entries:
+    csr = pairs.rows.matrix
+    if not csr.n_entries:
         return True
     entries = np.random.default_rng(0).integers(csr.n_entries, size=_SAMPLE_OVER_ROOT * math.isqrt(csr.n_rows))
     sample = np.unique(np.searchsorted(csr.row_start, np.sort(entries), side="right") - 1)
@@ -29,10 +29,9 @@ def seem_to_repeat(rows: Transitions) -> bool:
     return np.count_nonzero(copies > 1) >= _LEAST_TWINS or LEAST_REPEATS * len(copies) <= len(sample)
 
 
-def with_repeats_shared(rows: Transitions) -> Transitions | None:
+def with_repeats_shared(pairs: PairList) -> PairList | None:
     """The same pairs, with the same numbers, on one copy of each row. None if too few rows repeat."""
-    assert isinstance(rows, StoredRows)
-    csr, n_pairs = rows.csr, rows.n_pairs
+    csr, n_pairs = pairs.rows.matrix, pairs.n_pairs
     room = min(csr.n_entries // LEAST_REPEATS, np.iinfo(np.int32).max)  # the rows' numbers must fit too
     # Pages that are never written cost nothing.
     kept = Csr(np.empty(n_pairs + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
@@ -42,8 +41,7 @@ def with_repeats_shared(rows: Transitions) -> Transitions | None:
         return None
     stop = kept.row_start[count]
     kept = Csr(kept.row_start[: count + 1], kept.columns[:stop], kept.probabilities[:stop])
-    listed = rows.pair_start, rows.actions, rows.costs, rows.longest_row, rows.offset
-    return SharedRows(*listed, kept, row_of)
+    return pairs.with_rows(SharedRows(kept, row_of, pairs.rows.longest))
 
 
 def _as_bits(csr: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -17,8 +17,8 @@ from ipi_petsc.model.derived.payoff_forms import payoffs_of
 from ipi_petsc.model.equations.kept_probabilities import warn_if_chances_changed
 from ipi_petsc.model.equations.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.search.promise import with_promise
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.summary import is_stored
 
 _BLOCK_STATES_BY_ACTIONS = 1 << 16
 _LEAST_TRIES = 10_000_000
@@ -27,15 +27,15 @@ _LEAST_TRIES = 10_000_000
 def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> Model:
     """The model with a user's new costs or rewards. An earlier promise of monotonicity ends here. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
-    plain, function = model.without_promise(), given if callable(given) else None
+    plain, function = model.with_full_search(), given if callable(given) else None
     if callable(given):
-        given = payoffs_of(plain, spec, frozen(given) if plain.transitions.has_long_passes else given, coordinates)
-    repriced = _with_computed_payoffs(plain, spec, given) if plain.transitions.has_long_passes else None
+        given = payoffs_of(plain, spec, frozen(given) if not is_stored(plain.pairs) else given, coordinates)
+    repriced = _with_computed_payoffs(plain, spec, given) if not is_stored(plain.pairs) else None
     repriced = repriced or _with_listed_payoffs(plain, spec, given)
     if function is not None and spec.callback_form.shocks is not None and (coordinates is None or coordinates):
         warn_if_shock_values_mix(repriced, function)
         warn_if_chances_changed(repriced)
-    return with_promise(repriced, monotone)
+    return repriced.with_monotone_search(monotone)
 
 
 def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None:
@@ -90,7 +90,7 @@ def _priced_absent_error(spec: Spec, state: int, action: int) -> ModelError:
 
 
 def _with_listed_payoffs(model: Model, spec: Spec, given: Any) -> Model:
-    layout, pairs = model.layout, model.pairs
+    layout, pairs = model.layout, model.pairs.listed()
     model, counts = Model(spec, layout, pairs), model.comm.allgather(pairs.n_pairs)
 
     def place(pair: int) -> tuple[int, int]:
@@ -112,7 +112,7 @@ def _with_listed_payoffs(model: Model, spec: Spec, given: Any) -> Model:
 
 def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
     """Runs of own states, each with its pairs and their states. Nothing is paid after an episode has ended."""
-    spec, owned, rows = model.spec, model.owned, model.pairs
+    spec, owned, rows = model.spec, model.owned, model.pairs.listed()
     length, stop = max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1), min(owned.stop, spec.n_live_states)
     for first in range(owned.start, stop, length):
         block = range(first, min(first + length, stop))
@@ -121,9 +121,9 @@ def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
 
 
 def _from_function(model: Model, function: OfPairs) -> np.ndarray:
-    payoffs, watched = np.zeros(len(model.pairs.costs)), Watched(function, f"the {model.spec.payoff}s")
+    payoffs, watched = np.zeros(len(model.pairs.listed().costs)), Watched(function, f"the {model.spec.payoff}s")
     for _, pairs, states in _blocks(model):
-        payoffs[pairs] = watched(states, model.pairs.actions[pairs].astype(np.int64))
+        payoffs[pairs] = watched(states, model.pairs.listed().actions[pairs].astype(np.int64))
     watched.check(model.spec)
     return payoffs
 
@@ -156,14 +156,14 @@ def _absent_pairs(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for block, pairs, states in _blocks(model):
         if len(states) < len(block) * model.spec.n_actions:
             is_absent = np.ones((len(block), model.spec.n_actions), bool)
-            is_absent[states - block.start, model.pairs.actions[pairs]] = False
+            is_absent[states - block.start, model.pairs.listed().actions[pairs]] = False
             places, actions = np.nonzero(is_absent)
             yield block.start + places, actions
 
 
 def _from_table(model: Model, given: Any, counts: list[int]) -> np.ndarray:
     """``counts`` are the ranks' numbers of pairs."""
-    spec, owned, rows, name = model.spec, model.owned, model.pairs, model.spec.payoff + "s"
+    spec, owned, rows, name = model.spec, model.owned, model.pairs.listed(), model.spec.payoff + "s"
     n, m, n_given = spec.n_states, spec.n_actions, spec.n_live_states
     table = as_numbers(in_order_of_pairs(given, spec, name), name)
     if table.shape == (sum(counts),):

@@ -63,7 +63,7 @@ def warn_if_held_at_an_end(model: Model, actions: np.ndarray, is_moving: np.ndar
     if not any(reached):
         return
     with comm.failing_together():
-        rows = model.transitions.rows_of(model.transitions.pair_numbers(own, actions.astype(np.int64)))
+        rows = model.pairs.rows_of(model.pairs.pair_numbers(own, actions.astype(np.int64)))
     for end in dict.fromkeys(end for ends in reached for end in ends):
         held = np.zeros(len(own))
         held[chosen] = by_end.get(end, 0.0) / (spec.uniform_rate or 1.0)

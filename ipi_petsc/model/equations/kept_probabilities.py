@@ -11,10 +11,10 @@ import numpy as np
 from ipi_petsc.errors import warn_of_input
 from ipi_petsc.model.callbacks.coordinates import points_of_pairs
 from ipi_petsc.model.callbacks.independence import SAME
-from ipi_petsc.model.checks.memory_estimate import spread_sample
 from ipi_petsc.model.equations.outcomes import Outcomes
 from ipi_petsc.model.equations.shocks import Shock
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.model.spec import Spec
 
 _SAMPLED_PAIRS = 64
@@ -29,10 +29,10 @@ class _Sample(NamedTuple):
 def remember_chances(model: Model) -> None:
     """For a few own pairs of a stored model. Nothing is kept of a function that is random, or that fails on so few."""
     spec, shocks = model.spec, model.spec.callback_form.shocks
-    pairs = spread_sample(range(model.pairs.n_pairs), _SAMPLED_PAIRS)
-    states = model.owned.start + np.searchsorted(model.pairs.pair_start, pairs, side="right") - 1
+    pairs = spread_sample(range(model.pairs.listed().n_pairs), _SAMPLED_PAIRS)
+    states = model.owned.start + np.searchsorted(model.pairs.listed().pair_start, pairs, side="right") - 1
     is_live = states < spec.n_live_states
-    states, actions = states[is_live], model.pairs.actions[pairs[is_live]].astype(np.int64)
+    states, actions = states[is_live], model.pairs.listed().actions[pairs[is_live]].astype(np.int64)
     shocks.samples = {}
     for shock in shocks.each:
         if callable(shock.chances) and len(states):

@@ -14,10 +14,10 @@ from ipi_petsc.errors import warn_of_input
 from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.callbacks.coordinates import points_of_pairs
 from ipi_petsc.model.callbacks.independence import REPEATS, SAME
-from ipi_petsc.model.checks.memory_estimate import spread_sample
 from ipi_petsc.model.equations.outcomes import Outcomes
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.grid import Grid, broadcastable
+from ipi_petsc.model.spaces.sampling import spread_sample
 
 Reader = Callable[[Any, tuple[int, ...]], list[np.ndarray]]  # the arrays in what was returned for this shape
 

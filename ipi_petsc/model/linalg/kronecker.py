@@ -52,6 +52,19 @@ class _Contraction:
             return (source.reshape(self._outer, -1) @ self.dense.T).ravel()
         return (self.dense @ source.reshape(self._outer, -1, self._inner)).ravel()
 
+    def apply_transposed(self, weights: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
+        """To an array that has these weights at these places and else 0, or to the weights themselves."""
+        if self.dense is not None and places is None:
+            if self._inner == 1:
+                return (weights.reshape(self._outer, -1) @ self.dense).ravel()
+            return (self.dense.T @ weights.reshape(self._outer, -1, self._inner)).ravel()
+        n_columns = self.arguments[-2]
+        target = np.zeros(self._outer * n_columns * self._inner)
+        kernels.contract_transposed(
+            *self.arguments, np.arange(self.size) if places is None else places, weights, target
+        )
+        return target
+
 
 class Kronecker:
     """The factors have been checked. Row and column numbers run fastest in the last factor.
@@ -126,6 +139,17 @@ class Kronecker:
         if self._has_table:
             return functools.partial(look_up, partial)
         return functools.partial(_at_places, kernels.contract_at, self._contractions[-1], partial)
+
+    def transposed_product(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        """The sum of these rows, each times its weight."""
+        steps = list(self._contractions)
+        if self._has_table:
+            partial = np.bincount(rows, weights, self.n_rows).astype(np.float64, copy=False)
+        else:
+            partial = steps.pop().apply_transposed(weights, rows)
+        for step in reversed(steps):
+            partial = step.apply_transposed(partial)
+        return partial
 
     def _contracted(self, discount: float, value: np.ndarray) -> np.ndarray:
         """With every factor applied, or all but the last if there is to be no table."""

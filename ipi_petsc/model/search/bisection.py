@@ -21,7 +21,9 @@ class Level(NamedTuple):
 
 class Bisection:
     def __init__(self, spec: Spec, owned: range, axis: str) -> None:
-        self.spec, self.axis = spec, axis
+        self.spec = spec
+        self.axis = axis
+        self.first_state = owned.start
         lines = _lines(spec, axis)
         is_own = (lines >= owned.start) & (lines < owned.stop)
         lengths = is_own.sum(axis=1)

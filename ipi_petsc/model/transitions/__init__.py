@@ -1,1 +1,1 @@
-"""The kinds of model. ``interface.py`` says what the solver may ask, and each kind answers in a file of its own."""
+"""How rows of transition probabilities are applied. ``rows.py`` has the interface, and each form a file of its own."""

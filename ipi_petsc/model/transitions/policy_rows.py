@@ -7,6 +7,7 @@ import numpy as np
 
 from ipi_petsc.kernels import elimination, gather, graph, scales
 from ipi_petsc.kernels.components import DONE
+from ipi_petsc.kernels.kronecker import contract_transposed
 from ipi_petsc.model.linalg.csr import Csr
 
 
@@ -23,6 +24,17 @@ class PolicyRows(ABC):
     @abstractmethod
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
         """γPπV."""
+
+    @abstractmethod
+    def transposed_product(self, weights: np.ndarray, n_columns: int) -> np.ndarray:
+        """Pπᵀw, for a weight w on each own state: where a distribution is after one step.
+
+        The result is a local vector. Its ghosts' entries are this rank's contributions to the other ranks' states.
+        """
+
+    @abstractmethod
+    def work(self) -> float:
+        """Of one product, counted in entries of a sparse one."""
 
     @abstractmethod
     def term_sizes(
@@ -60,6 +72,14 @@ class CsrPolicyRows(PolicyRows):
 
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
         return self.matrix.continuations(discount, value, self.rows)
+
+    def transposed_product(self, weights: np.ndarray, n_columns: int) -> np.ndarray:
+        result = np.zeros(n_columns)
+        contract_transposed(*self.matrix, n_columns, 1, self.rows, weights, result)
+        return result
+
+    def work(self) -> float:
+        return self.count_entries()
 
     def term_sizes(
         self, costs: np.ndarray, discount: float, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float

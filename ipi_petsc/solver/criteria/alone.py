@@ -34,13 +34,18 @@ def together_or_alone(run: Run, workspace: Workspace, solve: Callable[[Run], Ans
 
 def _may_be_left_to_root(run: Run, workspace: Workspace) -> bool:
     model, settings = run.model, run.settings
-    if model.comm.size == 1 or not model.has_graph or settings.method != "auto" or settings.horizon is not None:
+    if (
+        model.comm.size == 1
+        or not model.search.is_exhaustive
+        or settings.method != "auto"
+        or settings.horizon is not None
+    ):
         return False
     # Callbacks and checkpoints need every rank at every step.
     if wants_ksp(settings, workspace.options) or settings.callback or settings.checkpoint is not None:
         return False
     entries = model.size().entries
-    return entries <= _MOST_ENTRIES_PER_STATE * model.n_states and model.fits_at_root(entries)
+    return entries <= _MOST_ENTRIES_PER_STATE * model.n_states and model.can_gather(entries)
 
 
 def _has_components(whole: Model, workspace: Workspace) -> bool:

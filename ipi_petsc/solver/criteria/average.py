@@ -6,7 +6,7 @@ import numpy as np
 
 from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.graph.end_components import EndComponents, end_components
-from ipi_petsc.graph.reach import Graph
+from ipi_petsc.graph.reach import Graph, is_cheap_to_search
 from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.classes import Classes
@@ -33,7 +33,7 @@ def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
     one_class = np.zeros(len(model.owned), np.int64)
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return model.signed(bias), model.transitions.actions_of(policy)
+        return model.signed(bias), model.pairs.actions_of(policy)
 
     search = GainSearch(run, model, Classes(model.comm, one_class, 1), shown)
     gains = search.solve(start, structure.has_parts)
@@ -46,7 +46,7 @@ def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
         raise structure.refusal
     run.model = model  # the answer is not that of any expansion that was made on the way
     distance = float((gains.high - gains.low).max())
-    if model.transitions.promise and not gains.ending.is_cut_short:
+    if not model.search.is_exhaustive and not gains.ending.is_cut_short:
         is_cheap = is_full_search_cheap(model, len(run.history), _PASSES_TO_CONFIRM)
         ending = None if is_cheap else sampled_ending(gains.ending, run.stop, model, gains.bias, gains.policy, distance)
         try:
@@ -61,7 +61,7 @@ def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
 def _without_promise(run: Run, gains: Gains) -> Answer:
     """Go on with a full search. The promise is judged only by a bias that is settled, and has one gain."""
     promised = run.model
-    run.model = promised.without_promise()
+    run.model = promised.with_full_search()
     found = _from_bias(run, gains.bias)
     if found.ending.reason.endswith(UNSETTLED_BIAS) and not gains.ending.reason.endswith(UNSETTLED_BIAS):
         found = _from_bias(run, None)  # the gain was right, which ends a search at once, but the bias was not
@@ -70,7 +70,7 @@ def _without_promise(run: Run, gains: Gains) -> Answer:
     is_settled = found.ending.converged and not found.ending.reason.endswith(UNSETTLED_BIAS)
     if is_settled and highest + negated_lowest <= 2 * found.error_bound:
         error = _BIAS_ERROR * comm.max(np.abs(bias).max(initial=0.0))[0] + PROMISE * found.error_bound
-        policy = promised.transitions.pair_numbers(np.arange(len(bias)), found.policy.astype(np.int64))
+        policy = promised.pairs.pair_numbers(np.arange(len(bias)), found.policy.astype(np.int64))
         refuse_if_broken(promised, bias, policy, error)
     return found
 
@@ -92,7 +92,7 @@ class _Structure:
 
     def has_parts(self, hinting_policy: np.ndarray | None) -> bool:
         """On a mere hint the model is not gathered or expanded, and searched only if that policy has two classes."""
-        is_at_hand = self._model.comm.size == 1 and self._model.has_graph
+        is_at_hand = is_cheap_to_search(self._model)
         if self.refusal or (
             hinting_policy is not None and (not is_at_hand or self._count_classes(hinting_policy) == 1)
         ):
@@ -116,7 +116,7 @@ def _by_components(run: Run, structure: _Structure, own_bias: np.ndarray) -> Ans
     graph, found, model = structure.graph, structure.components, run.model
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return model.signed(bias[model.own]), graph.rows.actions_of(policy[model.own])
+        return model.signed(bias[model.own]), graph.pairs.actions_of(policy[model.own])
 
     within = gains_of_components(run, graph, found, model.comm.concatenate(own_bias), shown)
     gains = Multichain(run, graph, found, within, shown).solve()

@@ -10,7 +10,7 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.interface import PairList
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.solver.outer.bellman import Bellman
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -36,7 +36,7 @@ class Advantages:
     """Of a model's pairs at a centre, worked out in differences when they are asked for."""
 
     def __init__(self, model: Model, parts: np.ndarray) -> None:
-        self._model, self._drifts = model, model.transitions.drifts(parts)
+        self._model, self._drifts = model, model.rows.drifts(parts)
         self._last: tuple[PairList, np.ndarray] | None = None
 
     def _values_and_terms(self, block: PairList) -> np.ndarray:
@@ -50,19 +50,19 @@ class Advantages:
 
     def _with_errors(self, found: np.ndarray) -> PairAdvantages:
         values, terms = found
-        errors = self._model.transitions.rounding.of_gap_in_differences * terms
+        errors = self._model.rows.rounding.of_gap_in_differences * terms
         np.maximum(errors, SMALLEST_NORMAL, out=errors, where=terms > 0)
         return PairAdvantages(values, terms, errors)
 
     def of_all_pairs(self) -> PairAdvantages:
         """For a model that lists them."""
-        return self._with_errors(self._values_and_terms(self._model.pairs))
+        return self._with_errors(self._values_and_terms(self._model.pairs.listed()))
 
     def of_policy(self, policy: np.ndarray) -> PairAdvantages:
-        return self._with_errors(self._model.transitions.at(policy, self._values_and_terms))
+        return self._with_errors(self._model.pairs.at(policy, self._values_and_terms))
 
     def greedy_policy(self) -> np.ndarray:
-        return self._model.transitions.least(lambda block: self._values_and_terms(block)[0])[0]
+        return self._model.search.least(self._model.pairs, lambda block: self._values_and_terms(block)[0])[0]
 
     def least(self) -> np.ndarray:
         """A lower bound on each own state's least advantage."""
@@ -73,7 +73,7 @@ class Advantages:
             lows[np.isnan(lows)] = -np.inf
             return lows
 
-        return self._model.transitions.least(lower_bounds)[1]
+        return self._model.search.least(self._model.pairs, lower_bounds)[1]
 
     def as_costs(self, offsets: np.ndarray) -> Model:
         """The model whose costs are the advantages plus an offset for each own state."""

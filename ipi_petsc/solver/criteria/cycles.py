@@ -22,7 +22,7 @@ class Cycles(NamedTuple):
 
 def survey_cycles(run: Run, graph: Graph, allowed: np.ndarray, policy: np.ndarray) -> Cycles:
     """Sets ``policy`` where it gains."""
-    costs, n = graph.rows.costs, graph.n_states
+    costs, n = graph.pairs.costs, graph.n_states
     cycles = Cycles(np.zeros(n, bool), np.zeros(n, bool), costs, np.zeros(n))
     is_negative = (costs < 0) & allowed
     if not is_negative.any():
@@ -58,7 +58,7 @@ def _with_mixed(run: Run, graph: Graph, mixed: EndComponents, cycles: Cycles, po
 def _with_balanced(graph: Graph, level: EndComponents, bias: np.ndarray, slack: np.ndarray, cycles: Cycles) -> Cycles:
     """In components of gain 0, the bias is a potential under which the cycles that attain that gain cost nothing."""
     tight = end_components(graph, level.inside & (_shaped_costs(graph, bias) <= slack))
-    balanced = tight.states(tight.of_pairs(graph, graph.rows.costs != 0))
+    balanced = tight.states(tight.of_pairs(graph, graph.pairs.costs != 0))
     if not balanced.any():
         return cycles
     is_shaped = level.states(level.of_pairs(graph, graph.pairs_of(balanced)))
@@ -70,5 +70,5 @@ def _with_balanced(graph: Graph, level: EndComponents, bias: np.ndarray, slack: 
 
 
 def _shaped_costs(graph: Graph, potential: np.ndarray) -> np.ndarray:
-    rows = graph.rows
-    return rows.costs + rows.expected(potential, np.arange(rows.n_pairs)) - potential[graph.state_of]
+    rows = graph.pairs
+    return rows.costs + rows.csr_rows.expected(potential, np.arange(rows.n_pairs)) - potential[graph.state_of]

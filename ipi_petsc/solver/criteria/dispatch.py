@@ -80,7 +80,7 @@ def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list
 
 def _unanswered(run: Run) -> Answer:
     """What is known after a stop in the analysis of the graph, or in the first pass through the pairs: nothing."""
-    transitions, start = run.model.transitions, run.users_start()
-    actions = transitions.placeholder_actions()
+    start = run.users_start()
+    actions = run.model.pairs.placeholder_actions()
     value, bounds = np.zeros(len(actions)) if start is None else start, np.full(len(actions), np.inf)
     return Answer(value, actions, stopped_ending(run.stop), math.inf, math.inf, run.settings.atol or 0.0, bounds)

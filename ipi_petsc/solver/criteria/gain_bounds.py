@@ -11,7 +11,8 @@ import numpy as np
 
 from ipi_petsc.errors import TooLargeToExpand
 from ipi_petsc.graph.end_components import end_components
-from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.graph.reach import Graph
+from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
 from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre, correction
@@ -35,10 +36,10 @@ class GainBounds:
     def __init__(self, run: Run, model: Model, classes: Classes, rtol: float) -> None:
         self._run, self._model, self._classes, self.rtol = run, model, classes, rtol
         # A promise of monotonicity is checked only at the last bias, so then no other bias may bound the gain.
-        self._remembers_low = model.transitions.promise is None
+        self._remembers_low = model.search.is_exhaustive
         self.low = np.full(classes.number, -np.inf)
         if self._remembers_low:
-            self.low = classes.least(model.transitions.costs_of(model.transitions.cheapest_pairs()))
+            self.low = classes.least(model.pairs.costs_of(model.pairs.cheapest_pairs()))
         self._cancelling: tuple[np.ndarray, np.ndarray] | None = None  # a policy, and its scales where payoffs cancel
 
     def widths(self, times_rtol: float, scales: np.ndarray | None = None) -> np.ndarray:
@@ -51,7 +52,7 @@ class GainBounds:
 
     def measure(self, below: np.ndarray, above: np.ndarray, policy: np.ndarray) -> None:
         """From bounds on each state's least advantage, and on that of its pair in ``policy``."""
-        classes, costs = self._classes, self._model.transitions.costs_of(policy)
+        classes, costs = self._classes, self._model.pairs.costs_of(policy)
         self.policy, self._above = policy, above
         self.low = np.fmax(self.low if self._remembers_low else -np.inf, classes.least(below))
         self.high = np.fmin(classes.greatest(above), classes.greatest(costs))
@@ -73,8 +74,7 @@ class GainBounds:
 
     @functools.cached_property
     def _least_payoffs(self) -> np.ndarray:
-        transitions = self._model.transitions.without_promise()
-        sizes = transitions.least(lambda block: np.where(block.costs == 0, np.inf, np.abs(block.costs)))[1]
+        sizes = self._model.pairs.least(lambda block: np.where(block.costs == 0, np.inf, np.abs(block.costs)))[1]
         return np.nan_to_num(self._classes.least(sizes), posinf=0.0)
 
     def _comes_to_rest(self) -> np.ndarray:
@@ -135,7 +135,7 @@ class GainBounds:
         if classes.all(depths < UNREACHED).all():
             graph.descend(depths, allowed, policy)
             self.policy, self.high = policy, classes.greatest(np.where(is_best, highs, -np.inf))
-            self._least_scales = classes.least(np.where(is_best, np.abs(graph.rows.costs[policy]), np.inf))
+            self._least_scales = classes.least(np.where(is_best, np.abs(graph.pairs.costs[policy]), np.inf))
 
     def eliminate(self) -> None:
         """Find the policy's gain from its long-run shares, however stiff its chain. Without choices, that is all."""

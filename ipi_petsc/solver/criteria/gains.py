@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipi_petsc.graph.reach import is_cheap_to_search
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.centre import Advantages, Centre, PairAdvantages, correction
@@ -203,11 +204,11 @@ class GainSearch:
 
     def _measure_plainly(self, outcome: Outcome, offsets: np.ndarray | float) -> None:
         """After a solve for the bias itself, whose last greedy step has the advantages, though to few digits."""
-        classes, bounds, transitions = self._classes, self._bounds, self._model.transitions
-        bias, paid = (1 - self._killing_rate) * outcome.value, np.abs(transitions.costs_of(outcome.policy))
+        classes, bounds = self._classes, self._bounds
+        bias, paid = (1 - self._killing_rate) * outcome.value, np.abs(self._model.pairs.costs_of(outcome.policy))
         gaps = outcome.best_q - offsets - bias
         largest_bias = classes.at_states(classes.greatest(np.abs(bias)))
-        errors = transitions.rounding.of_shifted_gap * (paid + np.abs(offsets) + 2 * largest_bias)
+        errors = self._model.rows.rounding.of_shifted_gap * (paid + np.abs(offsets) + 2 * largest_bias)
         self._bias, self._advantages = Centre(self._model, bias), None
         bounds.measure(gaps - errors, gaps + errors, outcome.policy)
         if (_PLAIN_ROOM * classes.greatest(errors) > np.maximum(bounds.high - bounds.low, bounds.widths(AIM))).any():
@@ -231,7 +232,7 @@ class GainSearch:
         model, bounds = self._model, self._bounds
         is_worth_it = self._run.settings.method == "auto" and model.n_states >= _FEWEST_TO_REROUTE
         is_near = (self._estimate.excess <= (PROMISE * bounds.rtol) ** 0.5 * bounds.scales).all()
-        return is_worth_it and model.comm.size == 1 and model.has_graph and bool(is_near) and not bounds.are_close(AIM)
+        return is_worth_it and is_cheap_to_search(model) and bool(is_near) and not bounds.are_close(AIM)
 
     def _is_chain_to_eliminate(self) -> bool:
         return self._may_eliminate and not self._model.has_choices()

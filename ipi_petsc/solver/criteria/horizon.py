@@ -8,13 +8,14 @@ import numpy as np
 from ipi_petsc.errors import OptionError
 from ipi_petsc.model.arguments.vectors import own_values
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.search.strategy import FULL_SEARCH
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.targets import Ends
-from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
+from ipi_petsc.solver.outer.bellman import Bellman, action_elimination_pays
 from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.sharing import RowSharing
@@ -23,7 +24,7 @@ from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
 
 _BYTES_PER_RECORD = 250
-_SKIP_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
+_ELIMINATE_FROM_ROW_LENGTH = 8  # V moves much with every stage, so bounds rule out fewer rows than in other solves
 
 
 class _Fixed(NamedTuple):
@@ -40,11 +41,11 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
     """
     _require_room_for_stages(run)
     model, fixed = _question(run, ends)
-    checks_all = bool(model.transitions.promise) and is_full_search_cheap(model, 0, run.settings.horizon or 0)
+    checks_all = not model.search.is_exhaustive and is_full_search_cheap(model, 0, run.settings.horizon or 0)
     terminal = terminal_value_of(model, run.settings.terminal_value)
     with Iterate(model) as iterate:
         found = _Induction(run, iterate, fixed, followed, checks_all).run(terminal)
-    run.model = run.model.without_promise() if checks_all else run.model
+    run.model = run.model.with_full_search() if checks_all else run.model
     return found
 
 
@@ -62,9 +63,9 @@ def _question(run: Run, ends: Ends | None) -> tuple[Model, list[_Fixed]]:
     model, criterion = run.model, run.settings.criterion
     at_target, at_failure = 0.0, model.spec.unavailable
     if criterion != "total":
-        run.model = model = model.without_promise()  # which was made of the model's own payoffs
+        run.model = model = model.with_full_search()  # which was made of the model's own payoffs
         free = model.repriced(lambda block: np.zeros(block.n_pairs)).with_discount(1)
-        model = Model(free.spec.changed(maximize=criterion == "max_reach"), free.layout, free.transitions)
+        model = free.with_spec(free.spec.changed(maximize=criterion == "max_reach"))
         at_target, at_failure = 1.0, 0.0
     if ends is None:
         return model, []
@@ -96,7 +97,9 @@ class _Induction:
         self._sign = -1.0 if model.spec.maximize else 1.0
         size, skipping = model.size(), settings.skipping
         if skipping is None:
-            skipping = size.entries >= _SKIP_FROM_ROW_LENGTH * size.pairs and skipping_pays(size, model.n_states)
+            skipping = size.entries >= _ELIMINATE_FROM_ROW_LENGTH * size.pairs and action_elimination_pays(
+                size, model.n_states
+            )
         self._bellman = Bellman(iterate, skipping)
         self._sharing = RowSharing(iterate, size, settings, is_allowed=followed is None)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
@@ -147,7 +150,7 @@ class _Induction:
 
     def _improve_policy(self, stage: int) -> None:
         iterate = self._iterate
-        if iterate.transitions.promise is None:
+        if iterate.model.search.is_exhaustive:
             self._bellman.improve_policy()
             return
         earlier = iterate.policy.copy()
@@ -163,7 +166,7 @@ class _Induction:
 
     def _search_in_full(self) -> None:
         iterate, model = self._iterate, self._iterate.model
-        search = model.transitions.without_promise().greedy_step(model.discount, len(iterate.local), False)
+        search = FULL_SEARCH.greedy_step(model.pairs, model.discount, len(iterate.local), False)
         with log_event("MDPGreedy"):
             iterate.take_stock(search(iterate.fetch_ghosts(), iterate.policy, iterate.best_q))
         refuse_if_broken(model, iterate.value, iterate.policy, 0.0)
@@ -176,7 +179,7 @@ class _Induction:
             np.multiply(self._iterate.value, self._sign, out=self._values[stage])
 
     def _add_rounding(self) -> None:
-        iterate, rounding = self._iterate, self._iterate.transitions.rounding.of_gap
+        iterate, rounding = self._iterate, self._iterate.rows.rounding.of_gap
         size = iterate.magnitude + iterate.residual
         if not math.isfinite(size):  # an infinite value is exact
             sizes = (np.abs(part).max(initial=0.0, where=np.isfinite(part)) for part in (iterate.value, iterate.best_q))

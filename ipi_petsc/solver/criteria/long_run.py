@@ -13,7 +13,7 @@ from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.linalg.sparse import csr_array, diagonal_array, row_lengths, without_diagonal
 from ipi_petsc.model.model import shared_out
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.solver.linear.stiff import WideVector, factored
 from ipi_petsc.solver.outer.tolerance import Allowances
 from ipi_petsc.solver.run import Run
@@ -136,5 +136,5 @@ def _bounded_times(run: Run, jumps: Any, holding_times: np.ndarray, rounding: Ro
 
 def _solved(run: Run, matrix: Any, rhs: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """x = rhs + matrix x, as the value of a model with one action, whose rows need not sum to 1."""
-    model = shared_out(StoredRows.of_chain(rhs, matrix), run.model.comm, 1.0, can_end=False)
+    model = shared_out(PairList.of_chain(rhs, matrix), run.model.comm, 1.0, can_end=False)
     return model.comm.concatenate(run.helper(on_petsc=True).solve(model, Allowances(allowed[model.own]), None).value)

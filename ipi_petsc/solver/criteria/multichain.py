@@ -25,7 +25,7 @@ class Multichain:
         self._tolerance = run.users_tolerance()
         self._finer = Tolerance(None, _SHARE_OF_RTOL * (self._tolerance.rtol or DEFAULT_RTOL))
         everywhere, nothing = np.ones(graph.n_states, bool), np.zeros(graph.n_states)
-        self._free = Problem(graph, 0 * graph.rows.costs, 1.0, everywhere, graph.all_pairs(), nothing, within.policy)
+        self._free = Problem(graph, 0 * graph.pairs.costs, 1.0, everywhere, graph.all_pairs(), nothing, within.policy)
 
     def solve(self) -> Gains:
         """With bounds for each state. The best choice bounds a gain from below, and the policy's own from above."""
@@ -66,18 +66,18 @@ class Multichain:
     ) -> tuple[np.ndarray, np.ndarray, Ending]:
         """Among the pairs that keep the gain, the least total of cost less gain until a component to stay in."""
         graph, found, within = self._graph, self._found, self._within
-        doubt = errors + graph.rows.rounding.of_expectation * np.abs(gain)
+        doubt = errors + graph.pairs.rows.rounding.of_expectation * np.abs(gain)
         # The homes are the components that are as good as anything that can be reached from them.
         is_left = found.of_pairs(graph, graph.pairs_of(np.append(tied, 0)[found.labels] > gain + doubt))
         homes = found.only(graph, ~is_left)
         is_home, others = homes.labels >= 0, np.flatnonzero(~homes.inside)
         bias, states = np.where(is_home, within.bias, 0.0), graph.state_of[others]
         keeps_gain = homes.inside.copy()
-        keeps_gain[others] = graph.rows.expected(gain - doubt, others) <= (gain + doubt)[states]
+        keeps_gain[others] = graph.pairs.csr_rows.expected(gain - doubt, others) <= (gain + doubt)[states]
         keeps_gain[policy] = True
         # The unknown is what must be added to ``bias``, which is constant on each home.
-        costs = np.zeros(graph.rows.n_pairs)
-        costs[others] = graph.rows.costs[others] + graph.rows.expected(bias, others) - (gain + bias)[states]
+        costs = np.zeros(graph.pairs.n_pairs)
+        costs[others] = graph.pairs.costs[others] + graph.pairs.csr_rows.expected(bias, others) - (gain + bias)[states]
         depths, stop_costs = graph.depths(is_home, keeps_gain), np.zeros(homes.number)
         way = dataclasses.replace(
             self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, depths=depths

@@ -11,10 +11,10 @@ import numpy as np
 from ipi_petsc.graph.components import components
 from ipi_petsc.graph.end_components import end_components
 from ipi_petsc.graph.reach import Graph
-from ipi_petsc.model.derived.quotient import merged_until_left, moves_of
+from ipi_petsc.model.derived.quotient import count_moves, merged_until_left, moves_of
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.model import Model, shared_out
-from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre
 
@@ -43,13 +43,13 @@ class Plateaus:
 def plateaus_of(model: Model, value: np.ndarray, scales: np.ndarray, flatness: float) -> Plateaus | None:
     """Connected sets on which no move costs, or changes V by, more than that share of the scale. Collective."""
     comm, rows = model.comm, model.whole()
-    is_flat = Centre(model, value).advantages().of_all_pairs().terms <= model.pairs.at_pairs(flatness * scales)
+    is_flat = Centre(model, value).advantages().of_all_pairs().terms <= model.pairs.listed().at_pairs(flatness * scales)
     is_flat, value, scales = (comm.concatenate(part) for part in (is_flat, value, scales))
     # Where values underflow no difference can be seen. If nothing is ever gained, such states are as good as the end.
     is_tiny = scales < _TINY
     has_ended = is_tiny & (rows.costs >= 0).all()
     flat_pairs = np.flatnonzero(is_flat & (rows.costs >= 0) & ~rows.at_pairs(is_tiny))
-    if not (len(flat_pairs) or has_ended.any()) or comm.any(_BYTES_PER_MOVE * rows.count_moves() > memory_bytes()):
+    if not (len(flat_pairs) or has_ended.any()) or comm.any(_BYTES_PER_MOVE * count_moves(rows) > memory_bytes()):
         return None
     leaders = _linked(rows, flat_pairs, value, flatness * scales)
     leaders[has_ended] = model.spec.end_state
@@ -63,7 +63,7 @@ def plateaus_of(model: Model, value: np.ndarray, scales: np.ndarray, flatness: f
     return Plateaus(shared_out(merged_until_left(rows, new_of), comm, model.discount), model, new_of)
 
 
-def _linked(rows: ExplicitRows, pairs: np.ndarray, value: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+def _linked(rows: PairList, pairs: np.ndarray, value: np.ndarray, allowed: np.ndarray) -> np.ndarray:
     """For each state, the first of those that level moves of these pairs connect it with, if a policy can linger there.
 
     That takes a cycle of likeliest moves. A flat stretch whose drift no action can turn is left alone: merged, it would

@@ -47,7 +47,7 @@ def radii(run: Run, claim: Claim, may_search: bool) -> np.ndarray | None:
     costs[claim.policy] = -np.abs(costs[claim.policy])
     costs -= found.errors
     # Where every step pays, a small share of |V| is such a floor already.
-    share = 2 * greatest_share(claim.model, np.minimum(costs, 0), np.abs(claim.model.pairs.costs))
+    share = 2 * greatest_share(claim.model, np.minimum(costs, 0), np.abs(claim.model.pairs.listed().costs))
     if share >= _SMALL_SHARE and not may_search:
         return None
     start = -(share if share < _SMALL_SHARE else 0.0) * np.abs(claim.value)
@@ -84,13 +84,13 @@ def _floor(run: Run, claim: Claim, effort: Effort) -> Centre | None:
         slack = found.values - found.errors
         if not model.comm.any(not (slack >= 0).all()):
             return centre
-        tightest = model.pairs.least_pairs(slack)
+        tightest = model.pairs.listed().least_pairs(slack)
         before, worst = worst, greatest_share(model, np.minimum(slack[tightest], 0), claim.scales)
         moved = greatest_share(model, centre.minus(claim.value), claim.scales)
         if not (worst < _HEADWAY * before and moved <= effort.farthest) or run.stop.poll():
             return None
         # The next check will round afresh, so there must be room for both errors.
-        lowered = model.with_own_costs(slack - 2 * found.errors - model.pairs.at_pairs(margins))
+        lowered = model.with_own_costs(slack - 2 * found.errors - model.pairs.listed().at_pairs(margins))
         proper = claim.policy if claim.may_circle else None
         outcome = correction(run.helper(), lowered, margins / 2, effort.killing_rate, policy, proper=proper)
         if not outcome.ending.ran_its_course:

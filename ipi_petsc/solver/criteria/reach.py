@@ -3,7 +3,7 @@
 import numpy as np
 
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
-from ipi_petsc.graph.reach import UNREACHED
+from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.reduction import Problem
 from ipi_petsc.solver.criteria.settling import answer_of
@@ -13,7 +13,7 @@ from ipi_petsc.solver.run import Run
 
 def solve_reach(run: Run, ends: Ends, maximize: bool) -> Answer:
     graph, target = run.graph(), ends.target
-    policy, moving, merged = graph.rows.first_pairs(), ~graph.pairs_of(ends.both), None
+    policy, moving, merged = graph.pairs.first_pairs(), ~graph.pairs_of(ends.both), None
     if maximize:
         depths, safe = sure_to_reach(graph, target, moving)
         graph.descend(depths, safe, policy)

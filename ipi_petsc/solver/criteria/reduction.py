@@ -11,7 +11,7 @@ from ipi_petsc.graph.end_components import EndComponents
 from ipi_petsc.graph.reach import Graph
 from ipi_petsc.model.derived.quotient import END, STOP, quotient
 from ipi_petsc.model.model import shared_out
-from ipi_petsc.model.transitions.explicit import ExplicitRows
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.communicator import Communicator
 
 
@@ -83,10 +83,10 @@ class Reduction:
         order = np.argsort(owners, kind="stable")
         return pairs[order], owners[order]
 
-    def _reduced_rows(self, owners: np.ndarray) -> ExplicitRows:
+    def _reduced_rows(self, owners: np.ndarray) -> PairList:
         problem = self.problem
         finite = np.where(np.isfinite(problem.known), problem.known, 0.0)  # no allowed pair leads to the others
-        priced = problem.graph.rows.with_costs(problem.costs)
+        priced = problem.graph.pairs.with_costs(problem.costs)
         rows = quotient(priced, problem.discount, self._new_of, self._pairs, owners, finite)
         if self._merged and problem.stop_costs is not None:
             stops = np.flatnonzero(self._pairs == STOP)

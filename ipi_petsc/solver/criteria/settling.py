@@ -10,10 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ipi_petsc.graph.decomposition import radii_by_components
+from ipi_petsc.graph.decomposition import can_decompose, radii_by_components
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.linalg.sparse import row_lengths, without_diagonal
-from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.ledger import proving
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.approach import FIRST_CHARGE, TOO_LONG, Approach, weighted_steps
@@ -46,7 +45,7 @@ def answer_of(run: Run, problem: Problem, maximize: bool, shift: np.ndarray | fl
 
     def shown(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, policy = reduction.lift(own_value, own_policy)
-        return 0.0 + sign * (value + shift)[model.own], problem.graph.rows.actions_of(policy[model.own])
+        return 0.0 + sign * (value + shift)[model.own], problem.graph.pairs.actions_of(policy[model.own])
 
     start = None if start is None else reduction.lower(sign * model.comm.concatenate(start) - shift)
     outcome, bounds = Settling(run, reduction, run.users_tolerance(), shown).solve(start)
@@ -132,11 +131,11 @@ class Settling:
 
     def _proved_by_components(self, outcome: Outcome) -> _Proof | None:
         """In about one pass, if V is right to its last few digits."""
-        rows = self._model.transitions
-        if not (outcome.converged and isinstance(rows, StoredRows) and self._model.comm.size == 1):
+        if not (outcome.converged and self._model.comm.size == 1 and can_decompose(self._model)):
             return None
+        pairs = self._model.pairs.listed()
         guess = _GUESSED_SHARE * min(self._rtol, DEFAULT_RTOL)
-        bounds = radii_by_components(rows, self._run.components(rows), outcome.value, outcome.policy, guess)
+        bounds = radii_by_components(pairs, self._run.components(pairs), outcome.value, outcome.policy, guess)
         if bounds is None:
             return None
         # A scale is at least the modulus of the policy's value, which is within the bound of V.
@@ -169,7 +168,7 @@ class Settling:
         ends = np.concatenate([problem.known, [] if problem.stop_costs is None else problem.stop_costs])
         dearest_step = 0.0
         if (problem.costs > 0).any():
-            pairs = self._model.pairs
+            pairs = self._model.pairs.listed()
             dearest_step = self._model.comm.max(pairs.costs[pairs.cheapest_pairs()].max(initial=0.0))[0]
         return ends.max(initial=0.0, where=np.isfinite(ends)) + dearest_step / FIRST_CHARGE
 
@@ -189,7 +188,7 @@ class Settling:
             reason = "double precision cannot hold this model's values: some exceed 1e308"
             return dataclasses.replace(outcome, ending=Ending("precision", reason)), self._no_proof
         # The reduction has rounded the rows that lead to the end or into a merged state.
-        share = factors.relative_error + 2 * model.n_states * model.transitions.rounding.of_merging
+        share = factors.relative_error + 2 * model.n_states * model.rows.rounding.of_merging
         scales = (paid + earned)[model.own]
         residual = model.comm.max(2 * share * scales.max(initial=0.0))[0]
         ending = Ending("converged", "converged: the chain was solved by elimination")
@@ -206,7 +205,7 @@ class Settling:
         share = PROMISE * max(self._rtol, EPS)
         if (atol is not None and outcome.residual <= atol) or greatest_share(model, bounds, scales) <= share:
             return _Proof(bounds, True)
-        costs = model.transitions.costs_of(outcome.policy)
+        costs = model.pairs.costs_of(outcome.policy)
         # Where costs of both signs cancel, the true scales are far above what the values show.
         if not all(model.comm.max((costs > 0).any(), (costs < 0).any())):
             return _Proof(bounds, False)

@@ -6,7 +6,8 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
-from ipi_petsc.graph.reach import UNREACHED, Graph
+from ipi_petsc.graph.reach import Graph
+from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
 from ipi_petsc.solver.criteria.reduction import Problem
@@ -24,12 +25,12 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     if model.discount < 1 and ends is None:
         start, tolerance = run.users_start(), run.users_tolerance()
         outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
-        if model.transitions.promise and not outcome.ending.is_cut_short:
+        if not model.search.is_exhaustive and not outcome.ending.is_cut_short:
             outcome = _confirmed(run, outcome)
-        value, actions = model.signed(outcome.value), model.transitions.actions_of(outcome.policy)
+        value, actions = model.signed(outcome.value), model.pairs.actions_of(outcome.policy)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
     graph = run.graph()
-    policy = graph.rows.first_pairs()
+    policy = graph.pairs.first_pairs()
     if ends is None:
         return _for_ever(run, graph, policy, may_all_be_infinite=is_evaluation)
     if model.discount < 1:
@@ -44,10 +45,10 @@ def _confirmed(run: Run, outcome: Outcome) -> Outcome:
         ending = sampled_ending(outcome.ending, run.stop, model, outcome.value, outcome.policy, outcome.residual)
         if ending:
             return dataclasses.replace(outcome, ending=ending)
-    full = run.solve(model.without_promise(), run.users_tolerance(), outcome.value, policy=outcome.policy)
+    full = run.solve(model.with_full_search(), run.users_tolerance(), outcome.value, policy=outcome.policy)
     if full.residual == np.inf:  # it was stopped within its first search
         return dataclasses.replace(outcome, ending=full.ending)
-    run.model = model.without_promise()
+    run.model = model.with_full_search()
     if full.converged:
         refuse_if_broken(model, full.value, full.policy, full.error_bound)
     return full
@@ -59,7 +60,7 @@ def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) ->
     if is_lost.any():
         is_lost, allowed = graph.cannot_avoid(ends.avoid, ~graph.pairs_of(ends.both))
     is_open, known = ~ends.target & ~is_lost, np.where(is_lost, np.inf, 0.0)
-    problem = Problem(graph, graph.rows.costs, run.model.discount, is_open, allowed, known, policy)
+    problem = Problem(graph, graph.pairs.costs, run.model.discount, is_open, allowed, known, policy)
     return answer_of(run, problem, run.model.spec.maximize)
 
 
@@ -101,7 +102,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     spec, everything = run.model.spec, graph.all_pairs()
     remedy = _OTHER_CRITERIA_FOR_RATES if spec.stands_for_rates else _OTHER_CRITERIA
     cycles = survey_cycles(run, graph, everything, policy)
-    free = end_components(graph, graph.rows.costs == 0)
+    free = end_components(graph, graph.pairs.costs == 0)
     depths, allowed = sure_to_reach(graph, cycles.gaining | (free.labels >= 0) | cycles.balanced, everything)
     is_safe = depths < UNREACHED
     allowed = graph.pairs_of(is_safe) & graph.within(is_safe)  # now with the pairs of the places of rest
@@ -125,7 +126,7 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     graph.choose(free.inside, policy)
     known = np.where(is_unbounded, -np.inf, np.where(is_safe, 0.0, np.inf))
     problem = Problem(
-        graph, graph.rows.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), depths
+        graph, graph.pairs.costs, 1.0, is_open, allowed, known, policy, free, np.zeros(free.number), depths
     )
     return answer_of(run, problem, run.model.spec.maximize)
 

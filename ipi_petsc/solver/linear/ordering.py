@@ -32,7 +32,7 @@ class Reach(NamedTuple):
 
 def survey_flow(model: Model, policy: np.ndarray) -> Flow:
     """Collective."""
-    successors, shares, moving = model.transitions.rows_of(policy).written_out().likeliest_successors()
+    successors, shares, moving = model.pairs.rows_of(policy).written_out().likeliest_successors()
     jumps = np.count_nonzero(np.abs(np.diff(successors)) > max(len(policy) // 20, 8))
     all_shares, all_jumps, all_moving = model.comm.sum(shares, jumps, moving)
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))
@@ -55,7 +55,7 @@ def order_of(model: Model, policy: np.ndarray, flow: Flow, kind: str) -> np.ndar
     elif len(policy):
         from scipy.sparse.csgraph import reverse_cuthill_mckee
 
-        chosen = model.transitions.rows_of(policy).written_out()
+        chosen = model.pairs.rows_of(policy).written_out()
         moves = chosen.matrix.take(chosen.rows).matrix(model.layout.n_columns)
         order[:] = reverse_cuthill_mckee(moves[:, model.layout.own_columns])
     return order
@@ -64,7 +64,7 @@ def order_of(model: Model, policy: np.ndarray, flow: Flow, kind: str) -> np.ndar
 def survey_reach(model: Model, policy: np.ndarray) -> Reach:
     """From a sample of the states. Collective."""
     sample = np.linspace(0, len(policy) - 1, min(len(policy), _SAMPLED_ROWS)).astype(np.int64)
-    chosen = model.transitions.rows_of(policy[sample]).written_out()
+    chosen = model.pairs.rows_of(policy[sample]).written_out()
     moves = chosen.matrix.take(chosen.rows).matrix(model.layout.n_columns).tocoo()
     strides = moves.col - (model.layout.offset + sample)[moves.row]
     lowest, highest = np.full(len(sample), model.n_states), np.full(len(sample), -model.n_states)

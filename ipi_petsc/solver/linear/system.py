@@ -36,8 +36,7 @@ class PolicySystem:
         self.n_entries = 0  # on all ranks
         self._n_own = len(model.owned)
         self._product: GatheredProduct | UnassembledProduct | None = None
-        product = model.transitions.product
-        self.is_best_unassembled = product is not None and product.is_best_applied
+        self.is_best_unassembled = model.rows.traits.is_best_unassembled
         self._is_frozen = False
         self._chosen: PolicyRows | None = None  # the rows that ``matrix`` was made of
         self._index = petsc().IntType
@@ -68,7 +67,7 @@ class PolicySystem:
 
     @functools.cached_property
     def _moves(self) -> Moves:
-        return Moves(self._n_own, self.model.discount, self.model.transitions.longest_row, self._local_units)
+        return Moves(self._n_own, self.model.discount, self.model.rows.longest, self._local_units)
 
     def moves(self) -> Moves:
         """Those of the present matrix, in the order of the states. Not collective."""
@@ -106,7 +105,7 @@ class PolicySystem:
 
     def assemble(self, policy: np.ndarray) -> None:
         """Make ``matrix`` that of this policy."""
-        comm, chosen, earlier = self.model.comm, self.model.transitions.rows_of(policy), self._chosen
+        comm, chosen, earlier = self.model.comm, self.model.pairs.rows_of(policy), self._chosen
         if self.matrix is None or earlier is None or earlier.matrix is not chosen.matrix:
             earlier = None
         if not comm.any(earlier is None or not np.array_equal(chosen.rows, earlier.rows)):
@@ -163,7 +162,7 @@ class PolicySystem:
         if needed > largest_index():
             raise index_width_error(f"has {needed:,}")
         # Later policies may have longer rows, and pages that are never written cost nothing.
-        capacity = max(min(2 * needed, self._n_own * (self.model.transitions.longest_row + 1)), needed)
+        capacity = max(min(2 * needed, self._n_own * (self.model.rows.longest + 1)), needed)
         self._own = self._new_block(capacity)
         self._ghost = self._new_block(capacity if len(self.model.layout.ghosts) else 0)
         self._is_frozen = False

@@ -86,8 +86,7 @@ def workspace_for(model: Model, settings: Settings, inherited: Options, stop: St
             warn(f"-{name} has no effect: the forcing rule ends each inner solve (see alpha), and atol the outer loop")
 
     workspace = Workspace(model, stop, options, Findings(set(_OVERRULED)))
-    product = model.transitions.product
-    with closing(workspace), one_blas_thread() if product and product.uses_blas else nullcontext():
+    with closing(workspace), one_blas_thread() if model.rows.traits.uses_blas else nullcontext():
         yield workspace
     for name in given:
         if name not in workspace.findings.used_options and not option_was_used(name):

@@ -49,7 +49,7 @@ class Aid:
             self._start_sweeping()
         if self.is_refining or not _leaves_out_gaps(found, iterate):
             return found
-        rounding = iterate.transitions.rounding.typical * (2 * iterate.magnitude + iterate.residual)
+        rounding = iterate.rows.rounding.typical * (2 * iterate.magnitude + iterate.residual)
         has_levelled_off = iterate.residual <= _NEAR_ROUNDING * rounding and iterate.residual >= before
         self.is_refining = iterate.residual <= rounding or has_levelled_off
         return found if self.is_refining else dataclasses.replace(found, rhs=iterate.gap, excess=iterate.residual)

@@ -5,27 +5,29 @@ from contextlib import contextmanager
 
 import numpy as np
 
-from ipi_petsc.model.model import Model, Size
-from ipi_petsc.model.transitions.interface import GreedyStep, Transitions
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.storage.store import PairStore
+from ipi_petsc.model.transitions.rows import GreedyStep, Size
 from ipi_petsc.runtime.ledger import count_sweep, log_event, own_matvec
 from ipi_petsc.solver.outer.iterate import Iterate
 
-_SKIP_FROM_ROW_LENGTH = 4.5  # on shorter rows, keeping a bound costs about as much as reading the row
-_SKIP_FROM_ENTRIES = 20_000  # on fewer, the calls cost more than the rows
-_SKIP_FROM_ACTIONS = 3
+_ELIMINATE_FROM_ROW_LENGTH = 4.5  # on shorter rows, keeping a bound costs about as much as reading the row
+_ELIMINATE_FROM_ENTRIES = 20_000  # on fewer, the calls cost more than the rows
+_ELIMINATE_FROM_ACTIONS = 3
 
 
-def skipping_pays(size: Size, n_states: int) -> bool:
-    has_long_rows = size.entries >= max(_SKIP_FROM_ROW_LENGTH * size.pairs, _SKIP_FROM_ENTRIES)
-    return has_long_rows and size.pairs >= _SKIP_FROM_ACTIONS * n_states
+def action_elimination_pays(size: Size, n_states: int) -> bool:
+    has_long_rows = size.entries >= max(_ELIMINATE_FROM_ROW_LENGTH * size.pairs, _ELIMINATE_FROM_ENTRIES)
+    return has_long_rows and size.pairs >= _ELIMINATE_FROM_ACTIONS * n_states
 
 
 class Bellman:
     """All methods are collective."""
 
-    def __init__(self, iterate: Iterate, skipping: bool = False) -> None:
-        self.iterate, self._discount, self._skipping = iterate, iterate.model.discount, skipping
-        self._prepared: tuple[Transitions, GreedyStep] | None = None
+    def __init__(self, iterate: Iterate, eliminates_actions: bool = False) -> None:
+        self.iterate, self._discount, self._eliminates_actions = iterate, iterate.model.discount, eliminates_actions
+        self._search = iterate.model.search
+        self._prepared: tuple[PairStore, GreedyStep] | None = None
         self._greedy_event = log_event("MDPGreedy")
 
     def improve_policy(self) -> None:
@@ -38,17 +40,17 @@ class Bellman:
 
     def _greedy_step(self) -> GreedyStep:
         """It is made anew when the iterate has been rebased, since what it knows of the costs is then void."""
-        transitions = self.iterate.transitions
-        if self._prepared is None or self._prepared[0] is not transitions:
+        pairs = self.iterate.pairs
+        if self._prepared is None or self._prepared[0] is not pairs:
             self._prepared = None  # so that the memory of two is never held
             n_columns = len(self.iterate.local)
-            self._prepared = transitions, transitions.greedy_step(self._discount, n_columns, self._skipping)
+            self._prepared = pairs, self._search.greedy_step(pairs, self._discount, n_columns, self._eliminates_actions)
         return self._prepared[1]
 
     def apply_policy(self, counts_changes: bool = True) -> None:
         """Find TπV in the place of TV, for the policy as it is."""
         iterate = self.iterate
-        rows = iterate.transitions.rows_of(iterate.policy)
+        rows = iterate.pairs.rows_of(iterate.policy)
         with own_matvec():
             continuation = rows.continuation(self._discount, iterate.fetch_ghosts())
         np.add(iterate.costs(), continuation, out=iterate.best_q)
@@ -66,7 +68,7 @@ class Bellman:
             value = iterate.fetch_ghosts()
             count_sweep()
             with log_event("MDPSweep"):
-                iterate.swept_transitions().sweep(self._discount, value, iterate.policy, index % 2 == 1, result)
+                self._search.sweep(iterate.swept_pairs(), self._discount, value, iterate.policy, index % 2 == 1, result)
             if jacobi:
                 iterate.set_value(result[iterate.model.layout.own_columns])
 

@@ -63,6 +63,6 @@ def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
 def _has_fingerprint(model: Model, wanted: object) -> bool:
     """The checkpoint may be of the same model written out, as earlier releases wrote those of the gallery."""
     try:
-        return model.fingerprint() == wanted or (not model.has_graph and model.expanded().fingerprint() == wanted)
+        return model.fingerprint() == wanted or model.written_out().fingerprint() == wanted
     except TooLargeToExpand:
         return False

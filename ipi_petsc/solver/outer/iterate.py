@@ -8,7 +8,8 @@ import numpy as np
 
 from ipi_petsc.kernels.bellman import take_stock
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.interface import Transitions
+from ipi_petsc.model.storage.store import PairStore
+from ipi_petsc.model.transitions.rows import Rows
 from ipi_petsc.runtime.layout import GhostedVector
 
 
@@ -24,13 +25,15 @@ class Iterate:
     """This rank's part, in costs. Others read the fields, and change them through the methods or through ``Bellman``.
 
     The methods that reduce or fetch are collective, and the scalar fields are the same on all ranks.
-    After ``rebase``, V is ``base`` + ``value``, and ``transitions`` have the costs whose optimal value is V* - base.
+    After ``rebase``, V is ``base`` + ``value``, and ``pairs`` have the costs whose optimal value is V* - base.
     """
 
     def __init__(self, model: Model, policy: np.ndarray | None = None) -> None:
         """V starts at 0. ``policy`` is kept on ties, and changes are counted from it; by default it is the cheapest."""
-        self.model, self.comm, self.transitions = model, model.comm, model.transitions
-        self._without_base = self._swept = model.transitions
+        self.model = model
+        self.comm = model.comm
+        self.pairs = model.pairs
+        self._without_base = self._swept = model.pairs
         self._vector = GhostedVector(model.layout)
         self.value = self._vector.own
         self.local = self._vector.local  # V with its ghosts, as of the last ``fetch_ghosts``
@@ -38,7 +41,7 @@ class Iterate:
         self.rebases = 0
 
         self.is_warm = policy is not None
-        self.policy = self.transitions.cheapest_pairs() if policy is None else policy.astype(np.int64)
+        self.policy = self.model.search.cheapest_pairs(self.pairs) if policy is None else policy.astype(np.int64)
         self._previous_policy = self.policy.copy()
         self._cheapest_costs = self.costs() if policy is None else None
 
@@ -59,38 +62,42 @@ class Iterate:
 
     # Reading
 
+    @property
+    def rows(self) -> Rows:
+        return self.pairs.rows
+
     def whole_value(self) -> np.ndarray:
         """V, with its base."""
         return self.value if self.base is None else self.base[self.model.layout.own_columns] + self.value
 
     def actions(self) -> np.ndarray:
         """The policy in the user's numbering."""
-        return self.transitions.actions_of(self.policy)
+        return self.pairs.actions_of(self.policy)
 
     def costs(self) -> np.ndarray:
         """gπ. After ``rebase`` these are the policy's advantages."""
-        return self.transitions.costs_of(self.policy)
+        return self.pairs.costs_of(self.policy)
 
     def cheapest_costs(self) -> np.ndarray:
         if self._cheapest_costs is None:
-            self._cheapest_costs = self.transitions.costs_of(self.transitions.cheapest_pairs())
+            self._cheapest_costs = self.pairs.costs_of(self.model.search.cheapest_pairs(self.pairs))
         return self._cheapest_costs
 
     @functools.cached_property
     def has_empty_row(self) -> bool:
         """Then the process can end sooner than the discount says."""
-        return self.comm.any(self.transitions.has_empty_row)
+        return self.comm.any(self.rows.has_empty_row)
 
     def error_bound(self) -> float:
         """A bound on ‖V - V*‖∞ that allows for the rounding of the residual and of the row sums."""
-        rounding = self.transitions.rounding.of_gap
+        rounding = self.rows.rounding.of_gap
         contraction_gap = 1 - self.model.discount * (1 + rounding)
         slack = rounding * (self.magnitude + self.residual)
         return (self.residual + slack) / contraction_gap if contraction_gap > 0 else math.inf
 
     def snapshot(self) -> Snapshot:
         value = self.whole_value().copy()
-        if not self.transitions.has_long_passes:
+        if not self.pairs.can_be_stopped:  # then the greedy step can be repeated, even after a stop
             return Snapshot(value)
         return Snapshot(value, self.policy.copy(), self.gap.copy() if self.residual < math.inf else None)
 
@@ -127,8 +134,8 @@ class Iterate:
         """Go on with V* - V as the unknown, whose costs are V's advantages. That doubles the digits."""
         self.restart(self.whole_value())
         self.base = self.fetch_ghosts().copy()
-        advantages = self.transitions.advantages(self.model.discount, self.base, with_errors=False)
-        self.transitions, self._cheapest_costs = self.transitions.repriced(lambda block: advantages(block)[0]), None
+        advantages = self.rows.advantages(self.model.discount, self.base, with_errors=False)
+        self.pairs, self._cheapest_costs = self.pairs.repriced(lambda block: advantages(block)[0]), None
         self.local[:] = 0.0
         self.rebases += 1
 
@@ -136,21 +143,21 @@ class Iterate:
         """Set V, and undo any ``rebase``."""
         self.value[:] = value
         if self.base is not None:
-            self.base, self.transitions, self._cheapest_costs = None, self._without_base, None
+            self.base, self.pairs, self._cheapest_costs = None, self._without_base, None
 
-    def use(self, transitions: Transitions, also_for_sweeps: bool) -> None:
+    def use(self, pairs: PairStore, also_for_sweeps: bool) -> None:
         """Another form of the model's own, with the same numbers for the pairs. Not after ``rebase``."""
-        self.transitions = self._without_base = transitions
+        self.pairs = self._without_base = pairs
         if also_for_sweeps:
-            self._swept = transitions
+            self._swept = pairs
 
     def set_policy(self, pairs: np.ndarray, states: np.ndarray | slice = slice(None)) -> None:
         self.policy[states] = pairs
 
     # For ``Bellman``
 
-    def swept_transitions(self) -> Transitions:
-        return self._swept if self.base is None else self.transitions
+    def swept_pairs(self) -> PairStore:
+        return self._swept if self.base is None else self.pairs
 
     def fetch_ghosts(self) -> np.ndarray:
         """Bring ``local`` up to date, and return it."""

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.interface import PairFunction, PairList
+from ipi_petsc.model.storage.store import PairFunction, PairList
 from ipi_petsc.runtime.layout import with_ghosts
 from ipi_petsc.solver.outer.bellman import after_greedy_step
 
@@ -17,22 +17,23 @@ class Greedy(NamedTuple):
 
 def greedy_at(model: Model, value: np.ndarray, policy: np.ndarray | None = None) -> Greedy:
     """For this rank's part of V, in costs. Ties go to ``policy``. Collective."""
-    transitions = model.transitions
     if not model.comm.any(np.isinf(value).any()):
         with after_greedy_step(model, value, policy) as iterate:
             return Greedy(iterate.best_q.copy(), iterate.actions())
     q_values = q_values_at(model, value)
-    pairs, least = transitions.least(q_values)
-    policy = transitions.cheapest_pairs() if policy is None else policy
-    return Greedy(least, transitions.actions_of(np.where(least < transitions.at(policy, q_values), pairs, policy)))
+    best_pairs, least = model.search.least(model.pairs, q_values)
+    if policy is None:
+        policy = model.search.cheapest_pairs(model.pairs)
+    is_better = least < model.pairs.at(policy, q_values)
+    return Greedy(least, model.pairs.actions_of(np.where(is_better, best_pairs, policy)))
 
 
 def q_values_at(model: Model, value: np.ndarray) -> PairFunction:
     """A pair that may lead to an infinite cost has one, even if it may also lead to an infinite gain. Collective."""
-    transitions, local = model.transitions, with_ghosts(model.layout, value)
-    finite_part = transitions.q_values(model.discount, np.where(np.isinf(local), 0.0, local))
+    local = with_ghosts(model.layout, value)
+    finite_part = model.rows.q_values(model.discount, np.where(np.isinf(local), 0.0, local))
     infinities = [end for end in (-np.inf, np.inf) if model.discount and (local == end).any()]
-    chances = {end: transitions.continuations(1.0, 1.0 * (local == end)) for end in infinities}
+    chances = {end: model.rows.continuations(1.0, 1.0 * (local == end)) for end in infinities}
 
     def of_block(block: PairList) -> np.ndarray:
         q_values = finite_part(block)

@@ -27,13 +27,13 @@ def working_sizes(iterate: Iterate, share: float = math.inf) -> Sizes:
 
 def base_sizes(iterate: Iterate, base: np.ndarray) -> Sizes:
     """Those of the model's own equation at the base of a rebased iterate."""
-    return _sizes(iterate, iterate.model.transitions.costs_of(iterate.policy), base, None, 0.0)
+    return _sizes(iterate, iterate.model.pairs.costs_of(iterate.policy), base, None, 0.0)
 
 
 def _sizes(
     iterate: Iterate, costs: np.ndarray, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float
 ) -> Sizes:
-    rows = iterate.transitions.rows_of(iterate.policy)
+    rows = iterate.pairs.rows_of(iterate.policy)
     sizes, least, greatest = rows.term_sizes(costs, iterate.model.discount, value, best_q, worth_reading)
     negated_least, greatest = iterate.comm.max(-least, greatest)
     return Sizes(sizes, -negated_least, greatest)
@@ -41,7 +41,7 @@ def _sizes(
 
 def least_scales(iterate: Iterate) -> np.ndarray:
     """A lower bound on each own state's scale, which is 0 only where the scale is."""
-    return _passed_on(iterate, np.abs(iterate.model.transitions.costs_of(iterate.policy)))
+    return _passed_on(iterate, np.abs(iterate.model.pairs.costs_of(iterate.policy)))
 
 
 def may_reach(iterate: Iterate, states: np.ndarray) -> np.ndarray:
@@ -54,7 +54,7 @@ def _passed_on(iterate: Iterate, own: np.ndarray) -> np.ndarray:
     model = iterate.model
     if not model.comm.any(not own.all()):
         return own
-    rows = iterate.transitions.rows_of(iterate.policy)
+    rows = iterate.pairs.rows_of(iterate.policy)
     with closing(GhostedVector(model.layout)) as scales:
         scales.own[:] = own
         while True:

@@ -1,7 +1,7 @@
 """Going on with one copy of each row, where many pairs have the same and the greedy steps are dear."""
 
 from ipi_petsc.model.derived.repeats import LEAST_REPEATS, seem_to_repeat, with_repeats_shared
-from ipi_petsc.model.model import Size
+from ipi_petsc.model.transitions.rows import Size
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.settings import Settings
 
@@ -18,8 +18,9 @@ class RowSharing:
         self._iterate, self._entries, self.swept = iterate, size.entries, size
         least = max(_FEWEST_ENTRIES, _ENTRIES_PER_STATE * iterate.model.n_states, _ENTRIES_PER_PAIR * size.pairs)
         # Skipping and Gauss-Seidel sweeps need a row for each pair, and the user may have asked for them.
+        is_allowed = is_allowed and iterate.model.search.is_exhaustive
         may_pay = is_allowed and settings.skipping is None and not settings.sweeps and size.entries > least
-        self._is_pending = may_pay and not iterate.comm.any(not seem_to_repeat(iterate.transitions))
+        self._is_pending = may_pay and not iterate.comm.any(not seem_to_repeat(iterate.pairs))
         self.added_entries = size.entries // LEAST_REPEATS if self._is_pending else 0  # at most
         self._also_for_sweeps = settings.method == "auto" and _LONG_HORIZON * (1 - iterate.model.discount) > 1
 
@@ -33,9 +34,9 @@ class RowSharing:
             return
         self.give_up()
         with iterate.comm.failing_together():
-            shared = with_repeats_shared(iterate.transitions)
+            shared = with_repeats_shared(iterate.pairs.listed())
         if iterate.comm.any(shared is None) or shared is None:
             return
-        size = iterate.model.with_transitions(shared).size()
+        size = iterate.model.with_pairs(shared).size()
         iterate.use(shared, self._also_for_sweeps)
         self.added_entries, self.swept = size.entries, size if self._also_for_sweeps else self.swept

@@ -7,7 +7,7 @@ import numpy as np
 from ipi_petsc.model.model import Model
 from ipi_petsc.solver.linear.workspace import Workspace
 from ipi_petsc.solver.outer.aid import Aid
-from ipi_petsc.solver.outer.bellman import Bellman, skipping_pays
+from ipi_petsc.solver.outer.bellman import Bellman, action_elimination_pays
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.proper import ProperPolicy
 from ipi_petsc.solver.outer.sharing import RowSharing
@@ -37,7 +37,9 @@ class Stage(ExitStack):
         self.size = model.size()
         self.workspace = self.enter_context(closing(parent.for_model(model)))
         self.iterate = self.enter_context(Iterate(model, policy))
-        skipping = skipping_pays(self.size, model.n_states) if settings.skipping is None else settings.skipping
+        skipping = (
+            action_elimination_pays(self.size, model.n_states) if settings.skipping is None else settings.skipping
+        )
         self.bellman = Bellman(self.iterate, skipping)
         self.sharing = RowSharing(self.iterate, self.size, settings, is_allowed=model.discount < 1)
         self.proper = ProperPolicy(self.bellman, proper)

@@ -127,7 +127,7 @@ class StoppingRule:
         if found.over_noise * self._killing_rate <= _NEAR_NOISE and self._tolerance.rtol is not None:
             return self._more_digits()
         if found.over_noise <= _NEAR_NOISE:
-            reachable = max(4 * iterate.transitions.rounding.typical * iterate.magnitude, iterate.residual)
+            reachable = max(4 * iterate.rows.rounding.typical * iterate.magnitude, iterate.residual)
             return Ending(
                 "precision",
                 f"the tolerance {found.loosest:.1e} is below what double precision can reach for values of size "

@@ -80,7 +80,7 @@ class Tolerance:
 
 
 def _by_atol(iterate: Iterate, atol: float) -> Assessment:
-    residual, typical = iterate.residual, iterate.transitions.rounding.typical
+    residual, typical = iterate.residual, iterate.rows.rounding.typical
     noise = typical * (2 * iterate.magnitude + residual)
     plain = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
     if plain.converged or atol >= noise:
@@ -98,7 +98,7 @@ class _RelativeTest:
 
     def __init__(self, iterate: Iterate, rtol: float) -> None:
         self._iterate, self._rtol = iterate, rtol
-        self._killing_rate, self._noise = killing_rate_of(iterate.model), iterate.transitions.rounding.typical
+        self._killing_rate, self._noise = killing_rate_of(iterate.model), iterate.rows.rounding.typical
         # Rounding goes by the numbers that were added up. After a rebase those are far smaller than the equation's.
         self._working = working_sizes(iterate, max(rtol * self._killing_rate, self._noise))
         self._sizes = self._working if iterate.base is None else base_sizes(iterate, iterate.base)
@@ -133,7 +133,7 @@ class _RelativeTest:
         """A state that pays nothing can have terms that shrink along with its gap, so that it would never settle."""
         iterate = self._iterate
         allowed = np.maximum(self._share * self._sizes.of_states, self._noise * self._working.of_states)
-        costs = iterate.model.transitions.costs_of(iterate.policy)
+        costs = iterate.model.pairs.costs_of(iterate.policy)
         return not iterate.comm.any(costs[np.abs(iterate.gap) > allowed].any())
 
     def _raise_sizes_by_the_graph(self) -> np.ndarray:
@@ -170,7 +170,7 @@ class Allowances(Tolerance):
         return Allowances(np.append(self._allowed[members], self._allowed[members].min()), self.units is not None)
 
     def _assess(self, iterate: Iterate, step: int) -> Assessment:
-        noise, units = iterate.transitions.rounding.typical, 1.0 if self.units is None else self.units
+        noise, units = iterate.rows.rounding.typical, 1.0 if self.units is None else self.units
         with np.errstate(over="ignore"):
             gaps = iterate.gap / units
             working = working_sizes(iterate, SETTLED_ROUNDINGS * noise).of_states / units
@@ -183,7 +183,7 @@ class Allowances(Tolerance):
 
 def _judged(iterate: Iterate, sizes: Sizes, share: float, least: float, working: Sizes) -> Assessment:
     """A state may keep a gap of ``share`` of its size, or ``least``, or the rounding of its ``working`` size."""
-    noise, gap = iterate.transitions.rounding.typical, iterate.gap
+    noise, gap = iterate.rows.rounding.typical, iterate.gap
     *extremes, count = judge_gaps(gap, sizes.of_states, share, least, working.of_states, noise)
     (excess, over_noise, negated_strictest), (unsettled,) = iterate.comm.max_and_sum(extremes, (count,))
     rhs = np.where(np.abs(gap) > excess, 0.0, gap) if excess < iterate.residual and unsettled else gap

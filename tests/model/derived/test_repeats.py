@@ -10,9 +10,9 @@ from ipi_petsc.model.derived.repeats import seem_to_repeat, with_repeats_shared
 
 def rows_as_solved(mdp):
     """The matrix of the distinct rows, and that with a row for each pair."""
-    rows = with_repeats_shared(model_of(mdp).transitions)
-    distinct = rows.csr.matrix(mdp.n_states)
-    return distinct, distinct[rows.row_numbers(np.arange(rows.n_pairs))]
+    pairs = with_repeats_shared(model_of(mdp).pairs)
+    distinct = pairs.rows.matrix.matrix(mdp.n_states)
+    return distinct, distinct[pairs.rows.row_numbers(np.arange(pairs.n_pairs))]
 
 
 def of_rows(columns, chances, chosen, n=1000):
@@ -46,4 +46,4 @@ def test_a_model_with_few_repeats_stays_as_it_is(copies):
     rng, count = np.random.default_rng(0), 30_000 // copies
     columns, chances = np.tile(np.arange(10), (count, 1)), rng.dirichlet(np.ones(10), count)
     model = model_of(of_rows(columns, chances, np.arange(30_000) % count))
-    assert with_repeats_shared(model.transitions) is None and seem_to_repeat(model.transitions) == (copies > 1)
+    assert with_repeats_shared(model.pairs) is None and seem_to_repeat(model.pairs) == (copies > 1)

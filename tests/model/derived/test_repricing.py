@@ -38,7 +38,7 @@ def test_new_costs_share_the_transitions():
         assert_close(old, costs[states, actions])
         for given in (new, new.ravel(), new[states, actions], lambda s, a: new[s, a], pd.DataFrame(new).iloc[::-1]):
             other = mdp.with_costs(given)
-            assert model_of(other).transitions.csr.probabilities is model_of(mdp).transitions.csr.probabilities
+            assert model_of(other).rows.matrix.probabilities is model_of(mdp).rows.matrix.probabilities
             assert_close(ipi.solve(other).value, optimal_value(P, new, 0.9))
         assert_close(ipi.solve(mdp.with_rewards(-fewer)).value, -optimal_value(P, fewer, 0.9))
         assert_close(ipi.solve(mdp.with_costs(np.ones(9))).value, np.full(9, 10))

@@ -17,13 +17,13 @@ def test_the_product_follows_a_policy_whose_rows_grow_and_shrink(lengths, has_un
         sp.csr_matrix((np.full(n * k, 1 / k), rng.integers(n, size=n * k), k * np.arange(n + 1)), (n, n))
         for k in lengths
     ]
-    rows = model_of(ipi.MDP(matrices, costs=np.ones((n, 3)), discount=0.9)).transitions
+    pairs = model_of(ipi.MDP(matrices, costs=np.ones((n, 3)), discount=0.9)).pairs
     units = 10.0 ** rng.uniform(-3, 3, n) if has_units else np.ones(n)
-    moves, actions = Moves(n, 0.9, rows.longest_row, units if has_units else None), np.zeros(n, int)
+    moves, actions = Moves(n, 0.9, pairs.rows.longest, units if has_units else None), np.zeros(n, int)
     x, found = rng.random(n), np.empty(n)
     for share in (0, 0.01, 1, 0.3, 0.01):
         actions = np.where(rng.random(n) < share, rng.integers(3, size=n), actions)
-        moves.follow(rows.rows_of(3 * np.arange(n) + actions))
+        moves.follow(pairs.rows_of(3 * np.arange(n) + actions))
         moves.subtract_from(x, found)
         moved = 0.9 * (sp.vstack(matrices, "csr")[actions * n + np.arange(n)] @ (units * x)) / units
         np.testing.assert_allclose(found, x - moved, rtol=1e-10, atol=1e-13)

@@ -53,7 +53,7 @@ def test_every_ksp_obeys_the_forcing_rule_or_says_why_not(ksp_type, pc_type):
 def test_a_solve_does_not_depend_on_the_one_before(ksp_type):
     model = model_of(gallery.sis(60))
     with closing(Workspace(model, StopRequest(model.comm), {})) as workspace:
-        workspace.system.assemble(model.pairs.first_pairs())
+        workspace.system.assemble(model.pairs.listed().first_pairs())
         with closing(InnerSolver(workspace, ksp_type, "jacobi")) as inner:
             first, second = (inner.solve(np.cos(np.arange(61)), 1, 1e-9, 4).correction.copy() for _ in range(2))
     assert np.array_equal(first, second)

@@ -18,7 +18,7 @@ def preconditioned(mdp, order, threshold, room):
     chain, costs = ipi.policy_chain(mdp, np.zeros(n, int))
     exact = spsolve(sp.csc_matrix(sp.identity(n) - mdp.discount * chain), costs)
     with closing(PolicySystem(model)) as system:
-        system.assemble(model.transitions.first_pairs())
+        system.assemble(model.pairs.first_pairs())
         factors, b, x = ThresholdIlu(system), system.new_vector(), system.new_vector()
         found = factors.compute(order, threshold, room)
         b.array[:] = costs

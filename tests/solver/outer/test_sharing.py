@@ -11,7 +11,7 @@ from reference import assert_close, optimal_value_by_lu
 def shared(monkeypatch):
     """The number of distinct rows, each time that a solve goes on with those alone."""
     counts, use = [], Iterate.use
-    monkeypatch.setattr(Iterate, "use", lambda *given: counts.append(given[1].n_rows) or use(*given))
+    monkeypatch.setattr(Iterate, "use", lambda *given: counts.append(given[1].rows.matrix.n_rows) or use(*given))
     return counts
 
 

@@ -8,8 +8,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from ipi_petsc.model.derived.coarsening import coarsened
-from ipi_petsc.model.transitions.stored import StoredRows
+from ipi_petsc.model.derived.coarsening import can_coarsen, coarsened
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.linear.ordering import survey_reach
 from ipi_petsc.solver.outer.loop import Step, outer_loop
@@ -28,7 +27,7 @@ _ROUGH, _SETTLED_SHARE, _MOST_STEPS = 1e-4, 0.03, 30
 def coarse_start_pays(stage: Stage, is_coarse: bool) -> bool:
     """Collective."""
     model = stage.model
-    if not isinstance(model.transitions, StoredRows) or stage.size.pairs == model.n_states:
+    if not can_coarsen(model) or stage.size.pairs == model.n_states:
         return False
     if (
         model.n_states < (_FEWEST_IF_COARSE if is_coarse else _FEWEST_STATES)
@@ -58,7 +57,7 @@ def start_coarsely(stage: Stage, step_for: Callable[[Stage], Step]) -> str | Non
         return None
     # The policy is what counts: one that is greedy for the coarse value would chase the steps between its groups.
     iterate, states = stage.iterate, np.arange(len(aggregate_of))
-    pairs, is_available = iterate.transitions.find_pairs(states, coarse.iterate.actions()[aggregate_of])
+    pairs, is_available = iterate.pairs.find_pairs(states, coarse.iterate.actions()[aggregate_of])
     iterate.set_policy(pairs[is_available], is_available)
     iterate.set_value(coarse.iterate.value[aggregate_of])
     return f"coarse start: {len(history)} steps on {model.n_states:,} states"

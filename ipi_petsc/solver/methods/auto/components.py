@@ -5,9 +5,8 @@ from collections.abc import Callable
 import numpy as np
 
 from ipi_petsc.graph.components import Components, has_large_own_component
-from ipi_petsc.graph.decomposition import Decomposer, Descent, Part
+from ipi_petsc.graph.decomposition import Decomposer, Descent, Part, can_decompose
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.transitions.stored import StoredRows
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.solver.outer.stage import Stage
 
@@ -21,24 +20,28 @@ _MOST_GHOSTS = 0.5  # for each state; with more, the ranks' own states say littl
 
 
 def components_worth_solving(model: Model, decomposer: Decomposer) -> Components | None:
-    n, rows = model.n_states, model.transitions
-    if model.comm.size > 1 or not isinstance(rows, StoredRows) or not _is_worth_a_search(n, rows.n_entries):
+    if model.comm.size > 1 or not can_decompose(model):
+        return None
+    n = model.n_states
+    entries = model.size().entries
+    if not _is_worth_a_search(n, entries):
         return None
     if_sparse = _GIANT_IF_SPARSE if model.discount < 1 else _GIANT_IF_UNDISCOUNTED
-    most = int(n * (if_sparse if rows.n_entries <= _SPARSE * n else _GIANT))
+    most = int(n * (if_sparse if entries <= _SPARSE * n else _GIANT))
     with log_event("MDPComponents"):  # a proof needs them whatever their size
-        found = decomposer.components(rows, most if model.discount < 1 else n)
+        found = decomposer.components(model.pairs.listed(), most if model.discount < 1 else n)
     return found if found and found.sizes.max() <= most else None
 
 
 def seems_to_have_components(model: Model) -> bool:
     """Of a model on several ranks, by a search of each rank's own states. Collective."""
-    rows, layout = model.transitions, model.layout
-    if not isinstance(rows, StoredRows) or not _is_worth_a_search(model.n_states, model.size().entries):
+    layout = model.layout
+    if not can_decompose(model) or not _is_worth_a_search(model.n_states, model.size().entries):
         return False
     if model.comm.sum(len(layout.ghosts))[0] > _MOST_GHOSTS * model.n_states:
         return False
-    return not model.comm.any(has_large_own_component(*rows.edges(None), layout, int(_GIANT * len(layout.owned)) + 1))
+    large = int(_GIANT * len(layout.owned)) + 1
+    return not model.comm.any(has_large_own_component(*model.pairs.listed().edges(), layout, large))
 
 
 def _is_worth_a_search(n_states: int, entries: int) -> bool:
@@ -49,7 +52,7 @@ def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part],
     """``solve_large`` gives the value and the policy of a component that is too hard. Return how many it got."""
     iterate, handed_over = stage.iterate, 0
     stage.proper.adopt()
-    descent = Descent(iterate.transitions, stage.model.discount, found, iterate.value, iterate.policy)
+    descent = Descent(iterate.pairs.listed(), stage.model.discount, found, iterate.value, iterate.policy)
     while not descent.is_done and handed_over < _MOST_HANDED_OVER and not stage.stop.poll():
         with log_event("MDPEliminate"):
             part = descent.advance()

@@ -14,8 +14,8 @@ _FEW_ENTRIES, _FEW_ENTRIES_PER_STATE = 1_000_000, 16
 
 
 def can_be_eliminated(model: Model) -> bool:
-    product = model.transitions.product
-    return model.has_graph or (model.comm.size == 1 and (not product or product.is_cheap_to_write_out))
+    """The kernel needs the policy's rows written out, and on one rank. Collective."""
+    return model.rows.traits.is_cheap_to_write_out and (model.comm.size == 1 or model.can_gather(0))
 
 
 class Exact:
@@ -53,14 +53,14 @@ class Exact:
     def _eliminate(self, rhs: np.ndarray) -> tuple[int, np.ndarray]:
         iterate, comm = self._iterate, self._iterate.comm
         if comm.size == 1:
-            return self._eliminate_here(iterate.transitions.rows_of(iterate.policy), rhs)
+            return self._eliminate_here(iterate.pairs.rows_of(iterate.policy), rhs)
         if not self._is_worth_sending():
             return TOO_COSTLY, rhs
         chain, outcome = iterate.model.at_root(iterate.policy), SOLVED
         x = comm.concatenate(rhs, only_at_root=True)
         with comm.failing_together():
             if chain:
-                outcome, x = self._eliminate_here(chain.transitions.rows_of(np.arange(chain.n_states)), x)
+                outcome, x = self._eliminate_here(chain.pairs.rows_of(np.arange(chain.n_states)), x)
         return comm.allgather(outcome)[0], comm.scatter(x, len(rhs))
 
     def _eliminate_here(self, rows: PolicyRows, rhs: np.ndarray) -> tuple[int, np.ndarray]:
@@ -70,9 +70,9 @@ class Exact:
             return written.eliminate(self._iterate.model.discount, rhs, x, space), x
 
     def _is_worth_sending(self) -> bool:
-        model, rows = self._iterate.model, self._iterate.transitions.rows_of(self._iterate.policy).written_out()
+        model, rows = self._iterate.model, self._iterate.pairs.rows_of(self._iterate.policy).written_out()
         entries = int(model.comm.sum(rows.count_entries())[0])
-        if entries > max(_FEW_ENTRIES, _FEW_ENTRIES_PER_STATE * model.n_states) or not model.fits_at_root(entries):
+        if entries > max(_FEW_ENTRIES, _FEW_ENTRIES_PER_STATE * model.n_states) or not model.can_gather(entries):
             return False
         if self._rebases_when_solved >= 0:
             return True

@@ -75,10 +75,9 @@ class Krylov:
 
     def _unassembled_shape(self, model: Model, entries: int) -> Shape:
         """The budget by the model's size means nothing here, so the matrix and its factors get a share of memory."""
-        assert model.transitions.product is not None
         needed = 3 * BYTES_PER_ENTRY * entries / model.comm.size
         fits = not model.comm.any(needed > _SHARE_FOR_ASSEMBLY * memory_bytes())
-        work = model.comm.sum(model.transitions.product.work(len(model.owned)))[0]
+        work = model.comm.sum(self._iterate.pairs.rows_of(self._iterate.policy).work())[0]
         return Shape(model.n_states, entries, model.n_states, 1 / killing_rate_of(model), work, fits)
 
     def close(self) -> None:

@@ -51,7 +51,7 @@ class Safeguard:
         low, high = self._iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
         if self._iterate.has_empty_row:  # once the process has ended, every step is free
             low, high = max(low, 0.0), max(high, 0.0)
-        if self._iterate.transitions.promise:  # the search for the least cost may have missed it
+        if not self._iterate.model.search.is_exhaustive:  # the search for the least cost may have missed it
             low = math.inf
         # Widened, so that rounding cannot put V* outside.
         return -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)

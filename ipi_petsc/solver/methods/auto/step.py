@@ -82,7 +82,7 @@ class AutoStep:
     def _prepare_cold_start(self, is_coarse: bool = False) -> None:
         stage, iterate = self._stage, self._iterate
         self._starts_coarsely = coarse_start_pays(stage, is_coarse)
-        are_sweeps_cheap = iterate.transitions.sweeps_in_place and self._has_short_rows
+        are_sweeps_cheap = stage.model.search.sweeps_in_place(iterate.pairs) and self._has_short_rows
         if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._starts_coarsely:
             stage.bellman.sweep(2)
 
@@ -208,7 +208,7 @@ class AutoStep:
     def _solve_part(self, tolerance: Tolerance, record: StepRecord, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """By an outer loop of its own, whose inner iterations count for this step."""
         whole = self._stage
-        model = shared_out(part.rows, whole.model.comm, whole.model.discount)
+        model = shared_out(part.pairs, whole.model.comm, whole.model.discount)
         proper = None if whole.proper.known is None else part.lowered(whole.proper.known)
         with Stage(model, whole.settings, tolerance.of_part(part.members), whole.workspace, None, proper) as stage:
             stage.iterate.set_value(np.append(self._iterate.value[part.members], 0.0))

@@ -124,7 +124,7 @@ def test_new_costs_need_a_new_promise():
     mdp = tracker(lambda s: s, store=False)
     solution = ipi.solve(mdp.with_costs(falling))
     assert solution.monotone is None and list(solution.policy) == list(range(199, -1, -1))
-    assert model_of(mdp.with_rewards(lambda s, a: -np.abs(s - a), monotone=True)).transitions.promise == "state"
+    assert model_of(mdp.with_rewards(lambda s, a: -np.abs(s - a), monotone=True)).search.monotone == "state"
     with pytest.raises(ipi.ModelError, match="is broken"):
         ipi.solve(mdp.with_costs(falling, monotone=True))
 
