@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import from_pair_list
 from ipi_petsc.model.constructors.from_shocks import from_shocks
@@ -10,10 +11,11 @@ from ipi_petsc.model.constructors.functions import from_functions
 from ipi_petsc.model.constructors.gymnasium import from_episodes
 from ipi_petsc.model.constructors.post_decision import from_post_decision
 from ipi_petsc.model.constructors.reachable import MOST_EXPLORED, Callbacks, from_reachable
+from ipi_petsc.model.description import Description, chosen_payoffs
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.search.monotone import monotone_axis
 from ipi_petsc.model.spaces.labels import Labels
-from ipi_petsc.model.spec import payoffs_and_facts
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.runtime.communicator import communicator_of
 
 SomeMDP = TypeVar("SomeMDP", bound="Constructors")
@@ -75,9 +77,21 @@ class Constructors:
         >>> ipi.solve(mdp).value.round(3).tolist()
         [-8.571, -20.0]
         """
-        payoffs, facts = payoffs_and_facts(locals())
-        model = from_pair_list(states, actions, P, payoffs, facts, communicator_of(comm), Rules(normalize, copy))
-        return cls._holding(model)
+        payoffs = chosen_payoffs(costs, rewards)
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_labels=state_labels,
+            action_labels=action_labels,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
+        return cls._holding(
+            from_pair_list(states, actions, P, payoffs, given, communicator_of(comm), Rules(normalize, copy))
+        )
 
     @classmethod
     def from_function(
@@ -152,16 +166,23 @@ class Constructors:
         >>> ipi.solve(mdp).policy
         array([0, 1, 1, 1, 0])
         """
-        payoff, facts = payoffs_and_facts(locals())
-        axis, sizes = monotone_axis(monotone, facts["state_space"]), (n_states, n_actions)
-        how: dict[str, Any] = {
-            "vectorized": vectorized,
-            "coordinates": coordinates,
-            "store": store,
-            "progress": progress,
-        }
-        model = from_functions(sizes, transitions, payoff, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(model.with_monotone_search(axis))
+        payoffs = chosen_payoffs(costs, rewards)
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_labels=state_labels,
+            action_labels=action_labels,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
+        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        sizes = n_states, n_actions
+        model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
+        return cls._holding(model.with_monotone_search(monotone))
 
     @classmethod
     def from_shocks(
@@ -233,11 +254,22 @@ class Constructors:
         >>> ipi.solve(shop).to_frame().order.tolist()
         [4, 3, 0, 0, 0]
         """
-        payoff, facts = payoffs_and_facts(locals())
-        axis = monotone_axis(monotone, facts["state_space"])
-        how: dict[str, Any] = {"interpolate": interpolate, "store": store, "progress": progress}
-        model = from_shocks(step, shocks, payoff, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(model.with_monotone_search(axis))
+        payoffs = chosen_payoffs(costs, rewards)
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_labels=state_labels,
+            action_labels=action_labels,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
+        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
+        return cls._holding(model.with_monotone_search(monotone))
 
     @classmethod
     def from_post_decision(
@@ -302,11 +334,22 @@ class Constructors:
         >>> ipi.solve(mdp).policy
         array([2, 1, 2])
         """
-        payoffs, facts = payoffs_and_facts(locals())
-        axis = monotone_axis(monotone, facts["state_space"])
-        how: dict[str, Any] = {"n_actions": n_actions, "coordinates": coordinates, "store": store, "progress": progress}
-        model = from_post_decision(after, P, payoffs, facts, communicator_of(comm), Rules(normalize), **how)
-        return cls._holding(model.with_monotone_search(axis))
+        payoffs = chosen_payoffs(costs, rewards)
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_labels=state_labels,
+            action_labels=action_labels,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
+        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
+        return cls._holding(model.with_monotone_search(monotone))
 
     @classmethod
     def from_reachable(
@@ -368,12 +411,18 @@ class Constructors:
         >>> ipi.solve(mdp, criterion="max_reach", target=[4]).value.round(2).tolist()
         [0.0, 0.16, 0.4, 0.64, 1.0]
         """
-        payoff, facts = payoffs_and_facts(locals())
-        callbacks = Callbacks(actions, transitions, payoff)
-        model = from_reachable(
-            starts, callbacks, facts, communicator_of(comm), Rules(normalize), max_states, store, progress
+        callbacks = Callbacks(actions, transitions, chosen_payoffs(costs, rewards))
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
         )
-        return cls._holding(model)
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        return cls._holding(from_reachable(starts, callbacks, given, how, max_states))
 
     @classmethod
     def from_gymnasium(
@@ -412,4 +461,13 @@ class Constructors:
         >>> ipi.MDP.from_gymnasium(gymnasium.make("FrozenLake-v1"), 0.99)
         <MDP: 17 states, 4 actions, discount 0.99, maximising rewards>
         """
-        return cls._holding(from_episodes(env, locals(), communicator_of(comm)))
+        given = Description(
+            maximize=True,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
+        return cls._holding(from_episodes(env, given, Assembly(communicator_of(comm))))

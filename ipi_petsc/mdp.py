@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from ipi_petsc.compat.calling_convention import guessed_coordinates
 from ipi_petsc.compat.old_members import is_released_member, released_member
 from ipi_petsc.compat.old_pickles import OLD_MODEL, migrated, with_old_model_set_aside
 from ipi_petsc.constructors import Constructors
@@ -16,11 +17,11 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.formats.save import write_model
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import PairArrays, from_arrays
-from ipi_petsc.model.derived.repricing import with_payoffs
+from ipi_petsc.model.derived.repricing import with_new_payoffs
+from ipi_petsc.model.description import Description, chosen_payoffs
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
-from ipi_petsc.model.spec import payoffs_and_facts
 from ipi_petsc.model.storage.summary import count_available, describe_pairs
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.files import FilePath
@@ -109,9 +110,20 @@ class MDP(Constructors):
         local: bool = False,
         copy: bool = True,
     ) -> None:
-        payoffs, facts = payoffs_and_facts(locals())
+        payoffs = chosen_payoffs(costs, rewards)
+        given = Description(
+            maximize=rewards is not None,
+            discount=discount,
+            discount_rate=discount_rate,
+            continuous_time=continuous_time,
+            substochastic=substochastic,
+            state_labels=state_labels,
+            action_labels=action_labels,
+            state_space=StateSpace.of(state_space),
+            action_space=StateSpace.of(action_space, "action"),
+        )
         rules = Rules(normalize, copy)
-        self._model = from_arrays(P, payoffs, facts, communicator_of(comm), action_axis, rules, local)
+        self._model = from_arrays(P, payoffs, given, communicator_of(comm), action_axis, rules, local)
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _LOOKS_LIKE_DATA:
@@ -173,9 +185,7 @@ class MDP(Constructors):
         >>> ipi.solve(mdp).policy
         array([0, 1, 1])
         """
-        return mdp_of(
-            with_payoffs(self._model, costs, maximize=False, monotone=monotone, coordinates=coordinates), type(self)
-        )
+        return self._with_payoffs(costs, False, monotone, coordinates)
 
     def with_rewards(
         self, rewards: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None
@@ -198,9 +208,12 @@ class MDP(Constructors):
         >>> ipi.solve(ipi.gallery.forest().with_rewards([[0, 1], [0, 1], [0, 1]])).value.round(6).tolist()
         [10.0, 10.0, 10.0]
         """
-        return mdp_of(
-            with_payoffs(self._model, rewards, maximize=True, monotone=monotone, coordinates=coordinates), type(self)
-        )
+        return self._with_payoffs(rewards, True, monotone, coordinates)
+
+    def _with_payoffs(self, payoffs: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> "MDP":
+        coordinates = guessed_coordinates(self._model, payoffs, maximize, coordinates)
+        model = with_new_payoffs(self._model, payoffs, maximize, coordinates)
+        return mdp_of(model.with_monotone_search(monotone), type(self))
 
     def to_pairs(self) -> PairArrays:
         """Copies of the model's arrays, with a row for each available pair.

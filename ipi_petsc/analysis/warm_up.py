@@ -46,6 +46,8 @@ def compile_all() -> None:
     MDP([[1, 1], [0, 1]], costs=[1, 2], discount=0.5, normalize=True)
     axes: dict[str, Any] = {"state_space": {"x": 2}, "action_space": {"u": 1}}
     MDP.from_shocks(lambda x, u, w: w, {"w": ([0, 1], [0.5, 0.5])}, lambda x, u, w: w, **axes)
+    MDP([[0, 1], [2, 0]], costs=[1, 2], continuous_time=True)
+    MDP.from_post_decision([[0], [0]], np.eye(2), [[1.0], [2.0]], 0.5)
     _solve_without_a_matrix()
     for model in (gallery.grid(5), shop):
         error_bounds(model, solve(model, "ipi", pc_type="gs").value)

@@ -6,10 +6,18 @@ It cannot be done while unpickling: a user's function may lead back to its own m
 from types import SimpleNamespace
 from typing import Any
 
+import numpy as np
+
+from ipi_petsc.kernels.rates import uniformise
+from ipi_petsc.model.assembly.pipeline import Assembly, with_valid_rows
+from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource
+from ipi_petsc.model.callbacks.returned import OfPairs
+from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec, is_end_named
 from ipi_petsc.model.storage.computed import ComputedPairs
+from ipi_petsc.model.storage.source import PairSource, Wrapper
 from ipi_petsc.model.storage.store import PairList, PairStore
 from ipi_petsc.model.transitions import shared_rows
 from ipi_petsc.model.transitions.own_rows import OwnRows
@@ -17,6 +25,7 @@ from ipi_petsc.model.transitions.product_rows import ProductRows
 from ipi_petsc.model.transitions.rows import Rows
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import Layout
+from ipi_petsc.runtime.pickling import HoldsFunctions
 
 OLD_MODEL = "_old_model"  # the attribute under which an ``MDP`` keeps the fields of one until then
 
@@ -38,6 +47,27 @@ class Monotone(SimpleNamespace): ...
 
 
 class _Memory(SimpleNamespace): ...
+
+
+class _Source(HoldsFunctions):
+    spec: Spec
+    payoffs: OfPairs
+
+    def is_unavailable(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """The functions that gave such a source new payoffs call it."""
+        return self.payoffs(states.copy(), actions.copy()) == self.spec.unavailable
+
+
+class RowSource(_Source): ...
+
+
+class AfterSource(_Source): ...
+
+
+# The pickled functions of a model in continuous time call this on the result of ``checked_jumps``.
+def uniformised(spec: Spec, states: np.ndarray, jumps: Csr) -> Csr:
+    uniformise(jumps.row_start, jumps.probabilities, spec.uniform_rate)
+    return jumps
 
 
 def with_old_model_set_aside(fields: dict[str, Any]) -> dict[str, Any]:
@@ -74,7 +104,7 @@ def _of_second_release(spec: Spec, layout: Layout, rows: Any) -> Model:
 
 def _pairs_of(old: Any, layout: Layout) -> PairStore:
     if isinstance(old, ComputedRows):
-        return ComputedPairs(old.source, layout.comm, old.progress)
+        return ComputedPairs(_source_of(old.source, layout.comm), layout.comm, old.progress)
     rows: Rows
     if isinstance(old, KroneckerRows):
         rows = ProductRows.of(old.matrix, old.row_of)
@@ -82,3 +112,18 @@ def _pairs_of(old: Any, layout: Layout) -> PairStore:
         form = shared_rows.SharedRows if isinstance(old, SharedRows) else OwnRows
         rows = form(old.csr, old.row_of, old.longest_row)
     return PairList(old.pair_start, old.actions, old.costs, rows)
+
+
+def _source_of(old: Any, comm: Communicator) -> PairSource:
+    """Its rates have been uniformised, but its rows are unchecked, and its end state is yet to be added."""
+    spec = old.spec
+    if spec.can_end:
+        spec = spec.changed(n_states=spec.n_live_states, can_end=False, substochastic=True)
+    if isinstance(old, RowSource):
+        source = VectorisedSource(spec, old.payoffs, vars(old)["_rows"])
+    else:
+        rows = ProductRows.of(old._product, np.zeros(0, np.int32))
+        source = PostDecisionSource(spec, old.payoffs, old._after, rows, rows.matrix.n_rows - old.spec.can_end)
+    rules = Rules(normalize=isinstance(old, RowSource) and vars(old)["_rules"].normalize)
+    valid = with_valid_rows(source, Assembly(comm, rules, store=False))
+    return Wrapper(valid, old.spec)

@@ -8,7 +8,7 @@ import numpy as np
 
 from ipi_petsc.errors import FormatError, RowError
 from ipi_petsc.kernels.rows import order_by_row
-from ipi_petsc.model.assembly.pipeline import admit_whole
+from ipi_petsc.model.assembly.listed import assemble_all_pairs
 from ipi_petsc.model.assembly.rates import lump_sum_advice
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.payoffs import mean_by_row
@@ -40,14 +40,14 @@ class Listing:
         found = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where((self.keys[found] == keys) & (states >= 0) & (actions >= 0), found, -1)
 
-    def admit(self, comm: Communicator, rules: Rules, idle_states: np.ndarray) -> Model:
+    def assemble(self, comm: Communicator, rules: Rules, idle_states: np.ndarray) -> Model:
         """Validate, with ``idle_states``, which have no rows, made terminal. Collective."""
         spec = self.spec
         if self.ends is not None and self.ends.any():
             self.pairs.columns[self.ends] = spec.n_states
             spec, idle_states = spec.with_end(), np.append(idle_states, spec.n_states)
         try:
-            return admit_whole(spec, comm, _with_terminal_states(self.pairs, idle_states), rules)
+            return assemble_all_pairs(spec, comm, _with_terminal_states(self.pairs, idle_states), rules)
         except RowError as error:
             pair = self.find(*(np.array([index]) for index in error.pair))[0]
             error.args = (f"{self.place(self.first_entries[pair])}: {error}",)

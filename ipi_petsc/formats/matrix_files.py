@@ -16,13 +16,12 @@ from ipi_petsc.formats.sources import TABLE_KINDS, Source
 from ipi_petsc.formats.tables.grids import read_payoff_grid
 from ipi_petsc.model.arguments.frames import in_order_of_numbers
 from ipi_petsc.model.arguments.matrices import check_compressed
-from ipi_petsc.model.assembly.pipeline import admit
+from ipi_petsc.model.assembly.listed import assemble_own_pairs
 from ipi_petsc.model.constructors.arrays import count_actions, from_arrays
 from ipi_petsc.model.constructors.payoffs import payoffs_of_pairs
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.archive import damage_reported, read_npy, read_npz
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.layout import share_of
@@ -50,10 +49,10 @@ def read_matrix_files(
                 np.moveaxis(item, 2, 0) if item.ndim == 3 else item for item in (transitions, payoffs)
             )
             axis = 0
-        facts = request.facts(
+        given = request.description(
             are_rewards, next((variables[name] for name in _DISCOUNT_NAMES if name in variables), None)
         )
-    return from_arrays(transitions, payoffs, facts, comm, axis, request.rules, local=False)
+    return from_arrays(transitions, payoffs, given, comm, axis, request.rules, local=False)
 
 
 def read_petsc_slices(source: Source, payoff_source: Source | None, request: Request, comm: Communicator) -> Model:
@@ -67,12 +66,12 @@ def read_petsc_slices(source: Source, payoff_source: Source | None, request: Req
         n, m = file.shape[1], count_actions(*file.shape)
         owned = share_of(comm, n, file.sizes(m))
         payoffs, are_rewards = _own_payoffs(payoff_source, request, n, m, owned)
-        spec = Spec(n, m, **request.facts(are_rewards), marks_unavailable=True)
+        spec = request.description(are_rewards).spec(n, m, marks_unavailable=True)
         matrix = file.sparse_groups(owned, m)
         per_pair = payoffs_of_pairs(payoffs, matrix, spec, None)
         pairs = Pairs.of_all_actions(owned, m, per_pair, matrix.indptr, matrix.indices, matrix.data)
         del matrix, payoffs
-    return admit(spec, comm, owned, pairs, request.rules)
+    return assemble_own_pairs(spec, comm, owned, pairs, request.rules)
 
 
 def _own_payoffs(source: Source, request: Request, n: int, m: int, owned: range) -> tuple[Any, bool | None]:

@@ -8,7 +8,7 @@ import numpy as np
 from ipi_petsc.errors import FormatError
 from ipi_petsc.formats.request import Request
 from ipi_petsc.model.arguments.matrices import check_compressed
-from ipi_petsc.model.assembly.pipeline import admit_whole
+from ipi_petsc.model.assembly.listed import assemble_all_pairs
 from ipi_petsc.model.constructors.factors import checked_product, kron
 from ipi_petsc.model.linalg.csr import Csr, row_number_type
 from ipi_petsc.model.linalg.kronecker import Kronecker
@@ -52,7 +52,7 @@ def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, c
         pairs = _read_pairs(name, facts, arrays, spec)
     # The promise was made of the file's own sense.
     monotone = facts.get("monotone") if spec.maximize == facts["maximize"] else None
-    return admit_whole(spec, comm, pairs, request.rules).with_monotone_search(monotone)
+    return assemble_all_pairs(spec, comm, pairs, request.rules).with_monotone_search(monotone)
 
 
 def _read_spec(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray], request: Request) -> Spec:
@@ -69,7 +69,7 @@ def _read_spec(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray
     time = arrays.get("discounts", facts["discount"]), facts.get("continuous_time", False), facts.get("discount_rate")
     if facts.get("continuous_time") and ("row_of" in arrays or facts.get("factors")):
         raise FormatError(f"{name} is damaged: pairs share no rows in continuous time")
-    return Spec(facts["n_states"], facts["n_actions"], **request.facts(facts["maximize"], *time) | known)
+    return request.description(facts["maximize"], *time).spec(facts["n_states"], facts["n_actions"], **known)
 
 
 def _read_pairs(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndarray], spec: Spec) -> Pairs:

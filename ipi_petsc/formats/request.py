@@ -5,6 +5,7 @@ from typing import Any
 
 from ipi_petsc.errors import FormatError, OptionError
 from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.discounts import discount_fields, is_array, missing_discount
 
 MODES = {"MINCOST": False, "MAXREWARD": True}
@@ -51,10 +52,10 @@ class Request:
             raise FormatError("the file given as rewards calls its numbers costs: say which they are with -mode")
         return bool(file_says) or self.payoffs_are_rewards
 
-    def facts(
+    def description(
         self, file_says: bool | None = None, discount: Any = None, has_rates: bool | None = None, rate: Any = None
-    ) -> dict[str, Any]:
-        """The fields of ``Spec`` but the sizes and the labels. The arguments are what the file says, if anything."""
+    ) -> Description:
+        """The arguments are what the file says, if anything."""
         if self.continuous_time and has_rates is False:
             raise FormatError("continuous_time was given, but the file says that its model is in discrete time")
         if self.discount is not None or self.discount_rate is not None:
@@ -62,8 +63,13 @@ class Request:
         continuous_time = has_rates or self.continuous_time
         if not discount_fields(discount, rate, continuous_time)["has_discount"] and self.needs_discount:
             raise missing_discount(continuous_time)
-        time = {"discount": discount, "discount_rate": rate, "continuous_time": continuous_time}
-        return time | {"maximize": self.maximizes(file_says), "substochastic": self.substochastic}
+        return Description(
+            maximize=self.maximizes(file_says),
+            discount=discount,
+            discount_rate=rate,
+            continuous_time=continuous_time,
+            substochastic=self.substochastic,
+        )
 
     def postponed(self, error: FormatError) -> str:
         """A probability needs no payoffs, so an error in choosing them waits, unless they are plainly to be used."""

@@ -8,7 +8,8 @@ import numpy as np
 from ipi_petsc.gallery.parameters import check_real, check_whole, level_tables, plain_space
 from ipi_petsc.kernels.binomial import binomial_rows
 from ipi_petsc.mdp import MDP, mdp_of
-from ipi_petsc.model.assembly.materialise import generate
+from ipi_petsc.model.assembly.pipeline import Assembly
+from ipi_petsc.model.callbacks.pair_source import RunSource, assemble_functions
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
@@ -97,7 +98,7 @@ def sis(
         rows = _infections(np.repeat(s, spec.n_actions), chance.ravel(), population, window)
         return Pairs.of_all_actions(states, spec.n_actions, costs, *rows)
 
-    return mdp_of(generate(spec, communicator_of(comm), make_block))
+    return mdp_of(assemble_functions(RunSource(spec, make_block), Assembly(communicator_of(comm))))
 
 
 def sis_space(population: int, hygiene_levels: int) -> StateSpace:

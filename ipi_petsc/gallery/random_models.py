@@ -8,7 +8,9 @@ import numpy as np
 
 from ipi_petsc.gallery.parameters import check_whole
 from ipi_petsc.mdp import MDP, mdp_of
-from ipi_petsc.model.assembly.materialise import full_rows, generate
+from ipi_petsc.model.assembly.pipeline import Assembly
+from ipi_petsc.model.callbacks.pair_source import RunSource, assemble_functions
+from ipi_petsc.model.callbacks.returned import full_rows
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import communicator_of
@@ -78,7 +80,7 @@ def dense(states: int = 1000, actions: int = 40, seed: int = 0, *, discount: flo
         everywhere = np.tile(np.arange(states, dtype=np.int32), (len(rows), 1))
         return Pairs.of_all_actions(block, actions, costs.rows(block), *full_rows(rows, everywhere))
 
-    return mdp_of(generate(spec, comm, make_block, even=True))
+    return mdp_of(assemble_functions(RunSource(spec, make_block), Assembly(comm), is_even=True))
 
 
 def garnet(
@@ -128,4 +130,4 @@ def garnet(
         rows = full_rows(chances.rows(block), targets.rows(block).astype(np.int32))
         return Pairs.of_all_actions(block, actions, costs.rows(block), *rows)
 
-    return mdp_of(generate(spec, comm, make_block, even=True))
+    return mdp_of(assemble_functions(RunSource(spec, make_block), Assembly(comm), is_even=True))

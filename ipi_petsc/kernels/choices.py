@@ -6,34 +6,26 @@ from ipi_petsc.kernels.compile import kernel, u
 
 
 @kernel
-def pack_choices(
-    payoffs: np.ndarray,
-    after: np.ndarray,
-    sign: float,
-    limit: float,
-    n_rows: int,
-    pair_start: np.ndarray,
-    actions: np.ndarray,
-    costs: np.ndarray,
-    row_of: np.ndarray,
-) -> int:
-    """Append the available pairs of a block of states, from ``pair_start[0]`` on. ``after`` may be empty.
+def copy_row_numbers(given: np.ndarray, n_rows: int, row_of: np.ndarray) -> bool:
+    """Return whether all are in range."""
+    strays = 0
+    for pair in range(len(given)):
+        row_of[pair] = given[pair]
+        strays += u(given[pair]) >= u(n_rows)
+    return strays == 0
 
-    Return the place in the block of the first pair with a cost beyond ``limit`` or a row out of range, or -1.
-    """
-    written, has_rows = u(pair_start[0]), len(after) > 0
-    for state in range(len(payoffs)):
-        for action in range(payoffs.shape[1]):
-            cost = 0.0 + sign * payoffs[state, action]
-            if cost == np.inf:
-                continue
-            row = after[state, action] if has_rows else 0
-            if not abs(cost) <= limit or u(row) >= u(n_rows):
-                return state * payoffs.shape[1] + action
-            actions[written], costs[written], row_of[written] = action, cost, row
-            written += u(1)
-        pair_start[state + 1] = written
-    return -1
+
+@kernel
+def pick_row_numbers(
+    table: np.ndarray, pair_start: np.ndarray, actions: np.ndarray, n_rows: int, row_of: np.ndarray
+) -> bool:
+    """As ``copy_row_numbers``, from a table with a line for each state of a block and an entry for each action."""
+    strays = 0
+    for state in range(len(table)):
+        for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
+            row_of[pair] = row = table[state, u(actions[pair])]
+            strays += u(row) >= u(n_rows)
+    return strays == 0
 
 
 @kernel

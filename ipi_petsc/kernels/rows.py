@@ -92,15 +92,12 @@ def copy_costs(payoffs: np.ndarray, sign: float, limit: float, costs: np.ndarray
 
 
 @kernel
-def count_pairs(states: np.ndarray, first: int, pair_start: np.ndarray) -> int:
-    """Fill ``pair_start``, which holds zeros, from the pairs' sorted states. Return how many states have no pair."""
+def count_pairs(states: np.ndarray, first: int, pair_start: np.ndarray) -> None:
+    """Fill ``pair_start``, which holds zeros, from the pairs' sorted states."""
     for pair in range(len(states)):
         pair_start[u(states[pair] - first + 1)] = pair + 1
-    idle = 0
     for state in range(1, len(pair_start)):
-        idle += pair_start[state] == 0
         pair_start[state] = max(pair_start[state], pair_start[state - 1])
-    return idle
 
 
 @kernel

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.compile import inlined, kernel, signed, u
 
 
 @kernel
@@ -42,16 +42,34 @@ def list_windows(
 
 
 @kernel
-def keep_available(pair_start: np.ndarray, low: np.ndarray, costs: np.ndarray, actions: np.ndarray) -> None:
-    """Close the gaps that the pairs of infinite cost leave in ``costs`` and ``pair_start``, and fill ``actions``."""
-    written, start = u(0), 0
+def pack_available(
+    payoffs: np.ndarray,
+    low: np.ndarray,
+    high: np.ndarray,
+    sign: float,
+    limit: float,
+    pair_start: np.ndarray,
+    actions: np.ndarray,
+    costs: np.ndarray,
+) -> tuple[int, int, int]:
+    """From the payoffs of all pairs in the windows, list those whose cost is not +inf.
+
+    Return the window, the action and the place of the first other cost beyond ``limit``; or else -1 for each.
+    """
+    written = start = u(0)
     for i in range(len(low)):
-        stop, shift = pair_start[i + 1], low[i] - start
-        for pair in range(start, stop):
-            cost = costs[u(pair)]
-            costs[written], actions[written] = cost, pair + shift
-            written += u(cost != np.inf)
-        pair_start[i + 1], start = written, stop
+        count = u(high[i] - low[i] + 1)
+        for k in range(count):
+            cost = 0.0 + sign * payoffs[start + k]
+            if abs(cost) <= limit:
+                costs[written] = cost
+                actions[written] = u(low[i]) + k
+                written += u(1)
+            elif cost != np.inf:
+                return i, low[i] + signed(k), signed(start + k)
+        pair_start[i + 1] = written
+        start += count
+    return -1, -1, -1
 
 
 @inlined

@@ -65,7 +65,9 @@ class Model:
 
     def size(self) -> Size:
         """Summed over the ranks, with the work of the model's own search. Collective."""
-        own = self.pairs.size()._replace(work=self.search.work(self.pairs))
+        own = self.pairs.size()
+        if not self.search.is_exhaustive:
+            own = own._replace(work=self.search.work(self.pairs))
         return Size(*map(int, self.comm.sum(*own)))
 
     def has_choices(self) -> bool:

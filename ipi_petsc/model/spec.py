@@ -4,7 +4,7 @@ import copy
 import itertools
 import numbers
 import zlib
-from collections.abc import Container, Mapping, Sized
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -177,6 +177,16 @@ class Spec:
         sets = {**self.state_sets, _name_of_end(self.state_sets): np.array([self.n_states])}
         return self.changed(n_states=self.n_states + 1, state_labels=labels, state_sets=sets, can_end=True)
 
+    def in_discrete_time(self, discount: float) -> "Spec":
+        """That of an equivalent model with this one discount factor."""
+        time = {"continuous_time": False, "uniform_rate": 0.0, "stands_for_rates": self.continuous_time}
+        return self.changed(**discount_fields(discount, None, False), **time)
+
+    def with_hidden_end(self) -> "Spec":
+        """For ending by the discount. The model's own end will not do, since a question may ask to avoid that."""
+        spec = self.with_end().changed(substochastic=False)
+        return spec.changed(state_space=None) if self.can_end else spec  # the axes leave out only one state
+
     def state_name(self, state: int) -> str:
         return _name_of("state", state, self.state_labels, self.state_space)
 
@@ -209,33 +219,6 @@ def _name_of_end(taken: Container[Any]) -> str:
 def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
     """For our older files, which marked the end only by the name of its set."""
     return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
-
-
-def payoffs_and_facts(keywords: Mapping[str, Any]) -> tuple[Any, dict[str, Any]]:
-    """From a constructor's keywords: whichever payoffs were given, and the fields of ``Spec`` but the sizes."""
-    costs, rewards = keywords.get("costs"), keywords.get("rewards")
-    if costs is None and rewards is None:
-        raise ModelError("the model has no payoffs: give costs (to minimise) or rewards (to maximise)")
-    if costs is not None and rewards is not None:
-        raise ModelError("give either costs (to minimise) or rewards (to maximise), and not both")
-    return costs if rewards is None else rewards, {
-        "discount": keywords["discount"],
-        "maximize": rewards is not None,
-        "state_labels": keywords.get("state_labels"),
-        "action_labels": keywords.get("action_labels"),
-        "state_space": StateSpace.of(keywords["state_space"]),
-        "action_space": StateSpace.of(keywords["action_space"], "action"),
-        "continuous_time": keywords["continuous_time"],
-        "discount_rate": keywords["discount_rate"],
-        "substochastic": bool(keywords["substochastic"]),
-    }
-
-
-def count_named_actions(facts: Mapping[str, Any]) -> int | None:
-    """As many as the axes or the labels say."""
-    if facts["action_space"]:
-        return facts["action_space"].size
-    return len(facts["action_labels"]) if isinstance(facts["action_labels"], Sized) else None
 
 
 def checked_count(count: Any, what: str) -> int:

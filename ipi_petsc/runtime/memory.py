@@ -105,8 +105,11 @@ def _mapped(n_bytes: int) -> mmap.mmap:
 class GrowingArray:
     """It grows by having its pages mapped anew, so that nothing is copied twice, and nothing is held twice."""
 
-    def __init__(self, dtype: Any) -> None:
-        self._dtype, self._length, self._pages = np.dtype(dtype), 0, _mapped(mmap.PAGESIZE)
+    def __init__(self, dtype: Any, capacity: int = 0) -> None:
+        """Room for ``capacity`` entries is mapped at once, which is quicker. It takes no memory until it is written."""
+        self._dtype = np.dtype(dtype)
+        self._length = 0
+        self._pages = _mapped(max(capacity * self._dtype.itemsize, mmap.PAGESIZE))
 
     def __len__(self) -> int:
         return self._length
@@ -116,10 +119,15 @@ class GrowingArray:
             earlier, self._dtype = self.finished(), np.result_type(part, self._dtype)
             self._length, self._pages = 0, _mapped(mmap.PAGESIZE)
             self.extend(earlier)
-        if (needed := (self._length + len(part)) * self._dtype.itemsize) > len(self._pages):
-            self._resize(needed + needed // 8 + (2 * _HUGE_PAGE if needed > _HUGE_PAGE else 0))
-        np.frombuffer(self._pages, self._dtype, self._length + len(part))[self._length :] = part
+        self.spare(len(part))[:] = part
         self._length += len(part)
+
+    def spare(self, length: int) -> np.ndarray:
+        """The room after its end. What is written there needs no copy when it is then given to ``extend``."""
+        needed = (self._length + length) * self._dtype.itemsize
+        if needed > len(self._pages):
+            self._resize(needed + needed // 8 + (2 * _HUGE_PAGE if needed > _HUGE_PAGE else 0))
+        return np.frombuffer(self._pages, self._dtype, length, self._length * self._dtype.itemsize)
 
     def finished(self) -> np.ndarray:
         self._resize(self._length * self._dtype.itemsize + 1)

@@ -99,10 +99,9 @@ class Choices:
             )
         actions, labels = self._actions()
         to_choose = self._payoffs_to_choose(request)
-        spec = Spec(
+        spec = request.description(self.maximize, self.discount, self.has_rates).spec(
             self.n_states,
             len(labels) if labels else int(actions.max()) + 1,
-            **request.facts(self.maximize, self.discount, self.has_rates),
             action_labels=labels,
             state_sets=self.state_sets,
             has_payoffs=bool(self.rewards) and not to_choose,

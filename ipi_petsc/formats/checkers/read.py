@@ -42,7 +42,7 @@ def read_checked(
         if source.kind == "explicit" and not choices.rewards and not choices.state_sets:
             choices.lacks_payoffs = missing_payoffs(source.name)
         listing, idle = choices.listing(request)
-    return listing.admit(comm, dataclasses.replace(request.rules, may_be_rates=source.kind == "explicit"), idle)
+    return listing.assemble(comm, dataclasses.replace(request.rules, may_be_rates=source.kind == "explicit"), idle)
 
 
 def _add_labels(file: Source, choices: Choices, request: Request) -> None:

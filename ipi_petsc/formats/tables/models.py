@@ -38,12 +38,12 @@ def read_tables(sources: list[Source], payoff_source: Source | None, request: Re
             if payoff_source is None:
                 raise missing_payoffs(sources[0].name)
             payoffs, are_rewards = read_payoffs(payoff_source, request)
-            facts = request.facts(are_rewards)
+            given = request.description(are_rewards)
             if len(sources) > 1 and all(source.origin for source in sources):
-                facts["action_labels"] = [Path(source.name).name.partition(".")[0] for source in sources]
+                given.action_labels = [Path(source.name).name.partition(".")[0] for source in sources]
     if layout:
-        return listing.admit(comm, request.rules, idle)
-    return from_arrays(matrices, payoffs, facts, comm, 0, request.rules, local=False)
+        return listing.assemble(comm, request.rules, idle)
+    return from_arrays(matrices, payoffs, given, comm, 0, request.rules, local=False)
 
 
 def _matrix(headers: Headers, request: Request) -> object:
@@ -88,7 +88,7 @@ def _listing(
     file_says = says_rewards(payoff_layout) if payoff_layout else None
     has_rates = layout.has_rates or None  # any other column may hold rates too, if the user says so
     if "discount" not in layout.columns | (payoff_layout.columns if payoff_layout else {}):
-        request.facts(file_says, None, has_rates)  # a missing discount factor should not wait for a long file
+        request.description(file_says, None, has_rates)  # a missing discount factor should not wait for a long file
     table = select_outcome(
         read_table(layout, request, {"state", "action"} if request.ids_are_names else set()), request
     )
@@ -97,8 +97,8 @@ def _listing(
     states, actions = number_ids(table, "state", request), number_ids(table, "action", request)
     named = {group for group, numbering in (("state", states), ("action", actions)) if numbering.names}
     payoff_table = _payoff_table(payoff_layout, request, named) if second and payoff_layout else None
-    facts = request.facts(file_says, _discount_of([table, *([payoff_table] if payoff_table else [])]), has_rates)
-    spec = Spec(states.count, actions.count, **facts, state_labels=states.labels, action_labels=actions.labels)
+    given = request.description(file_says, _discount_of([table, *([payoff_table] if payoff_table else [])]), has_rates)
+    spec = given.spec(states.count, actions.count, state_labels=states.labels, action_labels=actions.labels)
 
     entries = indexed(table, states, actions)
     if speaks:

@@ -1,5 +1,6 @@
 """pandas objects among a model's arrays: put in one order by their labels, or refused."""
 
+import dataclasses
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -8,6 +9,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError, OptionError, warn_of_input
 from ipi_petsc.model.arguments.lookup import BY_POSITION, Names
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.spaces.labels import UNKNOWN, listed, plain, refuse_unordered
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
@@ -89,25 +91,25 @@ class _Axis:
 
 
 def without_frames(
-    transitions: Any, payoffs: Any, facts: dict[str, Any], action_axis: int | None, local: bool
-) -> tuple[Any, Any, dict[str, Any]]:
+    transitions: Any, payoffs: Any, given: Description, action_axis: int | None, local: bool
+) -> tuple[Any, Any, Description]:
     """Plain arrays in the order of the labels. A dict names the actions, and frames lend their labels to the model."""
     if not _has_labels(transitions) and not _has_labels(payoffs):
-        return transitions, payoffs, facts
-    states, actions = _axes_in(facts)
-    name = "rewards" if facts["maximize"] else "costs"
+        return transitions, payoffs, given
+    states, actions = _axes_in(given)
+    name = given.payoffs_name
     if local:
         if any(not _is_plain(axis) for item in (transitions, payoffs) for axis in _axes_of(item)):
             raise ModelError(f"with local=True, frames cannot be aligned by label; {BY_POSITION}")
-        return transitions, payoffs, facts
+        return transitions, payoffs, given
     transitions = _like_transitions(transitions, "P", states, actions, action_axis)
     payoffs = _payoffs(payoffs, name, states, actions, action_axis)
-    return transitions, payoffs, facts | {"state_labels": states.labels, "action_labels": actions.labels}
+    return transitions, payoffs, dataclasses.replace(given, state_labels=states.labels, action_labels=actions.labels)
 
 
-def _axes_in(facts: dict[str, Any]) -> tuple[_Axis, _Axis]:
-    states = _Axis("state", facts.get("state_labels"), facts.get("state_space"))
-    return states, _Axis("action", facts.get("action_labels"), facts.get("action_space"))
+def _axes_in(given: Description) -> tuple[_Axis, _Axis]:
+    states = _Axis("state", given.state_labels, given.state_space)
+    return states, _Axis("action", given.action_labels, given.action_space)
 
 
 def _payoffs(given: Any, name: str, states: _Axis, actions: _Axis, action_axis: int | None) -> Any:
@@ -203,22 +205,22 @@ def _payoff_table(frame: Any, name: str, states: _Axis, actions: _Axis) -> np.nd
 
 
 def pairs_without_frames(
-    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any]
-) -> tuple[Any, Any, dict[str, Any]]:
+    states: Any, actions: Any, transitions: Any, payoffs: Any, given: Description
+) -> tuple[Any, Any, Description]:
     """For a list of pairs, whose rows go by position: the frames must agree on it."""
     indexes = [item.index for item in (states, actions, transitions, payoffs) if is_frame(item)]
     for index in indexes[1:]:
         if not index.equals(indexes[0]) and len(index) == len(indexes[0]) and set(index) == set(indexes[0]):
             raise ModelError(f"the frames have the same rows in different orders; sort them alike or, {BY_POSITION}")
     if not indexes:
-        return transitions, payoffs, facts
-    state_axis, action_axis = _axes_in(facts)
+        return transitions, payoffs, given
+    state_axis, action_axis = _axes_in(given)
     if is_frame(transitions) and transitions.ndim == 2:
         transitions = transitions.to_numpy()[:, state_axis.order(transitions.columns, "P")]
     if is_frame(payoffs) and payoffs.ndim == 1 and not any(payoffs.index.equals(other) for other in indexes[:-1]):
-        name = "rewards" if facts["maximize"] else "costs"
+        name = given.payoffs_name
         payoffs = _for_listed_pairs(payoffs, name, np.asarray(states), np.asarray(actions), state_axis, action_axis)
-    return transitions, payoffs, facts | {"state_labels": state_axis.labels}
+    return transitions, payoffs, dataclasses.replace(given, state_labels=state_axis.labels)
 
 
 def _for_listed_pairs(

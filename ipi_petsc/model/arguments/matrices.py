@@ -59,7 +59,7 @@ class LentMatrix(NamedTuple):
 
 
 def lent_csr(matrix: Any, name: str) -> LentMatrix | None:
-    """The user's own arrays, if they are CSR. ``admit`` checks the indices."""
+    """The user's own arrays, if they are CSR. ``with_checked_rows`` checks the indices."""
     if not sp.issparse(matrix) or matrix.format != "csr" or len(matrix.shape) != 2 or matrix.data.dtype.kind != "f":
         return None
     _check_pointers(matrix.indptr, matrix.indices, matrix.data, matrix.shape[0], "csr", name)

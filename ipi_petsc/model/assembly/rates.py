@@ -2,6 +2,8 @@
 
 Λ is a power of two above every pair's total rate. So the rates come back from P exactly, and only its diagonal, which
 is never used to find them, is rounded.
+
+Uniformisation: M. L. Puterman, Markov Decision Processes, Wiley, 1994, section 11.5.
 """
 
 import dataclasses
@@ -11,15 +13,78 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.kernels.rates import ROUNDED_DIAGONAL, copy_jumps, greatest_total, uniformise
 from ipi_petsc.kernels.rows import ROUNDED_ZERO
 from ipi_petsc.model.linalg.csr import Csr
+from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.linalg.sparse import csr_array, diagonal_array
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.source import PairSource, Wrapper
+from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.transitions.own_rows import OwnRows
 from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.runtime.progress import progress_bar
 
-_FASTEST = 1e300
-_ROUNDED = 1e-4  # by which a printed diagonal may miss its row's total
+
+class Jumps(Wrapper):
+    """The checked rates to other states. A jump to the same state changes nothing, and so does a generator's diagonal.
+
+    Each row ends with an entry of 0 for its own state, so that ``Uniformised`` needs no new arrays.
+    """
+
+    def __init__(self, source: PairSource) -> None:
+        super().__init__(source, source.spec)
+
+    def _changed(self, block: PairList) -> PairList:
+        states = block.offset + block.states_of_pairs()
+        return block.with_rows(OwnRows.of(checked_jumps(self.spec, states, block.actions, block.rows.matrix)))
+
+
+class Uniformised(Wrapper):
+    """From ``Jumps``, whose arrays it overwrites. Making one is collective, and takes a pass through the source."""
+
+    def __init__(self, source: PairSource, comm: Communicator, progress: bool | None) -> None:
+        fastest = 0.0
+        done = 0
+        with comm.failing_together(), progress_bar("finding the fastest rate", len(source.owned), progress) as report:
+            for block in source.blocks():
+                fastest = max(fastest, greatest_total(block.rows.matrix.row_start, block.rows.matrix.probabilities))
+                done += block.n_states
+                report(done)
+        power_of_two = math.ldexp(1.0, math.frexp(comm.max(fastest)[0])[1])
+        super().__init__(source, source.spec.changed(uniform_rate=power_of_two))
+
+    def _changed(self, block: PairList) -> PairList:
+        uniformise(block.rows.matrix.row_start, block.rows.matrix.probabilities, self.spec.uniform_rate)
+        return block
+
+
+def checked_jumps(spec: Spec, states: np.ndarray, actions: np.ndarray, rates: Csr) -> Csr:
+    """The rows of ``Jumps``, from those that were given for these pairs."""
+    column_type = np.int32 if rates.columns.dtype == np.int32 else np.int64  # a column may yet be out of range
+    rates = Csr(
+        as_stored(rates.row_start, np.int64),
+        as_stored(rates.columns, column_type),
+        as_stored(rates.probabilities, np.float64),
+    )
+    room = rates.n_entries + rates.n_rows
+    jumps = Csr(np.zeros(rates.n_rows + 1, np.int64), np.empty(room, column_type), np.empty(room))
+    row, entry, diagonal, total = copy_jumps(*rates, as_stored(states, np.int32), *jumps)
+    if row < 0:
+        return jumps.trimmed()
+    complaint = _unbalanced(diagonal, total)
+    if entry >= 0:
+        target = spec.state_name(int(rates.columns[entry]))
+        complaint = f"the rate of moving to {target} is {rates.probabilities[entry]:g}"
+    raise spec.row_error(states[row], actions[row], complaint)
+
+
+def _unbalanced(diagonal: float, total: float) -> str:
+    return (
+        f"the diagonal is {diagonal:.9g}, but the other rates add up to {total:.9g}. A generator's "
+        "rows sum to 0, and a row is the present state"
+    )
 
 
 def lump_sum_advice(spec: Spec, what: str) -> str:
@@ -29,56 +94,18 @@ def lump_sum_advice(spec: Spec, what: str) -> str:
     )
 
 
-def checked_jumps(spec: Spec, states: np.ndarray, actions: np.ndarray, given: Csr) -> Csr:
-    """The rates from these pairs to other states. A jump to the same state changes nothing."""
-    given = given._replace(probabilities=given.probabilities.astype(np.float64, copy=False))
-    pairs, rates = given.rows_of_entries(), given.probabilities
-    stays = given.columns == states[pairs]
-    for entry in np.flatnonzero(~((np.abs(rates) < _FASTEST) & (stays | (rates >= ROUNDED_ZERO))))[:1]:
-        complaint = f"the rate of moving to {spec.state_name(int(given.columns[entry]))} is {rates[entry]:g}"
-        raise spec.row_error(states[pairs[entry]], actions[pairs[entry]], complaint)
-    jumps = given.only(~stays & (rates > 0))
-    if unbalanced := _first_unbalanced(given.only(stays).sums(), jumps.sums()):
-        raise spec.row_error(states[unbalanced[0]], actions[unbalanced[0]], unbalanced[1])
-    return jumps
-
-
-def _first_unbalanced(diagonal: np.ndarray, totals: np.ndarray) -> tuple[int, str] | None:
-    for row in np.flatnonzero((diagonal < ROUNDED_ZERO) & (np.abs(diagonal + totals) > _ROUNDED * totals))[:1]:
-        return row, (
-            f"the diagonal is {diagonal[row]:.9g}, but the other rates add up to {totals[row]:.9g}. A generator's "
-            "rows sum to 0, and a row is the present state"
-        )
-    return None
-
-
 def without_generators_diagonal(matrix: Any, name: str) -> Any:
     """For a SciPy matrix of rates whose rows are not those of pairs, so that only a negative diagonal may go."""
     if matrix.shape[0] != matrix.shape[1]:
         return matrix
     diagonal = np.minimum(matrix.diagonal(), 0)
     jumps = csr_array(matrix - diagonal_array(diagonal))
-    if unbalanced := _first_unbalanced(diagonal, np.asarray(jumps.sum(axis=1)).ravel()):
-        raise ModelError(f"{name}, row {unbalanced[0]}: {unbalanced[1]}")
+    totals = np.asarray(jumps.sum(axis=1)).ravel()
+    is_unbalanced = (diagonal < ROUNDED_ZERO) & (np.abs(diagonal + totals) > ROUNDED_DIAGONAL * totals)
+    if is_unbalanced.any():
+        row = is_unbalanced.argmax()
+        raise ModelError(f"{name}, row {row}: {_unbalanced(diagonal[row], totals[row])}")
     return jumps
-
-
-def with_uniform_rate(spec: Spec, comm: Communicator, fastest: float) -> Spec:
-    """``fastest`` is the greatest total rate of this rank's pairs. Collective."""
-    return spec.changed(uniform_rate=math.ldexp(1.0, math.frexp(comm.max(fastest)[0])[1]))
-
-
-def uniformised(spec: Spec, states: np.ndarray, jumps: Csr) -> Csr:
-    chances = jumps._replace(probabilities=jumps.probabilities / spec.uniform_rate)
-    return chances.with_entries(np.ones(len(states), bool), states, 1 - chances.sums())
-
-
-def uniformised_pairs(spec: Spec, comm: Communicator, pairs: Pairs) -> tuple[Spec, Pairs]:
-    """From this rank's available pairs, with rates. Collective."""
-    with comm.failing_together():
-        jumps = checked_jumps(spec, pairs.states, pairs.actions, pairs.csr)
-    spec = with_uniform_rate(spec, comm, jumps.sums().max(initial=0.0))
-    return spec, dataclasses.replace(pairs, **uniformised(spec, pairs.states, jumps)._asdict())
 
 
 def jumps_of(spec: Spec, pairs: Pairs) -> Csr:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.model.assembly.materialise import outcomes_of
+from ipi_petsc.model.callbacks.returned import outcomes_of
 from ipi_petsc.model.spaces.points import in_order_of_axes
 from ipi_petsc.model.spaces.space import StateSpace, widened
 from ipi_petsc.model.spec import Spec

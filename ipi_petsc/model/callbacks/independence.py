@@ -12,11 +12,8 @@ import numpy as np
 from ipi_petsc.errors import warn_of_input
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.repeatability import MIXING_ADVICE
 
-ADVICE = (
-    "It must treat each pair by itself: write np.maximum(x, y) for np.max([x, y]), x + y for np.sum([x, y]), "
-    "and np.where for if"
-)
 SAME = 1e-5  # NumPy may round differently in arrays of another length, and the function may use single precision
 REPEATS = 20  # of a call that disagrees, to be sure that the function is not random
 _TYPICAL_OF = 64
@@ -58,12 +55,12 @@ class Watched:
         for answer in self._answers:
             if self._disagrees_with(answer):
                 complaint = f"the function for {self._name} gives another answer when it gets this state alone"
-                raise spec.row_error(answer.states[0], answer.actions[0], f"{complaint}. {ADVICE}")
+                raise spec.row_error(answer.states[0], answer.actions[0], f"{complaint}. {MIXING_ADVICE}")
         for answer in (answer for answer in self._answers[-3:] if len(answer.states) > 1):
             for pair in (answer.of_pairs(np.array([place])) for place in (0, len(answer.states) - 1)):
                 if self._disagrees_with(pair):
                     complaint = f"the function for {self._name} gives another answer when it gets this pair alone"
-                    warn_of_input(str(spec.row_error(pair.states[0], pair.actions[0], f"{complaint}. {ADVICE}")))
+                    warn_of_input(str(spec.row_error(pair.states[0], pair.actions[0], f"{complaint}. {MIXING_ADVICE}")))
                     return
 
     def _disagrees_with(self, answer: _Answer) -> bool:

@@ -4,18 +4,25 @@ from collections.abc import Callable
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.spaces.sampling import spread_sample
-from ipi_petsc.runtime.memory import limit_text, memory_bytes, size_text
+from ipi_petsc.model.spec import Spec
+from ipi_petsc.runtime.memory import limit_text, memory_bytes, require_memory, size_text
 
 DO_NOT_STORE = ". With store=False, the pairs are computed when they are needed, and take no memory"
+_BYTES_PER_ACTION = 64
 _SAMPLED_STATES = 200
 _MOST_SHARE = 0.9  # of the memory, since the interpreter and a solve need some too
+
+
+def require_room_for_a_state(spec: Spec) -> None:
+    """A callback gets all the actions of a state at once, whether or not they are available."""
+    require_memory(_BYTES_PER_ACTION * spec.n_actions, f"trying each of {spec.n_actions:,} actions in a state")
 
 
 class Forecast:
     """The first states may be larger than the rest. So if they promise too much, a sample of all states decides."""
 
-    def __init__(self, owned: range, bytes_of_state: Callable[[int], int], remedy: str) -> None:
-        self._owned, self._bytes_of_state, self._remedy = owned, bytes_of_state, remedy
+    def __init__(self, owned: range, bytes_of_state: Callable[[int], int]) -> None:
+        self._owned, self._bytes_of_state = owned, bytes_of_state
         self._room = _MOST_SHARE * memory_bytes()
         self._states = self._bytes = 0
         self._has_sampled = False
@@ -29,5 +36,5 @@ class Forecast:
         if expected > self._room:
             raise ModelError(
                 f"the model would need about {size_text(expected)} of memory on this rank, to judge by "
-                f"{len(sample)} of its states, and {limit_text()}{self._remedy}"
+                f"{len(sample)} of its states, and {limit_text()}{DO_NOT_STORE}"
             )

@@ -1,12 +1,12 @@
-"""Rows whose probabilities do not sum to 1: refused with advice that fits, rescaled, or completed by an end."""
+"""Rows that do not sum to 1: which may be rescaled, and which are refused with advice that fits."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
 from ipi_petsc.errors import warn_of_input
-from ipi_petsc.model.linalg.rounding import Rounding
-from ipi_petsc.model.pairs import Pairs
+from ipi_petsc.model.checks.entries import RowOwners, TidiedEntries
+from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator
 
@@ -22,6 +22,7 @@ class Rules:
 
     normalize: bool = False
     copy: bool = True
+    is_lent: bool = False  # the rows are the user's own arrays, and must not be written
     may_be_rates: bool = False  # the format holds continuous-time models too, and never weights
 
 
@@ -32,23 +33,32 @@ def rows_off(sums: np.ndarray, row_start: np.ndarray, may_lack: bool) -> np.ndar
     return off[np.abs(sums[off] - 1) > tolerance]
 
 
-def check_sums(spec: Spec, comm: Communicator, pairs: Pairs, sums: np.ndarray, rules: Rules) -> None:
+def faulty_sums(sums: np.ndarray, row_start: np.ndarray, normalize: bool, may_lack: bool = False) -> np.ndarray:
+    """The rows that must be refused."""
+    off = rows_off(sums, row_start, may_lack)
+    return off[(sums[off] == 0) | np.isinf(sums[off])] if normalize else off
+
+
+def check_sums(entries: TidiedEntries, owners: RowOwners, comm: Communicator, rules: Rules) -> None:
     """Collective."""
-    off = rows_off(sums, pairs.row_start, spec.substochastic)
-    faulty = off[(sums[off] == 0) | np.isinf(sums[off])] if rules.normalize else off
+    spec, sums = owners.spec, entries.sums
+    off = rows_off(sums, entries.matrix.row_start, spec.substochastic)
+    faulty = faulty_sums(sums, entries.matrix.row_start, rules.normalize, spec.substochastic)
     n_off, n_faulty, n_rows = map(int, comm.sum(len(off), len(faulty), len(sums)))
     if not n_off:
         return
     shown = faulty if n_faulty else off
-    action = next(actions[0] for actions in comm.allgather(pairs.actions[shown[:1]].tolist()) if actions)
-    is_transposed = _columns_sum_to_one(spec, comm, pairs, action)
-    if is_transposed and not n_faulty and comm.rank == 0:
-        warn_of_input(f"normalize rescales the rows of action {action}. {_TRANSPOSED}")
-    with comm.failing_together():
-        for pair in faulty[:1]:
-            remedy = _TRANSPOSED if is_transposed else _remedy(spec, sums[pair], sums[faulty].max(), rules)
-            complaint = f"the probabilities sum to {sums[pair]:.9g}, not 1 ({n_faulty:,} of {n_rows:,} rows affected)"
-            raise pairs.blame(spec, pair, f"{complaint}. {remedy}")
+    actions = owners.actions()
+    action = next(first[0] for first in comm.allgather(actions[shown[:1]].tolist()) if first)
+    is_transposed = _columns_sum_to_one(spec, comm, entries.matrix.take(np.flatnonzero(actions == action)))
+    with comm.failing_together():  # a warning may be an error
+        if is_transposed and not n_faulty and comm.rank == 0:
+            warn_of_input(f"normalize rescales the rows of action {action}. {_TRANSPOSED}")
+        if len(faulty):
+            row = faulty[0]
+            remedy = _TRANSPOSED if is_transposed else _remedy(spec, sums[row], sums[faulty].max(), rules)
+            complaint = f"the probabilities sum to {sums[row]:.9g}, not 1 ({n_faulty:,} of {n_rows:,} rows affected)"
+            raise owners.error(row, f"{complaint}. {remedy}")
 
 
 def _remedy(spec: Spec, total: float, greatest: float, rules: Rules) -> str:
@@ -66,22 +76,6 @@ def _remedy(spec: Spec, total: float, greatest: float, rules: Rules) -> str:
     return ". ".join(remedies) or "No row may sum to more than 1"
 
 
-def _columns_sum_to_one(spec: Spec, comm: Communicator, pairs: Pairs, action: int) -> bool:
-    own = pairs.take(np.flatnonzero(pairs.actions == action))
+def _columns_sum_to_one(spec: Spec, comm: Communicator, own: Csr) -> bool:
     sums = comm.concatenate(np.bincount(own.columns, own.probabilities, spec.n_states).astype(np.float64))
     return bool((np.abs(sums.reshape(comm.size, -1).sum(axis=0) - 1) < 1e-4).all())
-
-
-def lacks_of(pairs: Pairs, sums: np.ndarray) -> np.ndarray:
-    """What each row lacks of 1, beyond the rounding of its sum."""
-    return np.where(1 - sums > Rounding(pairs.csr.lengths()).of_row_sum, 1 - sums, 0.0)
-
-
-def with_end(pairs: Pairs, lacks: np.ndarray, end: int, adds_end: bool) -> Pairs:
-    """Send what the rows lack to the state ``end``; with ``adds_end``, give it a pair that stays there for nothing."""
-    csr = pairs.csr.with_entries(lacks > 0, end, lacks[lacks > 0])
-    arrays = [pairs.states, pairs.actions, pairs.payoffs, *csr]
-    if adds_end:
-        last = (end, 0, 0, csr.n_entries + 1, end, 1)
-        arrays = [np.append(array, array.dtype.type(item)) for array, item in zip(arrays, last, strict=True)]
-    return Pairs(*arrays)

@@ -1,5 +1,6 @@
 """Models from arrays: over all actions (``MDP``), or over a list of state-action pairs (``MDP.from_pairs``)."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.rows import pairs_are_sorted
 from ipi_petsc.model.arguments.frames import pairs_without_frames, without_frames
 from ipi_petsc.model.arguments.matrices import Stack, as_csr, as_indices, as_numbers, lent_csr
-from ipi_petsc.model.assembly.pipeline import admit, admit_whole
+from ipi_petsc.model.assembly.listed import assemble_all_pairs, assemble_own_pairs
 from ipi_petsc.model.assembly.rates import as_given
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.payoffs import by_state, dense_vector, expected_payoffs, payoffs_of_pairs
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.discounts import discount_fields, discounts_of, is_array, shape_of
 from ipi_petsc.model.linalg.sparse import for_users
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.spec import Spec, count_named_actions
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_memory
 
@@ -25,15 +27,14 @@ from ipi_petsc.runtime.memory import require_memory
 def from_arrays(
     transitions: Any,
     payoffs: Any,
-    facts: dict[str, Any],
+    given: Description,
     comm: Communicator,
     action_axis: int | None,
     rules: Rules,
     local: bool,
 ) -> Model:
-    """``facts`` are the fields of ``Spec`` but the sizes."""
     with comm.failing_together():
-        transitions, payoffs, facts = without_frames(transitions, payoffs, facts, action_axis, local)
+        transitions, payoffs, given = without_frames(transitions, payoffs, given, action_axis, local)
         named_axis, lent = action_axis, lent_csr(transitions, "P")
         stack = None if lent else Stack.of(transitions, "P")
         if stack:
@@ -42,16 +43,17 @@ def from_arrays(
     n_rows, n = matrix.shape
     all_rows = comm.allgather(n_rows) if local else [n_rows]
     with comm.failing_together():
-        spec = Spec(n, count_actions(sum(all_rows), n), **facts, marks_unavailable=True)
+        spec = given.spec(n, count_actions(sum(all_rows), n), marks_unavailable=True)
         if n_rows % spec.n_actions:
             raise ModelError(f"rank {comm.rank} has {n_rows} rows of P, which is not {spec.n_actions} for each state")
         first = sum(all_rows[: comm.rank]) // spec.n_actions if local else 0
         states = range(first, first + n_rows // spec.n_actions)
         per_pair = payoffs_of_pairs(by_state(payoffs, len(states), spec, named_axis), matrix, spec, action_axis)
         pairs = Pairs.of_all_actions(states, spec.n_actions, per_pair, matrix.indptr, matrix.indices, matrix.data)
+    rules = dataclasses.replace(rules, is_lent=bool(lent))
     if local:
-        return admit(spec, comm, states, pairs, rules, bool(lent))
-    return admit_whole(spec, comm, pairs, rules, bool(lent))
+        return assemble_own_pairs(spec, comm, states, pairs, rules)
+    return assemble_all_pairs(spec, comm, pairs, rules)
 
 
 def count_actions(n_rows: int, n: int) -> int:
@@ -65,18 +67,17 @@ def count_actions(n_rows: int, n: int) -> int:
 
 
 def from_pair_list(
-    states: Any, actions: Any, transitions: Any, payoffs: Any, facts: dict[str, Any], comm: Communicator, rules: Rules
+    states: Any, actions: Any, transitions: Any, payoffs: Any, given: Description, comm: Communicator, rules: Rules
 ) -> Model:
     with comm.failing_together():
-        transitions, payoffs, facts = pairs_without_frames(states, actions, transitions, payoffs, facts)
+        transitions, payoffs, given = pairs_without_frames(states, actions, transitions, payoffs, given)
         lent = lent_csr(transitions, "P")
         matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape
         states, actions = as_indices(states, "states"), as_indices(actions, "actions")
-        m, discount = count_named_actions(facts) or max(int(actions.max(initial=0)), 0) + 1, facts["discount"]
+        m, discount = given.n_named_actions or max(int(actions.max(initial=0)), 0) + 1, given.discount
         has_listed_discounts = is_array(discount) and shape_of(discount) == (n_pairs,)
-        facts = facts | {"discount": None if has_listed_discounts else discount}
-        spec = Spec(n, m, **facts)
+        spec = given.spec(n, m, discount=None if has_listed_discounts else discount)
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):
             if indices.shape != (n_pairs,):
                 raise ModelError(f"{name} has shape {indices.shape}, but P has {n_pairs} rows: one for each is needed")
@@ -94,7 +95,7 @@ def from_pair_list(
             matrix.data,
         )
         ordered = sorted_without_repeats(pairs, spec)
-    return admit_whole(spec, comm, ordered, rules, bool(lent) and ordered is pairs)
+    return assemble_all_pairs(spec, comm, ordered, dataclasses.replace(rules, is_lent=bool(lent) and ordered is pairs))
 
 
 def _as_table(discounts: Any, states: np.ndarray, actions: np.ndarray, spec: Spec) -> np.ndarray:

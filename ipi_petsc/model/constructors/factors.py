@@ -5,17 +5,16 @@ import numbers
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
 from ipi_petsc.model.arguments.frames import is_frame
 from ipi_petsc.model.arguments.matrices import as_csr
-from ipi_petsc.model.checks.row_sums import rows_off
+from ipi_petsc.model.checks.row_sums import faulty_sums
+from ipi_petsc.model.checks.valid_rows import tidied
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.linalg.kronecker import Factor, Kronecker
-from ipi_petsc.model.linalg.rounding import Rounding
-from ipi_petsc.model.linalg.sparse import csr_array, for_users, identity_array, row_lengths
+from ipi_petsc.model.linalg.sparse import for_users
 from ipi_petsc.model.spec import MOST_STATES
 
 _MOST_ROWS = 2**62
@@ -120,23 +119,15 @@ def checked_product(product: KroneckerProduct, normalize: bool) -> Kronecker:
     return Kronecker(factors)
 
 
-def checked_matrix(matrix: Any, normalize: bool, substochastic: bool) -> Kronecker:
-    """A plain P as a product of one factor. If rows lack something, a last row and column are added for the end."""
-    _check_entries(matrix, "P")
-    sums = np.asarray(matrix.sum(axis=1)).ravel()
-    lacks = np.where(1 - sums > Rounding(row_lengths(matrix)).of_row_sum, 1 - sums, 0.0)
-    if substochastic and lacks.any():
-        matrix = csr_array(sp.bmat([[matrix, csr_array(lacks[:, None])], [None, identity_array(1)]], "csr"))
+def as_product(matrix: Any, normalize: bool) -> Kronecker:
+    """A SciPy matrix as a product of one factor."""
     return Kronecker([_stochastic(matrix, "P", normalize)])
 
 
 def _stochastic(matrix: Any, name: str, normalize: bool) -> Factor:
     """A copy with tidy rows that sum to 1."""
-    row_start, columns, chances = matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.data.copy()
-    kernels.tidy_rows(row_start, columns, chances)
-    columns, chances, sums = columns[: row_start[-1]], chances[: row_start[-1]], np.empty(matrix.shape[0])
-    kernels.survey_rows(row_start, columns, chances, matrix.shape[1], sums, columns[:0], chances[:0])
-    faulty = np.flatnonzero((sums == 0) | np.isinf(sums)) if normalize else rows_off(sums, row_start, False)
+    tidy, sums = tidied(Csr(matrix.indptr, matrix.indices, matrix.data), matrix.shape[1])
+    faulty = faulty_sums(sums, tidy.row_start, normalize)
     for row in faulty[:1]:
         is_transposed = np.allclose(np.asarray(matrix.sum(axis=0)), 1, rtol=0, atol=1e-4)
         remedy = "If they are counts or weights, give normalize=True" if sums[row] else "Every row needs a next state"
@@ -144,5 +135,5 @@ def _stochastic(matrix: Any, name: str, normalize: bool) -> Factor:
             f"{name}, row {row}: the probabilities sum to {sums[row]:.9g}, not 1 ({len(faulty):,} of {len(sums):,} "
             f"rows affected). {'Each column sums to 1, so it seems to be transposed' if is_transposed else remedy}"
         )
-    kernels.normalise_rows(row_start, chances, sums)
-    return Factor(int(matrix.shape[0]), int(matrix.shape[1]), Csr(row_start, columns.view(np.uint32), chances))
+    kernels.normalise_rows(tidy.row_start, tidy.probabilities, sums)
+    return Factor(int(matrix.shape[0]), int(matrix.shape[1]), tidy.unsigned())

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
-from ipi_petsc.model.assembly.materialise import generate, scalar_blocks
+from ipi_petsc.model.assembly.pipeline import Assembly
+from ipi_petsc.model.callbacks.pair_source import ScalarSource, assemble_functions
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.spec import ENDED, Spec, payoffs_and_facts
-from ipi_petsc.runtime.communicator import Communicator
+from ipi_petsc.model.spec import ENDED
 
 # They step the environment as it is. A time limit truncates an episode, which is no part of the process.
 _HARMLESS = (
@@ -18,14 +19,13 @@ _HARMLESS = (
 )  # fmt: skip
 
 
-def from_episodes(env: Any, keywords: dict[str, Any], comm: Communicator) -> Model:
-    if keywords["continuous_time"]:
+def from_episodes(env: Any, given: Description, how: Assembly) -> Model:
+    if given.continuous_time:
         raise ModelError("an environment moves in steps, so continuous_time has no meaning for it")
-    table = EpisodeTable(env, keywords["substochastic"])
+    table = EpisodeTable(env, given.substochastic)
     sets = {ENDED: np.array([table.n_states - 1])} if table.can_end else {}
-    facts = payoffs_and_facts(keywords | {"rewards": table.reward})[1]
-    spec = Spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end, **facts)
-    return generate(spec, comm, scalar_blocks(spec, table.transitions, table.reward))
+    spec = given.spec(table.n_states, table.n_actions, state_sets=sets, can_end=table.can_end)
+    return assemble_functions(ScalarSource(spec, table.reward, table.transitions), how)
 
 
 class EpisodeTable:

@@ -70,7 +70,7 @@ def expected_payoffs(table: Any, transitions: Any, spec: Spec) -> np.ndarray:
         raise ModelError(lump_sum_advice(spec, "the next state"))
     n_rows = transitions.shape[0]
     rows = np.repeat(np.arange(n_rows), np.diff(transitions.indptr))
-    columns = np.clip(transitions.indices, 0, transitions.shape[1] - 1)  # a bad one is left to ``admit``
+    columns = np.clip(transitions.indices, 0, transitions.shape[1] - 1)  # a bad one is left to ``with_checked_rows``
     if sp.issparse(table):
         table.sum_duplicates()
         met = np.asarray(table[rows, columns]).reshape(-1) if len(rows) else np.zeros(0)
@@ -86,7 +86,7 @@ def expected_payoffs(table: Any, transitions: Any, spec: Spec) -> np.ndarray:
 def mean_by_row(
     rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray, n_rows: int, spec: Spec
 ) -> np.ndarray:
-    """An impossible transition counts for nothing, whatever its payoff. Bad probabilities are left to ``admit``."""
+    """An impossible transition counts for nothing, whatever its payoff. Bad probabilities are refused later."""
     totals, sums = np.zeros(n_rows), np.zeros(n_rows)
     chunk = max(n_rows, 1 << 20)  # bounds the temporaries
     with np.errstate(all="ignore"):

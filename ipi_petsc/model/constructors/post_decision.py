@@ -7,24 +7,27 @@ import numpy as np
 from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.arguments.frames import is_frame, without_frames
 from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.assembly.materialise import one_for_each
-from ipi_petsc.model.assembly.on_demand import checked_store, computed_model, vectorised_payoffs
-from ipi_petsc.model.assembly.pipeline import admit_product, admit_shared, after_error, check_agreement
+from ipi_petsc.model.assembly.end_state import with_end_row
+from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.assembly.rates import without_generators_diagonal
 from ipi_petsc.model.callbacks.coordinates import taking_coordinates
 from ipi_petsc.model.callbacks.freezing import frozen, origin_of
-from ipi_petsc.model.callbacks.pair_source import AfterSource, OfPairs, blamed
+from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource, after_error, assemble_functions
+from ipi_petsc.model.callbacks.returned import OfPairs, RowsOfPairs, blamed, one_for_each, vectorised_payoffs
+from ipi_petsc.model.callbacks.tables import PairTable
 from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.checks.valid_rows import faulty_rows, with_checked_rows
 from ipi_petsc.model.constructors.chains import is_by_axis, product_of_chains, state_after, sum_of_chains
-from ipi_petsc.model.constructors.factors import KroneckerProduct, checked_matrix, checked_product
-from ipi_petsc.model.constructors.functions import from_pair_functions
-from ipi_petsc.model.constructors.packing import PairPacker
+from ipi_petsc.model.constructors.factors import KroneckerProduct, as_product, checked_product
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.spec import CallbackForm, Spec, count_named_actions
+from ipi_petsc.model.spec import CallbackForm, Spec
+from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.transitions.product_rows import ProductRows
+from ipi_petsc.model.transitions.shared_rows import SharedRows
 from ipi_petsc.runtime.communicator import Communicator
-from ipi_petsc.runtime.layout import share_of
 
 _LOST_MOVE = (
     "after leads to the row of {}, which has no jumps. In continuous time an action takes effect only with the next "
@@ -36,57 +39,46 @@ def from_post_decision(
     after: Any,
     transitions: Any,
     payoffs: Any,
-    facts: dict[str, Any],
-    comm: Communicator,
-    rules: Rules,
+    given: Description,
+    how: Assembly,
     *,
     n_actions: int | None,
     coordinates: bool,
-    store: bool,
-    progress: bool | None,
 ) -> Model:
-    with comm.failing_together():
+    with how.comm.failing_together():
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
-        _, payoffs, facts = without_frames(None, payoffs, facts, None, False)
-        has_chains, matrix = is_by_axis(transitions), _matrix(transitions, facts)
-        name = "rewards" if facts["maximize"] else "costs"
+        _, payoffs, given = without_frames(None, payoffs, given, None, False)
+        has_chains = is_by_axis(transitions)
+        matrix = _matrix(transitions, given)
         after = after if callable(after) else as_numbers(after, "after")
-        payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, name)
-        n_actions = _count_actions(n_actions, [after, payoffs], count_named_actions(facts))
-        spec = Spec(matrix.shape[1], n_actions, **facts, marks_unavailable=True)
+        payoffs = payoffs if callable(payoffs) else as_numbers(payoffs, given.payoffs_name)
+        n_actions = _count_actions(n_actions, [after, payoffs], given.n_named_actions)
+        spec = given.spec(matrix.shape[1], n_actions, marks_unavailable=True)
         if coordinates:
             is_new = has_chains or spec.action_space is not None
             form = CallbackForm(takes_points=True, numbers_come_first=not is_new, own_function=origin_of(payoffs))
             spec = spec.changed(callback_form=form)
-        is_copied = not checked_store(store)  # the model will go on reading them
-        after, payoffs = (frozen(after), frozen(payoffs)) if is_copied else (after, payoffs)
-        returns_point = has_chains and coordinates and callable(after)
-        after = state_after(spec, after) if returns_point else _table(after, "after", spec, coordinates, is_copied)
-        payoffs = _table(payoffs, name, spec, coordinates, is_copied)
-    if spec.continuous_time:
-        return _of_rates(spec, after, payoffs, matrix, has_chains, comm, rules, store, progress)
-    with comm.failing_together():
-        product = None if store and not isinstance(matrix, KroneckerProduct) else _checked(matrix, spec, rules)
-    if product and not store:
-        return _computed(spec, after, payoffs, product, comm, rules, progress)
-    owned = share_of(comm, spec.n_states)
-    with comm.failing_together():
-        checked = PairPacker(spec, owned, matrix.shape[0], after, payoffs).pack(progress if comm.rank == 0 else False)
-    if product:
-        return admit_product(spec, comm, owned, checked, product, rules)
-    return admit_shared(spec, comm, owned, checked, Csr(matrix.indptr, matrix.indices, matrix.data), rules)
+        if not how.store:  # the model will go on reading them
+            after, payoffs = (frozen(item) if callable(item) else item.copy() for item in (after, payoffs))
+        row_numbers = _row_numbers(spec, after, coordinates, returns_point=has_chains and coordinates)
+        amounts = _payoffs(spec, payoffs, coordinates)
+        if spec.continuous_time:
+            source = VectorisedSource(spec, amounts, _rates_of_pairs(spec, row_numbers, matrix, has_chains))
+        else:
+            source = _sharing_rows(spec, amounts, row_numbers, matrix, how)
+    return assemble_functions(source, how)
 
 
-def _matrix(given: Any, facts: dict[str, Any]) -> Any:
+def _matrix(transitions: Any, given: Description) -> Any:
     """A SciPy CSR matrix, or a product."""
-    if is_by_axis(given):
-        return (sum_of_chains if facts["continuous_time"] else product_of_chains)(given, facts["state_space"])
-    if not facts["continuous_time"]:
-        return given if isinstance(given, KroneckerProduct) else as_csr(given, "P")
-    if isinstance(given, KroneckerProduct):
+    if is_by_axis(transitions):
+        return (sum_of_chains if given.continuous_time else product_of_chains)(transitions, given.state_space)
+    if not given.continuous_time:
+        return transitions if isinstance(transitions, KroneckerProduct) else as_csr(transitions, "P")
+    if isinstance(transitions, KroneckerProduct):
         raise ModelError("a product of rates has no meaning in continuous time: in place of kron, give a dict by axis")
-    return without_generators_diagonal(as_csr(given, "P"), "P")
+    return without_generators_diagonal(as_csr(transitions, "P"), "P")
 
 
 def _count_actions(given: int | None, tables: list[Any], named: int | None) -> int:
@@ -96,10 +88,22 @@ def _count_actions(given: int | None, tables: list[Any], named: int | None) -> i
     return given if given is not None else max(widths) if widths else named or 0
 
 
-def _table(given: Any, name: str, spec: Spec, coordinates: bool, is_copied: bool) -> Any:
-    """A function as it will be called, or a view of an array with shape (n, m)."""
-    if callable(given):
-        return taking_coordinates(spec, given) if coordinates else given
+def _payoffs(spec: Spec, given: Any, coordinates: bool) -> OfPairs:
+    if not callable(given):
+        return _table(spec, given, f"{spec.payoff}s")
+    return vectorised_payoffs(spec, taking_coordinates(spec, given) if coordinates else given)
+
+
+def _row_numbers(spec: Spec, after: Any, coordinates: bool, returns_point: bool) -> OfPairs:
+    if not callable(after):
+        return _table(spec, after, "after")
+    if coordinates:
+        after = state_after(spec, after) if returns_point else taking_coordinates(spec, after)
+    name = "the rows from after"
+    return blamed(lambda states, actions: as_indices(one_for_each(after, states, actions, name), name))
+
+
+def _table(spec: Spec, given: np.ndarray, name: str) -> PairTable:
     n, m = shape = spec.n_states, spec.n_actions
     if given.shape not in (shape, (n,), (n, 1), (1, m)):
         hint = "; it may need transposing" if given.shape == (m, n) else ""
@@ -107,53 +111,70 @@ def _table(given: Any, name: str, spec: Spec, coordinates: bool, is_copied: bool
             f"{name} has shape {given.shape}, but the model has {n} states (the columns of P) and {m} actions: "
             f"expected {shape}, {(n,)} for one per state, or {(1, m)} for one per action{hint}"
         )
-    given = given.copy() if is_copied else given
-    return np.broadcast_to(given[:, None] if given.ndim == 1 else given, shape) if given.shape != shape else given
+    if given.shape == shape:
+        return PairTable(given)
+    return PairTable(np.broadcast_to(given[:, None] if given.ndim == 1 else given, shape))
 
 
-def _checked(matrix: Any, spec: Spec, rules: Rules) -> Kronecker:
-    if not isinstance(matrix, KroneckerProduct):
-        return checked_matrix(matrix, rules.normalize, spec.substochastic)
+def _sharing_rows(spec: Spec, payoffs: OfPairs, after: OfPairs, matrix: Any, how: Assembly) -> VectorisedSource:
+    no_pairs = np.zeros(0, np.int32)
+    n_rows = matrix.shape[0]
+    if isinstance(matrix, KroneckerProduct):
+        product = _checked_product(spec, matrix, how.rules)
+        return PostDecisionSource(spec, payoffs, after, ProductRows.of(product, no_pairs), n_rows)
+    csr = Csr(matrix.indptr, matrix.indices, matrix.data)
+    if how.store:
+        return PostDecisionSource(spec, payoffs, after, SharedRows(csr, no_pairs, 0), n_rows)
+    # Which rows the pairs name is not yet known, so all are made ready. A faulty one counts only once it is named.
+    is_faulty = faulty_rows(spec, csr, how.rules)
+    if is_faulty.any():
+        after = _refusing_rows(spec, after, csr, is_faulty, how.rules)
+        valid = csr.only(~is_faulty[csr.rows_of_entries()])
+        matrix = valid.with_entries(is_faulty, 0, 1.0).matrix(spec.n_states)
+    product = as_product(with_end_row(matrix) if spec.substochastic else matrix, how.rules.normalize)
+    return PostDecisionSource(spec, payoffs, after, ProductRows.of(product, no_pairs), n_rows)
+
+
+def _checked_product(spec: Spec, product: KroneckerProduct, rules: Rules) -> Kronecker:
     try:
-        return checked_product(matrix, rules.normalize)
+        return checked_product(product, rules.normalize)
     except ModelError as error:
         if spec.substochastic:
             error.args = (f"{error}. substochastic does not apply to kron: give a factor a state for the end",)
         raise
 
 
-def _computed(
-    spec: Spec, after: Any, payoffs: Any, product: Kronecker, comm: Communicator, rules: Rules, progress: bool | None
-) -> Model:
-    check_agreement(spec, comm, rules)
-    if product.n_columns > spec.n_states:
-        spec = spec.with_end().changed(substochastic=False)
-    source = AfterSource(spec, share_of(comm, spec.n_states), *_as_functions(spec, payoffs, after), product)
-    return computed_model(source, comm, progress)
+def _refusing_rows(spec: Spec, after: OfPairs, matrix: Csr, is_faulty: np.ndarray, rules: Rules) -> OfPairs:
+    """A pair that names one of these rows gets the error that it would in a stored model."""
+
+    def checked_after(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        rows = as_indices(after(states.copy(), actions.copy()), "after")
+        is_refused = is_faulty.take(rows, mode="clip") & (rows >= 0) & (rows < len(is_faulty))
+        if is_refused.any():
+            pair = [is_refused.argmax()]
+            shared = SharedRows(matrix, rows[pair].astype(np.int32), 0)
+            block = PairList(np.arange(2), actions[pair], np.zeros(1), shared, states=states[pair])
+            with_checked_rows(spec, block, Communicator(), rules)
+        return rows
+
+    return checked_after
 
 
-def _of_rates(
-    spec: Spec,
-    after: Any,
-    payoffs: Any,
-    matrix: Any,
-    rows_are_states: bool,
-    comm: Communicator,
-    rules: Rules,
-    store: bool,
-    progress: bool | None,
-) -> Model:
+def _rates_of_pairs(spec: Spec, after: OfPairs, matrix: Any, rows_are_states: bool) -> RowsOfPairs:
     """Uniformised, a row stays in the pair's own state, and so cannot be shared."""
-    rates, (amounts, row_of) = Csr(matrix.indptr, matrix.indices, matrix.data), _as_functions(spec, payoffs, after)
+    rates = Csr(matrix.indptr, matrix.indices, matrix.data)
     is_idle = rates.only((rates.columns != rates.rows_of_entries()) & (rates.probabilities > 0)).lengths() == 0
     is_idle &= matrix.shape[0] == matrix.shape[1]
 
     def rows(states: np.ndarray, actions: np.ndarray) -> Csr:
-        numbers = row_of(states.copy(), actions.copy())
-        for pair in np.flatnonzero((numbers < 0) | (numbers >= rates.n_rows))[:1]:
+        numbers = as_indices(after(states.copy(), actions.copy()), "after")
+        is_stray = (numbers < 0) | (numbers >= rates.n_rows)
+        if is_stray.any():
+            pair = is_stray.argmax()
             raise after_error(spec, states[pair], actions[pair], numbers[pair], rates.n_rows)
-        if (is_lost := is_idle[numbers] & (numbers != states)).any():
-            pair = int(is_lost.argmax())
+        is_lost = is_idle[numbers] & (numbers != states)
+        if is_lost.any():
+            pair = is_lost.argmax()
             error = spec.row_error(states[pair], actions[pair], _LOST_MOVE.format(spec.state_name(numbers[pair])))
             if rows_are_states:
                 raise error
@@ -161,17 +182,4 @@ def _of_rates(
             is_idle[:] = False  # once is enough
         return rates.take(numbers)
 
-    return from_pair_functions(spec, amounts, rows, comm, rules, store, progress)
-
-
-def _as_functions(spec: Spec, payoffs: Any, after: Any) -> tuple[OfPairs, OfPairs]:
-    after, payoffs = (table if callable(table) else _reader_of(table) for table in (after, payoffs))
-
-    def rows(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-        return as_indices(one_for_each(after, states, actions, "the rows from after"), "the rows from after")
-
-    return vectorised_payoffs(spec, payoffs), blamed(rows)
-
-
-def _reader_of(table: np.ndarray) -> Any:
-    return lambda states, actions: table[states, actions]
+    return rows

@@ -9,12 +9,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.model.assembly.materialise import cause_of, outcomes_of
-from ipi_petsc.model.assembly.on_demand import checked_store, scalar_payoffs, scalar_rows, with_rows_on_demand
-from ipi_petsc.model.assembly.pipeline import admit_whole
+from ipi_petsc.model.assembly.listed import assemble_all_pairs
+from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.callbacks.freezing import frozen, origin_of
-from ipi_petsc.model.checks.row_sums import Rules
+from ipi_petsc.model.callbacks.pair_source import ScalarSource, assemble_functions
+from ipi_petsc.model.callbacks.returned import cause_of, outcomes_of
 from ipi_petsc.model.constructors.arrays import sorted_without_repeats
+from ipi_petsc.model.description import Description
 from ipi_petsc.model.discounts import discount_fields, is_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
@@ -22,7 +23,6 @@ from ipi_petsc.model.spaces.labels import Objects
 from ipi_petsc.model.spaces.points import in_order_of_axes
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import CallbackForm, Spec, checked_count
-from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.progress import progress_bar
 
@@ -73,46 +73,38 @@ class _Numbering(dict[Any, int]):
         return Objects(items[i] for i in order.tolist()), np.argsort(order).astype(np.int32)
 
 
-def from_reachable(
-    starts: Any,
-    callbacks: Callbacks,
-    facts: dict[str, Any],
-    comm: Communicator,
-    rules: Rules,
-    most: int,
-    store: bool,
-    progress: bool | None,
-) -> Model:
-    """Rank 0 explores for all, since the order of a set differs between processes."""
+def from_reachable(starts: Any, callbacks: Callbacks, given: Description, how: Assembly, most: int) -> Model:
+    """Rank 0 explores for all, since the order of a set differs between processes.
+
+    Exploring has to make every pair, so a stored model keeps those, and does not call the functions again.
+    """
+    comm = how.comm
     found = None
     with comm.failing_together():
-        checked_store(store)
-        if is_array(facts["discount"]):
+        if is_array(given.discount):
             raise ModelError(
                 "the states have no numbers until they are found: give an array to with_discount afterwards"
             )
-        discount_fields(facts["discount"], facts["discount_rate"], facts["continuous_time"])  # not after the search
+        discount_fields(given.discount, given.discount_rate, given.continuous_time)  # not after the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"
             )
-        if not store:  # the states may be objects that are told apart by identity
+        if not how.store:  # the states may be objects that are told apart by identity
             callbacks = Callbacks(*(frozen(function, copies_objects=False) for function in callbacks))
         if comm.rank == 0:
-            found = _explored(starts, callbacks, facts, checked_count(most, "states in max_states"), store, progress)
+            found = _explored(starts, callbacks, given, checked_count(most, "states in max_states"), how)
             if comm.size > 1:
                 _check_sendable(found[0])
-    spec, arrays = comm.allgather(found and found[0])[0], found[1].arrays() if found else {}
+    spec = comm.allgather(found and found[0])[0]
     assert spec is not None
-    if not store:
+    if not how.store:
         transitions, payoff = _by_numbers(spec, callbacks)
-        functions = scalar_payoffs(spec, payoff), scalar_rows(spec, transitions)
-        return with_rows_on_demand(spec, *functions, comm, rules, progress)
+        return assemble_functions(ScalarSource(spec, payoff, transitions), how)
+    arrays = found[1].arrays() if found else {}
     kinds = comm.allgather({name: part.dtype for name, part in arrays.items()})[0]
-    pairs = Pairs(
-        **{name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()}, product=None
-    )
-    return admit_whole(spec, comm, pairs, rules)
+    gathered = {name: comm.concatenate(arrays.get(name, np.zeros(0, kind))) for name, kind in kinds.items()}
+    return assemble_all_pairs(spec, comm, Pairs(**gathered, product=None), how.rules)
 
 
 def _by_numbers(spec: Spec, callbacks: Callbacks) -> tuple[Callable[[int, int], Any], Callable[[int, int], Any]]:
@@ -147,9 +139,7 @@ def _check_sendable(spec: Spec) -> None:
         raise ModelError(f"under MPI the states and actions must be objects that pickle can send ({error})") from error
 
 
-def _explored(
-    starts: Any, callbacks: Callbacks, facts: dict[str, Any], most: int, store: bool, progress: bool | None
-) -> tuple[Spec, Pairs]:
+def _explored(starts: Any, callbacks: Callbacks, given: Description, most: int, how: Assembly) -> tuple[Spec, Pairs]:
     """Unless they are to be stored, each state's pairs are forgotten once they have led to further states."""
     states, actions = _Numbering("state"), _Numbering("action")
     is_one = isinstance(starts, str | bytes) or not isinstance(starts, Iterable) or hasattr(starts, "_fields")
@@ -160,15 +150,20 @@ def _explored(
         raise ModelError("starts is empty: give a list of the states to explore from")
     owners, chosen, columns = array("i"), array("i"), array("i")
     payoffs, chances, row_start = array("d"), array("d"), array("q", [0])
-    unavailable = -np.inf if facts["maximize"] else np.inf
-    with progress_bar("exploring states", None, progress) as report:
+    unavailable = -np.inf if given.maximize else np.inf
+    with progress_bar("exploring states", None, how.progress) as report:
         for number, state in enumerate(states.in_order):  # the list grows
             doing: tuple[Any, ...] = ()
             try:
                 if isinstance(listed := callbacks.actions(state), range):
                     require_memory(_BYTES_PER_ACTION * len(listed), f"its {len(listed):,} actions")
+                seen = set()
                 for action in listed:
-                    doing, index = (action,), actions.number(action)
+                    doing = (action,)
+                    index = actions.number(action)
+                    if index in seen:  # an action that is listed twice is still one action
+                        continue
+                    seen.add(index)
                     if (payoff := float(callbacks.payoff(state, action))) == unavailable:
                         continue
                     for chance, target in zip(*outcomes_of(callbacks.transitions(state, action)), strict=True):
@@ -189,19 +184,19 @@ def _explored(
                     f"more than {most:,} states are reachable, the latest being {states.in_order[-1]!r:.80}: "
                     "bound the states, or raise max_states"
                 )
-            if not store:
+            if not how.store:
                 del owners[:], chosen[:], columns[:], payoffs[:], chances[:], row_start[1:]
             report(len(states))
     (state_labels, state_of), (action_labels, action_of) = states.final(), actions.final()
     names: dict[str, Any] = {
         "state_labels": state_labels,
         "action_labels": action_labels or None,
-        "state_space": _subspace(facts["state_space"], state_labels),
-        "action_space": _subspace(facts["action_space"], action_labels) if action_labels else None,
+        "state_space": _subspace(given.state_space, state_labels),
+        "action_space": _subspace(given.action_space, action_labels) if action_labels else None,
         "state_sets": {"init": np.sort(state_of[:n_starts]).astype(np.int64)},
         "callback_form": CallbackForm(is_scalar=True, takes_labels=True, own_function=origin_of(callbacks.payoff)),
     }
-    spec = Spec(len(states), max(len(actions), 1), **facts | names)
+    spec = given.spec(len(states), max(len(actions), 1), **names)
     csr = np.asarray(row_start), state_of[np.asarray(columns)], np.asarray(chances)
     pairs = Pairs(state_of[np.asarray(owners)], action_of[np.asarray(chosen)], np.asarray(payoffs), *csr)
     return spec, sorted_without_repeats(pairs, spec)

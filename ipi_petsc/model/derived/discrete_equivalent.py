@@ -3,20 +3,21 @@
 Each form has the value and the optimal policies of the model that it stands for. All that makes one is collective.
 """
 
-import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.model.arguments.vectors import own_costs_to_go
-from ipi_petsc.model.assembly.pipeline import admit
+from ipi_petsc.model.assembly.discounting import with_one_discount
+from ipi_petsc.model.assembly.end_state import WithEndState
+from ipi_petsc.model.assembly.listed import list_of
+from ipi_petsc.model.assembly.pipeline import Assembly, assemble
 from ipi_petsc.model.assembly.rates import jump_chain
-from ipi_petsc.model.checks.row_sums import Rules, with_end
 from ipi_petsc.model.derived.walks import Policy
-from ipi_petsc.model.discounts import discount_fields, discounts_of
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.source import PairSource, StoredSource
+from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 
 class PlainForm(NamedTuple):
@@ -65,16 +66,11 @@ class PlainForm(NamedTuple):
         return Policy(pairs, self.padded(given.starts, len(pairs)), self.padded(given.chances, 1))
 
 
-def _plain(spec: Spec, discount: float) -> Spec:
-    time = {"continuous_time": False, "uniform_rate": 0.0, "stands_for_rates": spec.continuous_time}
-    return spec.changed(**discount_fields(discount, None, False), **time)
-
-
 def uniformised_form(given: Model, rate: float) -> PlainForm:
     """It shares the transitions. Without a discount, its gain is for a step of 1/Λ."""
     events = given.spec.uniform_rate + rate
     pairs = given.pairs.repriced(lambda block: block.costs / events)
-    spec = _plain(given.spec, given.spec.uniform_rate / events)
+    spec = given.spec.in_discrete_time(given.spec.uniform_rate / events)
     return PlainForm(given, Model(spec, given.layout, pairs, given.search))
 
 
@@ -87,50 +83,19 @@ def jump_form(given: Model, rate: float) -> PlainForm:
         pairs = given.own_pairs()
         chances, rates = jump_chain(given.spec, pairs, rate)
     rates[rates == 0] = 1.0  # what is paid for ever is 0 or infinite at any pace
-    pairs = Pairs(pairs.states, pairs.actions, pairs.payoffs / rates, *chances)
-    if not rate:
-        return PlainForm(given, admit(_plain(given.spec, 1.0), given.comm, given.owned, pairs, Rules()))
-    return _with_hidden_end(given, 1.0, with_end(pairs, rate / rates, given.n_states, _is_last_rank(given)))
+    spec = given.spec.in_discrete_time(1.0)
+    with given.comm.failing_together():
+        listed = list_of(spec, given.owned, Pairs(pairs.states, pairs.actions, pairs.payoffs / rates, *chances))
+    source: PairSource = StoredSource(spec, given.owned, listed)
+    if rate:
+        source = WithEndState(source, spec.with_hidden_end(), given.comm, lambda block: (block.rows, rate / rates))
+    return PlainForm(given, assemble(source, Assembly(given.comm)))
 
 
 def ending_form(given: Model) -> PlainForm:
-    """The greatest factor discounts all pairs. One with a smaller factor ends the process with the rest's chance."""
-    assert given.spec.discounts is not None
+    """For a discount factor for each state or pair."""
+    written = given.written_out()
     with given.comm.failing_together():
-        pairs = given.own_pairs()
-    factors, is_last = discounts_of(given.spec.discounts, pairs.states, pairs.actions), _is_last_rank(given)
-    greatest = given.comm.max(factors.max(initial=0.0))[0]
-    kept = factors / greatest if greatest else np.ones(len(factors))
-    shares_rows = given.comm.any(len(pairs.row_of))
-    with given.comm.failing_together():
-        pairs = (_ending_with_shared_rows if shares_rows else _ending)(pairs, kept, given.n_states, is_last)
-    return _with_hidden_end(given, greatest, pairs)
-
-
-def _ending(pairs: Pairs, kept: np.ndarray, end: int, adds_end: bool) -> Pairs:
-    return with_end(dataclasses.replace(pairs, **pairs.csr.scaled(kept)._asdict()), 1 - kept, end, adds_end)
-
-
-def _ending_with_shared_rows(pairs: Pairs, kept: np.ndarray, end: int, adds_end: bool) -> Pairs:
-    """Pairs that have the same row and the same factor go on sharing."""
-    rows, levels = (np.unique(numbers, return_inverse=True)[1] for numbers in (pairs.row_of, kept))
-    _, firsts, row_of = np.unique(rows * len(kept) + levels, return_index=True, return_inverse=True)
-    csr = _ending(pairs.take(firsts).expanded(), kept[firsts], end, adds_end).csr
-    listed = [pairs.states, pairs.actions, pairs.payoffs, row_of.astype(np.int32)]
-    if adds_end:
-        last = end, 0, 0, len(firsts)
-        listed = [np.append(array, array.dtype.type(item)) for array, item in zip(listed, last, strict=True)]
-    return Pairs(listed[0], listed[1], listed[2], *csr, listed[3])
-
-
-def _is_last_rank(model: Model) -> bool:
-    return model.comm.rank == model.comm.size - 1
-
-
-def _with_hidden_end(given: Model, discount: float, pairs: Pairs) -> PlainForm:
-    """A model's own end will not do, since a question may ask to avoid that."""
-    spec = _plain(given.spec, discount).with_end().changed(substochastic=False)
-    if given.spec.can_end:  # the axes leave out only one state
-        spec = spec.changed(state_space=None)
-    owned = range(given.owned.start, given.owned.stop + _is_last_rank(given))
-    return PlainForm(given, admit(spec, given.comm, owned, pairs, Rules()))
+        listed = list_of(given.spec, given.owned, written.own_pairs(), isinstance(written.rows, SharedRows))
+    source = with_one_discount(StoredSource(given.spec, given.owned, listed), given.comm)
+    return PlainForm(given, assemble(source, Assembly(given.comm)))

@@ -1,189 +1,151 @@
-"""New costs for a model's pairs."""
+"""A user's new costs or rewards for a model's pairs. They can make a pair unavailable, but not the reverse."""
 
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.errors import ModelError
+from ipi_petsc.kernels.choices import states_of_pairs
 from ipi_petsc.model.arguments.frames import in_order_of_pairs
 from ipi_petsc.model.arguments.matrices import as_numbers
-from ipi_petsc.model.assembly.on_demand import absent_pairs, with_new_payoffs
-from ipi_petsc.model.assembly.pipeline import checked_costs, refuse_idle_states
+from ipi_petsc.model.assembly.on_demand import computed_model
 from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.callbacks.independence import Watched
-from ipi_petsc.model.callbacks.pair_source import OfPairs
+from ipi_petsc.model.callbacks.returned import OfPairs
+from ipi_petsc.model.checks.costs import refuse_idle_states, with_payoffs
+from ipi_petsc.model.derived.absent_pairs import refuse_if_priced, warn_if_priced
 from ipi_petsc.model.derived.payoff_forms import payoffs_of
 from ipi_petsc.model.equations.kept_probabilities import warn_if_chances_changed
 from ipi_petsc.model.equations.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.storage.computed import ComputedPairs
+from ipi_petsc.model.storage.source import PairSource, Wrapper
+from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.model.storage.summary import is_stored
 
-_BLOCK_STATES_BY_ACTIONS = 1 << 16
-_LEAST_TRIES = 10_000_000
+_BLOCK_PAIRS = 1 << 16
 
 
-def with_payoffs(model: Model, given: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> Model:
-    """The model with a user's new costs or rewards. An earlier promise of monotonicity ends here. Collective."""
+def with_new_payoffs(model: Model, given: Any, maximize: bool, coordinates: bool | None) -> Model:
+    """It is searched in full, since ``monotone`` was promised of the old payoffs. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
-    plain, function = model.with_full_search(), given if callable(given) else None
-    if callable(given):
-        given = payoffs_of(plain, spec, frozen(given) if not is_stored(plain.pairs) else given, coordinates)
-    repriced = _with_computed_payoffs(plain, spec, given) if not is_stored(plain.pairs) else None
-    repriced = repriced or _with_listed_payoffs(plain, spec, given)
-    if function is not None and spec.callback_form.shocks is not None and (coordinates is None or coordinates):
-        warn_if_shock_values_mix(repriced, function)
-        warn_if_chances_changed(repriced)
-    return repriced.with_monotone_search(monotone)
-
-
-def _with_computed_payoffs(model: Model, spec: Spec, given: Any) -> Model | None:
-    """None for a list with an entry for each pair, which needs the pairs listed."""
-    if callable(given):
+    if not callable(given):
         with model.comm.failing_together():
-            _warn_if_any_is_priced(spec, given, absent_pairs(model, _most_tries(spec)))
-        return with_new_payoffs(model, spec, given)
-    n, m, name = spec.n_live_states, spec.n_actions, spec.payoff + "s"
-    with model.comm.failing_together():
-        table = as_numbers(in_order_of_pairs(given, spec, name), name)
-        if table.shape not in ((n,), (spec.n_states,), (n, m), (spec.n_states, m)):
-            return None
-        table = table.astype(np.float64)
-        for absent in absent_pairs(model, table.size) if table.ndim == 2 else ():
-            for pair in np.flatnonzero(table[absent] != spec.unavailable)[:1]:
-                raise _priced_absent_error(spec, absent[0][pair], absent[1][pair])
-    return with_new_payoffs(model, spec, lambda s, a: table[s] if table.ndim == 1 else table[s, a])
-
-
-def _most_tries(spec: Spec) -> int:
-    return _LEAST_TRIES // (100 if spec.callback_form.is_scalar else 1)
-
-
-def _warn_if_any_is_priced(spec: Spec, function: OfPairs, absent: Iterator[tuple[np.ndarray, np.ndarray]]) -> None:
-    for states, actions in absent:
-        if (is_priced := _is_priced(spec, function, states, actions)).any():
-            warn_of_input(_stays_unavailable(spec, states[is_priced][0], actions[is_priced][0]))
-            return
-
-
-def _is_priced(spec: Spec, function: OfPairs, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
-    """Empty if the function fails, since it may have been written for the available pairs alone."""
-    try:
-        with np.errstate(all="ignore"):
-            return np.isfinite(function(states.copy(), actions.copy()))
-    except Exception:
-        return np.zeros(0, bool)
-
-
-def _stays_unavailable(spec: Spec, state: int, action: int) -> str:
-    complaint = (
-        f"the function gives a finite {spec.payoff}, but the model has no transitions for this action, which "
-        f"stays unavailable. Build the model anew to have it, or return {spec.unavailable:+} here"
+            table = as_numbers(in_order_of_pairs(given, spec, f"{spec.payoff}s"), f"{spec.payoff}s")
+        return _with_table(model, spec, table)
+    repriced = _with_function(
+        model, spec, payoffs_of(spec, given if is_stored(model.pairs) else frozen(given), coordinates)
     )
-    return str(spec.row_error(state, action, complaint))
+    if spec.callback_form.shocks is not None and (coordinates is None or coordinates):
+        warn_if_shock_values_mix(repriced, given)
+        warn_if_chances_changed(repriced)
+    return repriced
 
 
-def _priced_absent_error(spec: Spec, state: int, action: int) -> ModelError:
-    complaint = f"the model has no transitions for this action, so its {spec.payoff} must be {spec.unavailable:+}"
-    return spec.row_error(state, action, complaint)
+class _Repriced(Wrapper):
+    def __init__(self, source: PairSource, spec: Spec, payoffs: OfPairs) -> None:
+        super().__init__(source, spec)
+        self._payoffs = payoffs
+
+    def _changed(self, block: PairList) -> PairList:
+        states = states_of_pairs(block.offset + block.own_states(), block.pair_start)
+        return with_payoffs(self.spec, block, self._payoffs_of(states, block.actions.astype(np.int64)), block.offset)
+
+    def is_available(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        is_available = self._source.is_available(states, actions)
+        payoffs = self._payoffs_of(self.owned.start + states[is_available], actions[is_available])
+        is_available[is_available] = payoffs != self.spec.unavailable
+        return is_available
+
+    def _payoffs_of(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        """Nothing is paid after an episode has ended."""
+        if len(states) and not self.spec.can_end:
+            return self._payoffs(states, actions)
+        payoffs = np.zeros(len(states))
+        is_live = states < self.spec.n_live_states
+        if is_live.any():
+            payoffs[is_live] = self._payoffs(states[is_live], actions[is_live])
+        return payoffs
 
 
-def _with_listed_payoffs(model: Model, spec: Spec, given: Any) -> Model:
-    layout, pairs = model.layout, model.pairs.listed()
-    model, counts = Model(spec, layout, pairs), model.comm.allgather(pairs.n_pairs)
+def _on_demand(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
+    assert isinstance(model.pairs, ComputedPairs)
+    return computed_model(_Repriced(model.pairs.source, spec, payoffs), model.comm, model.pairs.progress)
 
-    def place(pair: int) -> tuple[int, int]:
-        return layout.owned.start + int(np.searchsorted(pairs.pair_start, pair, side="right")) - 1, pairs.actions[pair]
 
+def _with_function(model: Model, spec: Spec, function: OfPairs) -> Model:
+    if not is_stored(model.pairs):
+        with model.comm.failing_together():
+            warn_if_priced(model, spec, function, marks_some=False)
+        return _on_demand(model, spec, function)
     with model.comm.failing_together():
-        payoffs = _from_function(model, given) if callable(given) else _from_table(model, given, counts)
-        if callable(given):
-            _warn_of_absent_pairs(model, given, payoffs)
-        costs, n_unavailable = checked_costs(spec, payoffs, place)
-        pairs = pairs.with_costs(costs)
-        if n_unavailable:
-            pairs = pairs.only(np.flatnonzero(costs < np.inf))
-            refuse_idle_states(spec, layout.owned, pairs.pair_start)
-    if model.comm.any(n_unavailable):
-        spec = spec.changed(marks_unavailable=True)
-    return Model(spec, layout, pairs)
+        payoffs = _of_listed_pairs(model, spec, function)
+        warn_if_priced(model, spec, function, marks_some=bool((payoffs == spec.unavailable).any()))
+    return _with_listed_payoffs(model, spec, payoffs)
 
 
-def _blocks(model: Model) -> Iterator[tuple[range, slice, np.ndarray]]:
-    """Runs of own states, each with its pairs and their states. Nothing is paid after an episode has ended."""
-    spec, owned, rows = model.spec, model.owned, model.pairs.listed()
-    length, stop = max(_BLOCK_STATES_BY_ACTIONS // spec.n_actions, 1), min(owned.stop, spec.n_live_states)
+def _of_listed_pairs(model: Model, spec: Spec, function: OfPairs) -> np.ndarray:
+    listed, owned = model.pairs.listed(), model.owned
+    payoffs = np.zeros(listed.n_pairs)
+    watched = Watched(function, f"the {spec.payoff}s")
+    length = max(_BLOCK_PAIRS // spec.n_actions, 1)
+    stop = min(owned.stop, spec.n_live_states)  # nothing is paid after an episode has ended
     for first in range(owned.start, stop, length):
-        block = range(first, min(first + length, stop))
-        starts = rows.pair_start[first - owned.start :][: len(block) + 1]
-        yield block, slice(starts[0], starts[-1]), np.repeat(np.arange(block.start, block.stop), np.diff(starts))
-
-
-def _from_function(model: Model, function: OfPairs) -> np.ndarray:
-    payoffs, watched = np.zeros(len(model.pairs.listed().costs)), Watched(function, f"the {model.spec.payoff}s")
-    for _, pairs, states in _blocks(model):
-        payoffs[pairs] = watched(states, model.pairs.listed().actions[pairs].astype(np.int64))
-    watched.check(model.spec)
+        states = np.arange(first, min(first + length, stop))
+        starts = listed.pair_start[first - owned.start :][: len(states) + 1]
+        pairs = slice(starts[0], starts[-1])
+        payoffs[pairs] = watched(states_of_pairs(states, starts), listed.actions[pairs].astype(np.int64))
+    watched.check(spec)
     return payoffs
 
 
-def _warn_of_absent_pairs(model: Model, function: OfPairs, payoffs: np.ndarray) -> None:
-    """The model has no transitions for a pair that was unavailable, whatever the function now says of it.
+def _with_table(model: Model, spec: Spec, table: np.ndarray) -> Model:
+    n, m, n_live = spec.n_states, spec.n_actions, spec.n_live_states
+    by_state = ((n,), (n_live,), (n, m), (n_live, m))
+    if not is_stored(model.pairs) and table.shape in by_state:
+        table = table.astype(np.float64)  # a copy, since the model will go on reading it
+        if table.ndim == 2:
+            with model.comm.failing_together():
+                refuse_if_priced(model, spec, table)
+        return _on_demand(model, spec, lambda s, a: table[s] if table.ndim == 1 else table[s, a])
 
-    Where the model's pairs were listed, a function that calls nothing unavailable says nothing of the others.
-    """
-    spec, first = model.spec, None
-    is_telling = spec.marks_unavailable or bool((payoffs == spec.unavailable).any())
-    tries_left = max(_LEAST_TRIES, 4 * len(payoffs))
-    if spec.n_actions > tries_left and not spec.marks_unavailable:  # their numbers are far apart
-        return
-    for states, actions in _absent_pairs(model):
-        is_available = _is_priced(spec, function, states, actions)
-        if len(is_available) < len(states):
-            return
-        if first is None and is_available.any():
-            first = states[is_available][0], actions[is_available][0]
-        is_telling, tries_left = is_telling or not is_available.all(), tries_left - len(states)
-        if first and is_telling:
-            warn_of_input(_stays_unavailable(spec, *first))
-            return
-        if tries_left < 0 and not is_telling:
-            return
-
-
-def _absent_pairs(model: Model) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    for block, pairs, states in _blocks(model):
-        if len(states) < len(block) * model.spec.n_actions:
-            is_absent = np.ones((len(block), model.spec.n_actions), bool)
-            is_absent[states - block.start, model.pairs.listed().actions[pairs]] = False
-            places, actions = np.nonzero(is_absent)
-            yield block.start + places, actions
+    listed = model.pairs.listed()
+    model = model.with_pairs(listed)
+    counts = model.comm.allgather(listed.n_pairs)
+    with model.comm.failing_together():
+        if table.shape == (sum(counts),):
+            payoffs = table[sum(counts[: model.comm.rank]) :][: listed.n_pairs]
+        elif table.shape in by_state:
+            payoffs = _of_table_by_state(model, spec, table)
+        elif table.shape in ((n * m,), (n_live * m,)):
+            payoffs = _of_table_by_state(model, spec, table.reshape(-1, m))
+        else:
+            raise ModelError(
+                f"{spec.payoff}s has shape {table.shape}: expected {(n_live, m)}, {(n_live,)} for one per state, "
+                f"or {(sum(counts),)} for one per available pair in the order of to_pairs()"
+            )
+    return _with_listed_payoffs(model, spec, payoffs)
 
 
-def _from_table(model: Model, given: Any, counts: list[int]) -> np.ndarray:
-    """``counts`` are the ranks' numbers of pairs."""
-    spec, owned, rows, name = model.spec, model.owned, model.pairs.listed(), model.spec.payoff + "s"
-    n, m, n_given = spec.n_states, spec.n_actions, spec.n_live_states
-    table = as_numbers(in_order_of_pairs(given, spec, name), name)
-    if table.shape == (sum(counts),):
-        return table[sum(counts[: model.comm.rank]) :][: len(rows.costs)]
-    if table.shape in ((n * m,), (n_given * m,)) and table.shape != (n,):
-        table = table.reshape(-1, m)
-    if table.shape not in ((n,), (n_given,), (n, m), (n_given, m)):
-        raise ModelError(
-            f"{name} has shape {table.shape}: expected {(n_given, m)}, {(n_given,)} for one per state, "
-            f"or {(sum(counts),)} for one per available pair in the order of to_pairs()"
-        )
-    if len(table) < n:  # nothing is paid after an episode has ended
+def _of_table_by_state(model: Model, spec: Spec, table: np.ndarray) -> np.ndarray:
+    listed = model.pairs.listed()
+    if len(table) < spec.n_states:  # nothing is paid after an episode has ended
         table = np.concatenate([table, np.zeros_like(table[:1])])
-    own = table[owned.start : owned.stop]
+    own = table[model.own]
     if own.ndim == 1:
-        return np.repeat(own, np.diff(rows.pair_start))
-    if own.size == len(rows.costs):
+        return listed.at_pairs(own)
+    if own.size == listed.n_pairs:
         return own.reshape(-1)
-    pairs, is_new = (rows.states_of_pairs(), rows.actions), own != spec.unavailable
-    is_new[pairs], is_new[max(n_given - owned.start, 0) :] = False, False
-    for state, action in np.argwhere(is_new)[:1]:
-        raise _priced_absent_error(spec, owned.start + state, action)
-    return own[pairs]
+    refuse_if_priced(model, spec, table)
+    return own[listed.states_of_pairs(), listed.actions]
+
+
+def _with_listed_payoffs(model: Model, spec: Spec, payoffs: np.ndarray) -> Model:
+    with model.comm.failing_together():
+        listed = with_payoffs(spec, model.pairs.listed(), payoffs, model.owned.start)
+        if listed.n_pairs < len(payoffs):
+            refuse_idle_states(spec, model.owned, listed.pair_start)
+    if model.comm.any(listed.n_pairs < len(payoffs)):
+        spec = spec.changed(marks_unavailable=True)
+    return Model(spec, model.layout, listed)

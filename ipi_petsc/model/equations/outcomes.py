@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.model.assembly.materialise import cause_of
+from ipi_petsc.model.callbacks.returned import cause_of
 from ipi_petsc.model.equations.shocks import Shock, Shocks
 from ipi_petsc.model.spec import Spec
 

@@ -37,7 +37,7 @@ class Csr(NamedTuple):
 
     @property
     def nbytes(self) -> int:
-        return sum(array.nbytes for array in self)
+        return self.row_start.nbytes + self.columns.nbytes + self.probabilities.nbytes
 
     def lengths(self) -> np.ndarray:
         return np.diff(self.row_start)
@@ -62,6 +62,15 @@ class Csr(NamedTuple):
         take_rows(row_start, self.columns, rows, taken.columns)
         take_rows(row_start, self.probabilities, rows, taken.probabilities)
         return taken
+
+    def trimmed(self) -> "Csr":
+        """Without the room beyond the last row. The arrays are views."""
+        stop = self.row_start[-1]
+        return Csr(self.row_start, self.columns[:stop], self.probabilities[:stop])
+
+    def unsigned(self) -> "Csr":
+        """As the kernels take rows whose int32 columns have been checked."""
+        return Csr(self.row_start, self.columns.view(np.uint32), self.probabilities)
 
     def sums(self) -> np.ndarray:
         return np.bincount(self.rows_of_entries(), self.probabilities, self.n_rows).astype(np.float64, copy=False)

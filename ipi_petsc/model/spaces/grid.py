@@ -8,7 +8,7 @@ import numpy as np
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.outcomes import STRAY, locate
-from ipi_petsc.model.checks.entries import as_stored
+from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.spaces.points import in_order_of_axes
 from ipi_petsc.model.spaces.space import StateSpace, roundings_of, without_objects
 

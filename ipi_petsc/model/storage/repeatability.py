@@ -8,6 +8,10 @@ from ipi_petsc.model.storage.source import PairSource
 from ipi_petsc.model.storage.store import PairList, Windows
 
 CHANGING_ANSWERS = "with store=False the functions are called again and again, and must always say the same of a pair"
+MIXING_ADVICE = (
+    "It must treat each pair by itself: write np.maximum(x, y) for np.max([x, y]), x + y for np.sum([x, y]), "
+    "and np.where for if"
+)
 _SAME = 1e-9  # NumPy may round differently in arrays of another length
 _KEPT_PAIRS = 16
 

@@ -41,12 +41,20 @@ class Windows(NamedTuple):
     def whole(cls, states: np.ndarray | range, n_actions: int) -> "Windows":
         """All the actions of these states."""
         numbers = np.arange(states.start, states.stop) if isinstance(states, range) else np.array(states, np.int64)
-        return cls(numbers, np.zeros_like(numbers), np.full_like(numbers, n_actions - 1))
+        return cls(numbers, np.zeros(len(numbers), np.int64), np.full(len(numbers), n_actions - 1))
 
     @classmethod
     def single(cls, states: np.ndarray, actions: np.ndarray) -> "Windows":
         """One for each of these pairs."""
         return cls(states, actions, actions)
+
+    def as_run(self, n_actions: int) -> range | None:
+        """The states, if they follow each other and each has all its actions."""
+        states = self.states
+        if not len(states) or states[-1] - states[0] != len(states) - 1 or self.low.any():
+            return None
+        is_run = self.high.min() == n_actions - 1 and (states[1:] > states[:-1]).all()
+        return range(states[0], states[-1] + 1) if is_run else None
 
     def only(self, chosen: np.ndarray | slice) -> "Windows":
         return Windows(self.states[chosen], self.low[chosen], self.high[chosen])
@@ -193,6 +201,11 @@ class PairList(PairStore):
     def states_of_pairs(self) -> np.ndarray:
         return np.repeat(self.own_states().astype(np.int32), self.pair_counts())
 
+    def place_of(self, pair: int) -> tuple[int, int]:
+        """The column of its state, which in a source's block is the state itself; and its action."""
+        place = int(np.searchsorted(self.pair_start, pair, side="right")) - 1
+        return self.offset + (place if self.states is None else int(self.states[place])), int(self.actions[pair])
+
     def at_pairs(self, of_states: np.ndarray) -> np.ndarray:
         """From a number for each own state to one for each pair."""
         return np.repeat(of_states if self.states is None else of_states[self.states], self.pair_counts())
@@ -252,7 +265,7 @@ class PairList(PairStore):
 
     def rows_like(self, pairs: Pairs) -> Rows:
         """Those of ``pairs``, in the same form as these."""
-        matrix = pairs.product or pairs.csr._replace(columns=pairs.columns.view(np.uint32))
+        matrix = pairs.product or pairs.csr.unsigned()
         return type(self.rows)(matrix, pairs.row_of, self.rows.longest)
 
     def edges(self) -> tuple[np.ndarray, np.ndarray]:

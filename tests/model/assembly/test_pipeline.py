@@ -3,7 +3,7 @@ import pytest
 import scipy.sparse as sp
 
 import ipi_petsc as ipi
-from ipi_petsc.model.assembly.pipeline import _check_index_width
+from ipi_petsc.model.checks.valid_rows import check_index_width
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.runtime.petsc import largest_index
 from reference import assert_close, changed, optimal_value
@@ -71,8 +71,8 @@ def test_a_policy_matrix_too_large_for_petscs_indices_is_refused():
     """By the rows' lengths alone: such a model would take over 24 GiB."""
     if largest_index() > 2**31:
         pytest.skip("PETSc has 64-bit indices")
-    _check_index_width(
+    check_index_width(
         2, np.array([2**30, 2**30, 2**30, 5]), np.array([0, 3, 4]), Communicator()
     )  # no policy has them all
     with pytest.raises(ipi.ModelError, match="2,147,483,650 entries on one rank"):
-        _check_index_width(2, np.array([2**30, 2**30]), np.array([0, 1, 2]), Communicator())
+        check_index_width(2, np.array([2**30, 2**30]), np.array([0, 1, 2]), Communicator())

@@ -15,7 +15,7 @@ from reference import METHODS, assert_close, changed, make, optimal_value
 
 
 def test_the_arrays_of_pairs_grow_when_memory_is_short(monkeypatch):
-    monkeypatch.setattr("ipi_petsc.model.constructors.packing.memory_bytes", lambda: 1000)
+    monkeypatch.setattr("ipi_petsc.model.assembly.materialise.memory_bytes", lambda: 1000)
     mdp = ipi.MDP.from_post_decision(lambda s, a: a, sp.eye(700), lambda s, a: (s - a) ** 2 + 1.0, 0.5, n_actions=700)
     assert mdp.count()[0] == 490_000 and ipi.solve(mdp).policy.tolist() == list(range(700))
 

@@ -1,0 +1,126 @@
+"""The state in which an episode has ended. It is the last, and has one action, which stays there for nothing."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from ipi_petsc.kernels.rows import survey_rows
+from ipi_petsc.model.linalg.csr import Csr, starts_of
+from ipi_petsc.model.linalg.rounding import Rounding
+from ipi_petsc.model.linalg.sparse import csr_array, identity_array, row_lengths
+from ipi_petsc.model.spec import MOST_STATES, Spec
+from ipi_petsc.model.storage.source import PairSource, StoredSource, Wrapper
+from ipi_petsc.model.storage.store import PairList, Windows
+from ipi_petsc.model.transitions.own_rows import OwnRows
+from ipi_petsc.model.transitions.product_rows import ProductRows
+from ipi_petsc.model.transitions.rows import Rows
+from ipi_petsc.runtime.communicator import Communicator
+
+# From a block, its rows as they are to be continued, and for each row of their matrix the probability of ending.
+Split = Callable[[PairList], tuple[Rows, np.ndarray]]
+
+
+class WithEndState(PairSource):
+    """A source whose rows also lead to the end state. If ``spec`` has one state more, the last rank adds that one."""
+
+    def __init__(self, source: PairSource, spec: Spec, comm: Communicator, split: Split) -> None:
+        self._adds_end = spec.n_states > source.spec.n_states and comm.rank == comm.size - 1
+        self.spec = spec
+        self.owned = range(source.owned.start, source.owned.stop + self._adds_end)
+        self._source = source
+        self._split = split
+
+    def block(self, windows: Windows) -> PairList:
+        is_end = windows.states == len(self._source.owned)
+        if not is_end.any():
+            return self._continued(self._source.block(windows))
+        live = self._source.block(windows.only(~is_end))
+        counts = (windows.low == 0).astype(np.int64)
+        counts[~is_end] = live.pair_counts()
+        order = np.full(counts.sum(), live.n_pairs)  # which is the place of the end state's pair
+        order[np.repeat(~is_end, counts)] = np.arange(live.n_pairs)
+        return self._with_end_pair(self._continued(live)).take(order, starts_of(counts), windows.states)
+
+    def blocks(self) -> Iterator[PairList]:
+        done = 0
+        for block in self._source.blocks():
+            done += block.n_states
+            is_last = self._adds_end and done == len(self._source.owned)
+            yield self._with_end_pair(self._continued(block)) if is_last else self._continued(block)
+
+    def is_available(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
+        is_live = states < len(self._source.owned)
+        is_available = actions == 0
+        is_available[is_live] = self._source.is_available(states[is_live], actions[is_live])
+        return is_available
+
+    def _continued(self, block: PairList) -> PairList:
+        if isinstance(block.rows, ProductRows):  # its matrix is from ``with_end_row``
+            return block
+        rows, ending = self._split(block)
+        matrix = rows.matrix.with_entries(ending > 0, self.spec.n_states - 1, ending[ending > 0])
+        return block.with_rows(dataclasses.replace(rows, matrix=matrix))
+
+    def _with_end_pair(self, block: PairList) -> PairList:
+        rows = block.rows
+        if not isinstance(rows, ProductRows):
+            lasts = rows.matrix.n_entries + 1, self.spec.n_states - 1, 1.0
+            rows = dataclasses.replace(rows, matrix=Csr(*map(_appended, rows.matrix, lasts)))
+        if not isinstance(rows, OwnRows):
+            rows = dataclasses.replace(rows, row_of=_appended(rows.row_of, rows.matrix.n_rows - 1))
+        states = None if block.states is None else _appended(block.states, len(self.owned) - 1)
+        pair_start = _appended(block.pair_start, block.n_pairs + 1)
+        return PairList(pair_start, _appended(block.actions, 0), _appended(block.costs, 0), rows, block.offset, states)
+
+
+def _appended(array: np.ndarray, item: float) -> np.ndarray:
+    return np.append(array, array.dtype.type(item))
+
+
+def ending_episodes(source: PairSource, comm: Communicator) -> PairSource:
+    """For a substochastic source with tidy rows: what a row lacks of 1 leads to the end state. Collective.
+
+    The end state is added only if some row may need it. Whether one does is not known of rows that are yet to be
+    computed, so such a source always gets it.
+    """
+    spec = source.spec.changed(substochastic=False)
+    with comm.failing_together():
+        is_needed = _may_lack(source)
+    if not comm.any(is_needed):
+        return Wrapper(source, spec)
+    return WithEndState(source, spec if spec.can_end else spec.with_end(), comm, _lacks_of_block)
+
+
+def _may_lack(source: PairSource) -> bool:
+    is_stored = isinstance(source, StoredSource)
+    block = source.pairs if isinstance(source, StoredSource) else source.block(Windows.whole(range(0), 1))
+    if isinstance(block.rows, ProductRows):
+        return block.rows.matrix.n_columns > source.spec.n_states
+    return not is_stored or bool(_lacks_of_block(block)[1].any())
+
+
+def _lacks_of_block(block: PairList) -> tuple[Rows, np.ndarray]:
+    row_start, columns, probabilities = block.rows.matrix
+    columns = columns.view(np.int32)
+    sums = np.empty(len(row_start) - 1)
+    survey_rows(row_start, columns, probabilities, MOST_STATES, sums, columns[:0], probabilities[:0])
+    return block.rows, _lacks(sums, np.diff(row_start))
+
+
+def _lacks(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+    """What each row lacks of 1, beyond the rounding of its sum."""
+    return np.where(1 - sums > Rounding(lengths).of_row_sum, 1 - sums, 0.0)
+
+
+def with_end_row(matrix: Any) -> Any:
+    """If some rows of this SciPy matrix lack anything of 1, a last row and column are added for the end state.
+
+    It is for a matrix that is to become a product, which cannot be changed afterwards.
+    """
+    lacks = _lacks(np.asarray(matrix.sum(axis=1)).ravel(), row_lengths(matrix))
+    if not lacks.any():
+        return matrix
+    return csr_array(sp.bmat([[matrix, csr_array(lacks[:, None])], [None, identity_array(1)]], "csr"))
