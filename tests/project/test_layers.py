@@ -1,6 +1,7 @@
 """Who may import whom, and who may know how a model is stored."""
 
 import ast
+import collections
 import graphlib
 import re
 
@@ -11,8 +12,21 @@ PACKAGE = ROOT / "ipi_petsc"
 LAYERS = [
     ("errors", "version"),
     ("runtime", "kernels"),
-    ("model",),
-    ("compat",),
+    ("model.linalg",),
+    ("model.spaces",),
+    ("model.discounts",),
+    ("model.spec",),
+    ("model.description", "model.pairs"),
+    ("model.transitions",),
+    ("model.storage",),
+    ("model.search",),
+    ("model.model",),
+    ("model.arguments", "model.checks"),
+    ("model.assembly",),
+    ("model.callbacks",),
+    ("model.equations",),
+    ("model.constructors", "model.derived"),
+    ("model", "compat"),
     ("graph", "formats"),
     ("solver.records", "solver.settings"),
     ("solver.linear",),
@@ -64,7 +78,13 @@ def test_every_file_has_a_layer_and_imports_only_downward():
         own = layer_of(module)
         for imported, _ in imports_of(path):
             assert layer_of(imported) == own or HEIGHTS[layer_of(imported)] < HEIGHTS[own], f"{module}: {imported}"
-    assert [module for module in FILES if layer_of(module) == "solver"] == ["solver"]
+    for folder in ("model", "solver"):
+        assert [module for module in FILES if layer_of(module) == folder] == [folder]
+
+
+def test_no_folder_of_the_model_has_more_than_a_dozen_files():
+    counts = collections.Counter(path.parent for path in (PACKAGE / "model").rglob("[a-z]*.py"))
+    assert max(counts.values()) <= 12
 
 
 def test_no_files_import_each_other_in_a_circle():
