@@ -200,7 +200,9 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")
     model = model.written_out()
     chain, _ = policy_chain(mdp, solve(mdp, "auto") if policy is None else policy)
-    discount, n, (n_pairs, entries, *_) = mdp.discount, mdp.n_states, model.size()
+    discount = mdp.discount
+    n = mdp.n_states
+    (n_pairs, entries, *_) = model.size()
     structure = chain_structure(chain)
     spectrum = spectrum_of(chain, discount, structure, dense_limit)
     smallest_of_h = spectrum.symmetric_max and 1 - discount * spectrum.symmetric_max

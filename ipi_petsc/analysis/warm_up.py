@@ -37,7 +37,9 @@ def warm_up() -> None:
 
 def compile_all() -> None:
     warm_up()
-    maze, shop, epidemic = gallery.grid(40), gallery.inventory(9, 3), gallery.sis(60)
+    maze = gallery.grid(40)
+    shop = gallery.inventory(9, 3)
+    epidemic = gallery.sis(60)
     line = MDP.from_function(1200, 1, lambda s, a: ((0.5, 0.5), (s // 2, s)), lambda s, a: s, 0.9)
     for model in (maze, shop, epidemic, line, gallery.tandem(120), MDP(np.eye(2), costs=[1, 2], discount=0.5)):
         solve(model)

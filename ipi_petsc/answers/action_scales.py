@@ -18,7 +18,9 @@ class ActionScale:
     def __init__(
         self, solution: SolutionFields, title: str, levels: Sequence[Any] | None, of_actions: np.ndarray | None = None
     ) -> None:
-        self.title, self.levels, self._of_actions = title, levels, of_actions
+        self.title = title
+        self.levels = levels
+        self._of_actions = of_actions
         is_numeric = levels is not None and all(type(level) in (int, float) for level in levels)
         self._numbers = np.array(levels) if is_numeric else None
         policies = solution.policy if solution.stage_policies is None else solution.stage_policies

@@ -161,7 +161,9 @@ def _action_of_end_state(model: Model) -> int:
 
 
 def _mixed(model: Model, given: Any) -> Policy:
-    spec, owned, table = model.spec, model.owned, as_csr(given, "policy")
+    spec = model.spec
+    owned = model.owned
+    table = as_csr(given, "policy")
     if spec.can_end and table.shape in ((spec.n_states - 1, spec.n_actions), (spec.n_states, spec.n_actions)):
         at_end = _action_of_end_state(model) if len(owned) and owned.stop == spec.n_states else 0
         table = csr_array(sp.vstack([table[: spec.n_states - 1], csr_array(np.eye(1, spec.n_actions, at_end))], "csr"))
@@ -174,8 +176,12 @@ def _mixed(model: Model, given: Any) -> Policy:
     table.sum_duplicates()
     table.eliminate_zeros()
     entries = table.tocoo()
-    states, actions, chances = entries.row, entries.col, entries.data
-    for entry in np.flatnonzero(~(chances > 0))[:1]:
+    states = entries.row
+    actions = entries.col
+    chances = entries.data
+    is_not_positive = ~(chances > 0)
+    if is_not_positive.any():
+        entry = int(is_not_positive.argmax())
         complaint = f"the policy's probability is {chances[entry]:g}"
         raise spec.row_error(owned.start + states[entry], actions[entry], complaint)
     sums = np.bincount(states, chances, len(owned))
@@ -188,7 +194,9 @@ def _mixed(model: Model, given: Any) -> Policy:
 def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Of own states."""
     pairs, is_available = model.pairs.find_pairs(states, actions)
-    for miss in np.flatnonzero(~is_available)[:1]:
+    is_unavailable = ~is_available
+    if is_unavailable.any():
+        miss = int(is_unavailable.argmax())
         state = model.owned.start + states[miss]
         raise model.spec.row_error(state, actions[miss], "the policy's action is not available")
     return pairs

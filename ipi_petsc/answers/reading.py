@@ -125,6 +125,8 @@ def _actions(names: list[str], spec: Spec, file: str) -> np.ndarray:
 
 def _numbers(known: Names, names: list[str], file: str) -> np.ndarray:
     numbers = known.by_labels(names)
-    for place in np.flatnonzero(numbers == UNKNOWN)[:1]:
+    is_unknown = numbers == UNKNOWN
+    if is_unknown.any():
+        place = int(is_unknown.argmax())
         raise FormatError(f"{file}: the model has no {known.kind} {names[place]!r}")
     return numbers

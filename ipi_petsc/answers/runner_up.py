@@ -72,12 +72,15 @@ class _RunnerUp:
         pairs, solution = self._model.pairs, self._solution
         chosen_q = pairs.at(self._policy, self._q_values)
         chosen_gains = None if self._next_gains is None else pairs.at(self._policy, self._next_gains)
-        actions, second_q, done = np.empty_like(self._policy), np.empty(len(self._policy)), 0
+        actions = np.empty_like(self._policy)
+        second_q = np.empty(len(self._policy))
+        done = 0
         with pairs.long_pass() as report:
             for block in pairs.blocks() if len(self._policy) else ():
                 states = block.own_states()
                 actions[states], second_q[states] = self._second_best(block, chosen_gains)
-                report(done := done + len(states))
+                done += len(states)
+                report(done)
         has_none = actions == self._model.spec.n_actions
         for ends in (solution.target, solution.avoid):
             if ends is not None:

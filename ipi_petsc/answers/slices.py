@@ -21,8 +21,9 @@ class Slice(NamedTuple):
 
 def slices_of(space: StateSpace, at: Mapping[str, Any]) -> list[Slice]:
     """The two longest free axes are drawn. The next is cut at a few points, and any others in their middle."""
-    for name in (name for name in at if name not in space or len(at) == len(space)):
-        raise OptionError(f"plot cannot fix {name!r}: the axes are {', '.join(space)}, and one must stay free")
+    for name in at:
+        if name not in space or len(at) == len(space):
+            raise OptionError(f"plot cannot fix {name!r}: the axes are {', '.join(space)}, and one must stay free")
     fixed = {name: _place_on(space, name, point) for name, point in at.items()}
     free = sorted((name for name in space if name not in fixed), key=lambda name: -len(space[name]))
     drawn = [name for name in space if name in free[:2]]

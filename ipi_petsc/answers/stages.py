@@ -24,7 +24,9 @@ def from_stage(solution: SomeSolution, stage: int | None) -> SomeSolution:
     if stage is None:
         return solution
     stage = checked_stage(stage, solution.horizon)
-    values, policies, left = solution.stage_values, solution.stage_policies, (solution.horizon or 0) - stage
+    values = solution.stage_values
+    policies = solution.stage_policies
+    left = (solution.horizon or 0) - stage
     if values is None or policies is None:
         if stage or not solution.converged:
             raise OptionError(f"stage {stage} was not kept: solve with keep_stages=True")

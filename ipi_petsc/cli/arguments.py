@@ -77,11 +77,12 @@ class Arguments:
 
     def refuse_misspellings(self, ours: Iterable[str], command: str) -> None:
         """An option of ours that is misspelt or out of place would change the result, so do not wait for the solve."""
-        for name in (name for name in self.left if name not in self.ambient):
-            if name in _OTHER_TOOLS_NAMES:
-                raise OptionError(f"unknown option -{name}; here it is {_OTHER_TOOLS_NAMES[name]}")
-            nearest = nearest_name(name, [*ours, *self.of_the_model], cutoff=0.8)
-            if nearest == name:
-                raise OptionError(f"-{name} does not apply to {command}")
-            if nearest and not is_petscs(name):
-                raise OptionError(f"unknown option -{name}; the nearest known name is -{nearest}")
+        for name in self.left:
+            if name not in self.ambient:
+                if name in _OTHER_TOOLS_NAMES:
+                    raise OptionError(f"unknown option -{name}; here it is {_OTHER_TOOLS_NAMES[name]}")
+                nearest = nearest_name(name, [*ours, *self.of_the_model], cutoff=0.8)
+                if nearest == name:
+                    raise OptionError(f"-{name} does not apply to {command}")
+                if nearest and not is_petscs(name):
+                    raise OptionError(f"unknown option -{name}; the nearest known name is -{nearest}")

@@ -32,7 +32,9 @@ _OPTIONS = {
     *MODEL_OPTIONS, *METHOD_OPTIONS, *OUTPUT_OPTIONS, *solve_command.OPTIONS, *compare_command.OPTIONS,
     *model_commands.OPTIONS, *long_run.OPTIONS, "options_file", "preset", "help", "version",
 }  # fmt: skip
-_BAD_INPUT, _INTERNAL_ERROR, _INTERRUPTED = 2, 3, 130
+_BAD_INPUT = 2
+_INTERNAL_ERROR = 3
+_INTERRUPTED = 130
 
 
 def run() -> NoReturn:

@@ -58,7 +58,8 @@ def _takes_numbers(model: Model, spec: Spec, function: Callable[..., Any]) -> bo
         if is_doubtful and comm.rank == 0:
             own, remedy = "one pair at a time", "To have it called so, wrap it in np.vectorize"
             if form.takes_points or form.takes_labels:
-                own, remedy = "points" if form.takes_points else "labels", "Say which with coordinates=True or False"
+                own = "points" if form.takes_points else "labels"
+                remedy = "Say which with coordinates=True or False"
             warn_of_input(
                 f"the function for the new {spec.payoff}s got arrays of the numbers of states and actions, and "
                 f"may give other {spec.payoff}s for {own}, which the model's own got. {remedy}"

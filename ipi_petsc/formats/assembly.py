@@ -72,7 +72,9 @@ def list_pairs(spec: Spec, entries: dict[str, np.ndarray], place: Callable[[int]
     payoffs = np.zeros(len(distinct))
     if "payoff" in entries and spec.continuous_time:
         payoffs[rows] = listed = entries.pop("payoff")
-        for entry in np.flatnonzero(payoffs[rows] != listed)[:1]:
+        differs = payoffs[rows] != listed
+        if differs.any():
+            entry = int(differs.argmax())
             raise FormatError(f"{place(entry)}: {lump_sum_advice(spec, 'the next state')}")
     elif "payoff" in entries:
         payoffs = expected_listed(rows, entries["probability"], entries.pop("payoff"), len(distinct), spec)
@@ -107,7 +109,9 @@ def states_without_rows(
     idle = np.flatnonzero(~has_rows)
     if len(idle) and not terminal:
         count = f"({len(idle):,} such in all); {TERMINAL_HINT}"
-        for entry in np.flatnonzero(~has_rows[targets])[:1]:
+        is_dead_end = ~has_rows[targets]
+        if is_dead_end.any():
+            entry = int(is_dead_end.argmax())
             raise FormatError(f"{place(entry)}: {spec.state_name(targets[entry])} is reached but has no rows {count}")
         raise FormatError(f"{gap_error.replace('{state}', spec.state_name(idle[0]))} {count}")
     return idle

@@ -19,7 +19,9 @@ def read_matrix_market(source: Source) -> Any:
     banner = words.comments()[0][1].lower().split()[1:]
     if len(banner) != 4 or banner[1] not in ("coordinate", "array") or banner[2] not in _NUMBERS_OF_FIELD:
         raise FormatError(f"{source.name}, line 1: expected matrix, coordinate or array, a field and a symmetry")
-    is_sparse, mirror, n_numbers = banner[1] == "coordinate", _MIRRORS.get(banner[3]), _NUMBERS_OF_FIELD[banner[2]]
+    is_sparse = banner[1] == "coordinate"
+    mirror = _MIRRORS.get(banner[3])
+    n_numbers = _NUMBERS_OF_FIELD[banner[2]]
     sizes = words.wholes(np.arange(words.line_start[min(1, words.n_lines)])).tolist()
     if mirror is None or len(sizes) != 2 + is_sparse or min(sizes) < 0 or (mirror and sizes[0] != sizes[1]):
         raise FormatError(f"{source.name} is truncated or damaged: its symmetry or its line of sizes is not valid")

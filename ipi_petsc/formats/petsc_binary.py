@@ -74,7 +74,9 @@ class PetscFile:
         step, sums = max(1, _CHUNK // rows_per_group) * rows_per_group, []
         for first in range(0, self._n_rows, step):
             lengths = self._read(first * self._index.itemsize, min(step, self._n_rows - first), self._index)
-            for row in np.flatnonzero((lengths < 0) | (lengths > self._nonzeros))[:1]:
+            is_impossible = (lengths < 0) | (lengths > self._nonzeros)
+            if is_impossible.any():
+                row = int(is_impossible.argmax())
                 raise FormatError(f"{self._source.name} is damaged: row {first + row} claims {lengths[row]:,} entries")
             sums.append(lengths.reshape(-1, rows_per_group).sum(axis=1, dtype=np.int64))
         sizes = np.concatenate(sums)

@@ -54,7 +54,9 @@ def decoding_error(source: Source, encoding: str, error: UnicodeError) -> Format
 
 
 def warn_of_guessed_names(source: Source, names: list[str]) -> None:
-    for name in [name for name in names if not name.isascii()][:1]:
+    not_ascii = [name for name in names if not name.isascii()]
+    if len(not_ascii):
+        name = not_ascii[0]
         warn_of_input(
             f"{source.name} is not UTF-8 and was read as Windows-1252, which gives names such as {name!r}; "
             "if that is wrong, name its encoding with -encoding"

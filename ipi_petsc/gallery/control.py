@@ -44,11 +44,9 @@ def pendulum(
     check_whole(1, actions=actions)
     check_real(0, dt=dt)
     require_memory(8 * points**2, f"a grid of {points:,} x {points:,} states")
-    angles, speeds, torques = (
-        np.linspace(0, 2 * np.pi, points),
-        np.linspace(-10, 10, points),
-        np.linspace(-3, 3, actions),
-    )
+    angles = np.linspace(0, 2 * np.pi, points)
+    speeds = np.linspace(-10, 10, points)
+    torques = np.linspace(-3, 3, actions)
 
     # Not by from_shocks, whose weights differ in their last digit: stored checkpoints know the model by its hash.
     def cost(state: np.ndarray, action: np.ndarray) -> np.ndarray:

@@ -118,7 +118,9 @@ def garnet(
     """
     check_whole(1, states=states, actions=actions, branching=branching)
     check_whole(0, seed=seed)
-    spec, comm, size = Spec(states, actions, discount), communicator_of(comm), actions * branching
+    spec = Spec(states, actions, discount)
+    comm = communicator_of(comm)
+    size = actions * branching
     require_memory(12 * states * size / comm.size, f"a Garnet model of {states:,} states")
     targets = _Stream(np.random.default_rng(seed), lambda rng, k: rng.integers(states, size=k * size), size)
     chances = _Stream(

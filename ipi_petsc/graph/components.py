@@ -28,7 +28,9 @@ def small_components(edge_start: np.ndarray, targets: np.ndarray, most: int) -> 
     """Of a CSR graph; or None, and quickly, if one has over ``most`` nodes."""
     n, edge_start = len(edge_start) - 1, edge_start.astype(np.int64, copy=False)
     targets = targets.view(np.uint32) if targets.dtype == np.int32 else targets.astype(np.uint32, copy=False)
-    marks, order, starts = np.zeros(n, np.int32), np.empty(n, np.int32), np.empty(n + 1, np.int32)
+    marks = np.zeros(n, np.int32)
+    order = np.empty(n, np.int32)
+    starts = np.empty(n + 1, np.int32)
     nodes, path = np.arange(n, dtype=np.int32), np.empty((n, 3), np.int64)
     count = strong_components(edge_start[:-1], edge_start[1:], targets, nodes, most, marks, order, starts, path)
     return Components(order, starts[: count + 1]) if count >= 0 else None

@@ -58,7 +58,9 @@ class Descent:
     def __init__(
         self, pairs: PairList, discount: float, found: Components, value: np.ndarray, policy: np.ndarray
     ) -> None:
-        self._pairs, self._discount, self._found = pairs, discount, found
+        self._pairs = pairs
+        self._discount = discount
+        self._found = found
         self._value, self._policy = value, policy
         self._next = 0
 

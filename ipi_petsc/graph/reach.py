@@ -24,7 +24,9 @@ class Graph:
     """Of a whole model. With ``stop``, all ranks must make the same searches."""
 
     def __init__(self, pairs: PairList, stop: StopRequest | None = None) -> None:
-        self.pairs, self.n_states, self._stop = pairs, pairs.n_states, stop
+        self.pairs = pairs
+        self.n_states = pairs.n_states
+        self._stop = stop
         self.state_of = pairs.states_of_pairs()
 
     def check_stop(self) -> None:
@@ -82,7 +84,9 @@ class Graph:
 
     def depths(self, seeds: np.ndarray, allowed: np.ndarray) -> np.ndarray:
         """The fewest steps in which allowed pairs may lead to ``seeds``, or ``UNREACHED``."""
-        graph, allowed, depths = self, allowed & ~self.pairs_of(seeds), np.empty(self.n_states, np.int32)
+        graph = self
+        allowed = allowed & ~self.pairs_of(seeds)
+        depths = np.empty(self.n_states, np.int32)
         if not self.knows_inbound and np.count_nonzero(allowed) < _FEW_PAIRS * len(allowed):
             graph = Graph(self.pairs.only(np.flatnonzero(allowed)))
             allowed = graph.all_pairs()

@@ -74,7 +74,9 @@ def exact_continuations(
     of_rows = np.empty((len(row_start) - 1, 3))
     for row in range(len(of_rows)):
         high, low, size = _row_exactly(row_start, columns, probabilities, discount, value, row)
-        of_rows[row, 0], of_rows[row, 1], of_rows[row, 2] = high, low, size
+        of_rows[row, 0] = high
+        of_rows[row, 1] = low
+        of_rows[row, 2] = size
     return of_rows
 
 
@@ -92,5 +94,7 @@ def advantages_shared(
     for state in range(len(own)):
         for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
             row = u(row_of[pair])
-            high, low, size = of_rows[row, 0], of_rows[row, 1], of_rows[row, 2]
+            high = of_rows[row, 0]
+            low = of_rows[row, 1]
+            size = of_rows[row, 2]
             _set_advantage(found, pair, costs[pair], own[state], high, low, size, rounding)

@@ -14,11 +14,17 @@ def grow_aggregates(
 
     ``aggregate_of`` starts as -1. A state that finds none joins a neighbour's group.
     """
-    n, count, members = len(aggregate_of), 0, np.empty(size, np.int64)
+    n = len(aggregate_of)
+    count = 0
+    members = np.empty(size, np.int64)
     for seed in range(n):
         if aggregate_of[seed] >= 0:
             continue
-        members[0], aggregate_of[seed], searched, found, neighbour = seed, count, 0, 1, -1
+        members[0] = seed
+        aggregate_of[seed] = count
+        searched = 0
+        found = 1
+        neighbour = -1
         while searched < found < size:
             state, searched = members[searched], searched + 1
             for k in range(u(edge_start[state]), u(edge_start[state + 1])):
@@ -28,7 +34,9 @@ def grow_aggregates(
                 if aggregate_of[u(target)] >= 0:
                     neighbour = aggregate_of[u(target)] if neighbour < 0 else neighbour
                 elif found < size:
-                    members[found], aggregate_of[u(target)], found = target, count, found + 1
+                    members[found] = target
+                    aggregate_of[u(target)] = count
+                    found = found + 1
         if found == 1 and neighbour >= 0:
             aggregate_of[seed] = neighbour
         else:
@@ -58,7 +66,10 @@ def average_pairs(
     for group in range(len(member_start) - 1):
         first_pair = pair_start[members[member_start[group]]]
         for new_pair in range(new_pair_start[group], new_pair_start[group + 1]):
-            action, first, cost, count = actions[u(first_pair + new_pair - new_pair_start[group])], written, 0.0, 0
+            action = actions[u(first_pair + new_pair - new_pair_start[group])]
+            first = written
+            cost = 0.0
+            count = 0
             for member in range(u(member_start[group]), u(member_start[group + 1])):
                 state = u(members[member])
                 pair, stop = u(next_pair[state]), u(pair_start[state + u(1)])
@@ -71,10 +82,14 @@ def average_pairs(
                 for k in range(u(row_start[pair]), u(row_start[pair + u(1)])):
                     target = u(new_columns[columns[k]])
                     if where[target] < first:
-                        where[target], targets[u(written)], chances[u(written)] = written, target, 0.0
+                        where[target] = written
+                        targets[u(written)] = target
+                        chances[u(written)] = 0.0
                         written += 1
                     chances[u(where[target])] += probabilities[k]
             for k in range(u(first), u(written)):
                 chances[k] /= count
             sort_row(targets, chances, first, written)
-            new_actions[u(new_pair)], new_costs[u(new_pair)], starts[u(new_pair + 1)] = action, cost / count, written
+            new_actions[u(new_pair)] = action
+            new_costs[u(new_pair)] = cost / count
+            starts[u(new_pair + 1)] = written

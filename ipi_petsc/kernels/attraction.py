@@ -42,7 +42,9 @@ def attract(
     The pairs that may enter it are struck from ``allowed``. ``users`` lists the pairs of each row, or is empty.
     """
     n = len(seeds)
-    waiting, queue, tail = np.zeros(n if needs_all else 0, np.int32), np.empty(n, np.int32), 0
+    waiting = np.zeros(n if needs_all else 0, np.int32)
+    queue = np.empty(n, np.int32)
+    tail = 0
     for pair in range(len(allowed) if needs_all else 0):
         waiting[u(state_of[pair])] += allowed[pair]
     for state in range(n):
@@ -73,7 +75,9 @@ def attract(
                     if needs_all:
                         waiting[state] -= 1
                     if depths[state] == UNREACHED and not (needs_all and waiting[state]):
-                        depths[state], queue[u(tail)], tail = depths[target] + 1, state, tail + 1
+                        depths[state] = depths[target] + 1
+                        queue[u(tail)] = state
+                        tail = tail + 1
 
 
 @kernel
@@ -113,10 +117,14 @@ def choose_descents(
         for pair in range(u(pair_start[state]), u(pair_start[state + (0 < depths[state] < UNREACHED)])):
             row = u(row_of[pair]) if len(row_of) else pair
             if allowed[pair] and lowest[row] < 0:
-                low, mean, k = n, 0.0, u(row_start[row])
+                low = n
+                mean = 0.0
+                k = u(row_start[row])
                 while k < u(row_start[row + u(1)]):
                     depth = min(depths[columns[k]], n)
-                    low, mean, k = min(low, depth), mean + probabilities[k] * depth, k + u(1)
+                    low = min(low, depth)
+                    mean = mean + probabilities[k] * depth
+                    k = k + u(1)
                 lowest[row], means[row] = low, mean
             if allowed[pair] and lowest[row] < depths[state] and means[row] < best:
                 policy[state], best = pair, means[row]

@@ -46,7 +46,10 @@ def split_row(
     columns: np.ndarray, probabilities: np.ndarray, value: np.ndarray, start: int, stop: int, own: int
 ) -> tuple[float, float, float]:
     """Σ pV and Σ p over the moves of a row that leave the column ``own``, and the chance of staying there."""
-    k, total, moves, stay = start, 0.0, 0.0, 0.0
+    k = start
+    total = 0.0
+    moves = 0.0
+    stay = 0.0
     while k < stop:
         if columns[k] == own:
             stay = probabilities[k]
@@ -132,7 +135,9 @@ def greedy_shared(
     A pair is seldom better than the best so far, so four are tested at once. A NaN is never chosen.
     """
     for state in range(len(policy)):
-        best, pair, stop = u(policy[state]), u(pair_start[state]), u(pair_start[state + 1])
+        best = u(policy[state])
+        pair = u(pair_start[state])
+        stop = u(pair_start[state + 1])
         least = costs[best] + continuation[u(row_of[best])]
         while pair + u(4) <= stop:
             prefetch(costs, pair + u(256))
@@ -169,7 +174,9 @@ def greedy(
     """Make ``policy`` greedy, keeping its action on a tie, and ``best_q`` TV."""
     for state in range(len(policy)):
         current = u(policy[state])
-        best, least, current_q = current, np.inf, np.inf
+        best = current
+        least = np.inf
+        current_q = np.inf
         for pair in range(u(pair_start[state]), u(pair_start[state + 1])):
             q = costs[pair] + discount * expected(row_start, columns, probabilities, value, pair)
             current_q = q if pair == current else current_q

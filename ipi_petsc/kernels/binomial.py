@@ -14,11 +14,9 @@ def binomial_rows(
     i successes go to column top - i. Terms below ``cutoff`` times the largest are left out.
     """
     capacity = int((most - fewest + 1).sum())
-    row_start, columns, probabilities = (
-        np.zeros(len(trials) + 1, np.int64),
-        np.empty(capacity, np.int32),
-        np.empty(capacity),
-    )
+    row_start = np.zeros(len(trials) + 1, np.int64)
+    columns = np.empty(capacity, np.int32)
+    probabilities = np.empty(capacity)
     _fill_rows(trials, chance, fewest, most, cutoff, top, row_start, columns, probabilities)
     for entries in (columns, probabilities):
         entries.resize(row_start[-1], refcheck=False)
@@ -41,7 +39,9 @@ def _fill_rows(
     cutoff = max(cutoff, SMALLEST_NORMAL * len(terms))
     written = 0
     for row in range(len(trials)):
-        n, q, base = trials[row], chance[row], fewest[row]
+        n = trials[row]
+        q = chance[row]
+        base = fewest[row]
         low = high = min(max(int((n + 1) * q), base), most[row])
         terms[low - base] = total = 1.0
         odds, term = q / (1.0 - q), 1.0

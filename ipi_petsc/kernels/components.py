@@ -32,7 +32,10 @@ def strong_components(
         if marks[u(root)]:
             continue
         n_open += 1
-        depth, node, edge, number = 0, u(root), u(first_edge[u(root)]), n_open
+        depth = 0
+        node = u(root)
+        edge = u(first_edge[u(root)])
+        number = n_open
         low = marks[node] = number
         while True:
             stop = u(last_edge[node])
@@ -43,8 +46,12 @@ def strong_components(
                 return -1
             marks[node] = low
             if edge < stop:
-                path[u(depth), 0], path[u(depth), 1], path[u(depth), 2] = node, edge, number
-                depth, n_open, node = depth + 1, n_open + 1, u(targets[edge])
+                path[u(depth), 0] = node
+                path[u(depth), 1] = edge
+                path[u(depth), 2] = number
+                depth = depth + 1
+                n_open = n_open + 1
+                node = u(targets[edge])
                 edge, number = u(first_edge[node]), n_open
                 low = marks[node] = number
                 continue
@@ -65,6 +72,8 @@ def strong_components(
             if not depth:
                 break
             depth -= 1
-            node, edge, number = u(path[u(depth), 0]), u(path[u(depth), 1]), path[u(depth), 2]
+            node = u(path[u(depth), 0])
+            edge = u(path[u(depth), 1])
+            number = path[u(depth), 2]
             low = signed(marks[node])
     return n_components

@@ -78,9 +78,14 @@ def _solve_sparse(
     row, present = np.zeros(n), np.zeros((n + 63) // 64, np.uint64)
     work = 0
     capacity = int(min(budget, n * n / 2)) + n
-    kept_start, kept_places, kept = np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty(capacity)
+    kept_start = np.zeros(n + 1, np.int64)
+    kept_places = np.empty(capacity, np.uint32)
+    kept = np.empty(capacity)
     for i in range(n):
-        word, last_word, exiting, total = i >> 6, 0, exits[i], b[i]
+        word = i >> 6
+        last_word = 0
+        exiting = exits[i]
+        total = b[i]
         for k in range(u(starts[i]), u(starts[i + 1])):
             row[places[k]] = chances[k]
             present[places[k] >> 6] |= u(1) << u(places[k] & 63)
@@ -112,7 +117,9 @@ def _solve_sparse(
             return TOO_COSTLY
         for k in range(u(kept_start[i]), u(written)):
             kept[k] /= pivot
-        exits[i], b[i], kept_start[i + 1] = exiting / pivot, total / pivot, written
+        exits[i] = exiting / pivot
+        b[i] = total / pivot
+        kept_start[i + 1] = written
     for i in range(n - 2, -1, -1):
         for k in range(u(kept_start[i]), u(kept_start[i + 1])):
             b[i] += kept[k] * b[kept_places[k]]
@@ -146,7 +153,9 @@ def _solve_component(
             continue
         table = np.zeros((n, n) if is_dense else (0, 0))
         room = 0 if is_dense else entries
-        starts, places, chances = np.zeros(n + 1, np.int64), np.empty(room, np.uint32), np.empty(room)
+        starts = np.zeros(n + 1, np.int64)
+        places = np.empty(room, np.uint32)
+        chances = np.empty(room)
         for i in range(n):
             state, written = u(members[i]), starts[i]
             exiting, total = 1.0 - discount, b[state]
@@ -157,8 +166,12 @@ def _solve_component(
                 elif is_dense:
                     table[i, u(j)] = chance
                 else:
-                    places[u(written)], chances[u(written)], written = j, chance, written + 1
-            exits[i], totals[i], starts[i + 1] = exiting, total, written
+                    places[u(written)] = j
+                    chances[u(written)] = chance
+                    written = written + 1
+            exits[i] = exiting
+            totals[i] = total
+            starts[i + 1] = written
         if is_dense:
             outcome = _solve_dense(table, exits, totals)
         else:
@@ -185,8 +198,12 @@ def _solve_two(
     """A retry loop is so common that its work arrays would be most of the time."""
     across = exiting = total = other_across = other_exiting = other_total = 0.0
     for state, other in ((second, first), (first, second)):
-        other_across, other_exiting, other_total = across, exiting, total
-        across, exiting, total = 0.0, 1.0 - discount, b[state]
+        other_across = across
+        other_exiting = exiting
+        other_total = total
+        across = 0.0
+        exiting = 1.0 - discount
+        total = b[state]
         for k in range(u(first_edge[state]), u(last_edge[state])):
             chance = discount * probabilities[k]
             if columns[k] == other:
@@ -219,7 +236,9 @@ def solve_exactly(
     order = order[: len(states)]
     for state in states:
         row = u(rows[u(state)])
-        first_edge[u(state)], last_edge[u(state)], marks[u(state)] = row_start[row], row_start[row + u(1)], 0
+        first_edge[u(state)] = row_start[row]
+        last_edge[u(state)] = row_start[row + u(1)]
+        marks[u(state)] = 0
     count = strong_components(first_edge, last_edge, columns, states, MOST_STATES, marks, order, starts, path)
     for component in range(count):
         start, stop = starts[component], starts[component + 1]

@@ -80,12 +80,18 @@ def gather_system(
     own_start, own_columns, own_entries = own_block
     ghost_start, ghost_columns, ghost_entries = ghost_block
     n = len(policy)
-    one, low, high = u(1), u(first_own), u(last_own)
+    one = u(1)
+    low = u(first_own)
+    high = u(last_own)
     own = ghost = u(0)
     for i in range(n):
-        state, soon, later = i, min(i + 8, n - 1), min(i + 16, n - 1)
+        state = i
+        soon = min(i + 8, n - 1)
+        later = min(i + 16, n - 1)
         if order is not None:
-            state, soon, later = order[i], order[soon], order[later]
+            state = order[i]
+            soon = order[soon]
+            later = order[later]
         if policy[u(state)] == in_place[u(state)]:
             own = u(own_start[i + 1])
             continue

@@ -81,7 +81,9 @@ def find_avoidable_state(
     row_seen_for, state_seen_for = np.full(len(user_start) - 1, -1, np.int32), np.full(n, -1, np.int32)
     open_actions, queue = np.empty(n, np.int64), np.empty(n, np.int32)
     for target in range(n):
-        queue[0], state_seen_for[target], open_actions[target] = target, target, 0
+        queue[0] = target
+        state_seen_for[target] = target
+        open_actions[target] = 0
         head, tail = 0, 1
         while head < tail and queue[head] >= target:
             for row in inbound_rows[inbound_start[queue[head]] : inbound_start[queue[head] + 1]]:

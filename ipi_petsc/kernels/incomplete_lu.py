@@ -51,11 +51,17 @@ def factor(
     A new move is made only if it has at least ``threshold`` of the chance of leaving. The two triangles together get
     no more entries than one has room for. Return the work, whether anything was dropped, and whether room was short.
     """
-    n, room, one = len(order), len(lower.places), u(1)
-    row, earlier, later = np.zeros(n + 1), np.empty(n, np.uint32), np.empty(n, np.uint32)
+    n = len(order)
+    room = len(lower.places)
+    one = u(1)
+    row = np.zeros(n + 1)
+    earlier = np.empty(n, np.uint32)
+    later = np.empty(n, np.uint32)
     likeliest, totals = np.empty(n, np.float32), np.empty(n, np.float32)  # of each finished row's moves onward
     n_lower = n_upper = work = u(0)
-    bar, has_dropped, was_short = threshold, False, False
+    bar = threshold
+    has_dropped = False
+    was_short = False
     for i in range(u(n)):
         prefetch_row(slots, targets, chances, order[min(i + u(4), u(n - 1))])
         is_short = signed(n_lower + n_upper) > room * (_HEAD_START + (1 - _HEAD_START) * 0.95 * i / n)
@@ -64,7 +70,10 @@ def factor(
             was_short | is_short,
         )
 
-        n_earlier, n_later, leaving, row_sum = u(0), u(0), 1.0, 0.0
+        n_earlier = u(0)
+        n_later = u(0)
+        leaving = 1.0
+        row_sum = 0.0
         first, k = u(slots[u(order[i])]), u(slots[u(order[i]) + one])
         while k > first:
             k -= one
@@ -80,7 +89,10 @@ def factor(
                     later[n_later], n_later = place, n_later + one
         may_stay &= row_sum < 1 + 1e-9  # a transposed chain can drop more than a pivot holds
         leaving = max(leaving, EPS)
-        least_new, dropped, first_lower, first_upper = bar * leaving, 0.0, n_lower, n_upper
+        least_new = bar * leaving
+        dropped = 0.0
+        first_lower = n_lower
+        first_upper = n_upper
         least_kept = _KEPT_ANYWAY * least_new
         row[i] = leaving  # anything but 0, so that a move back here is always added
 
@@ -91,14 +103,18 @@ def factor(
             if chance < least_kept or n_lower + n_upper == u(room):
                 dropped += chance
                 continue
-            lower.places[n_lower], lower.chances[n_lower], n_lower = via, chance, n_lower + one
+            lower.places[n_lower] = via
+            lower.chances[n_lower] = chance
+            n_lower = n_lower + one
             if chance * likeliest[via] < _KEPT_ANYWAY * least_kept:
                 dropped += chance * totals[via]
                 continue
             k, stop = u(upper.starts[via]), u(upper.starts[via + one])
             work += stop - k
             while k < stop:
-                place, onward, k = u(upper.places[k]), chance * upper.chances[k], k + one
+                place = u(upper.places[k])
+                onward = chance * upper.chances[k]
+                k = k + one
                 if row[place] != 0.0:
                     row[place] += onward
                 elif onward < least_new:
@@ -111,14 +127,19 @@ def factor(
                     else:
                         later[n_later], n_later = place, n_later + one
 
-        returning, row[i], total, largest = row[i] - leaving, 0.0, 0.0, 0.0
+        returning = row[i] - leaving
+        row[i] = 0.0
+        total = 0.0
+        largest = 0.0
         for k in range(n_later):
             place = u(later[n_later - one - k])
             chance, row[place] = row[place], 0.0
             if chance < least_kept or n_lower + n_upper == u(room):
                 dropped += chance
             else:
-                upper.places[n_upper], upper.chances[n_upper], n_upper = place, chance, n_upper + one
+                upper.places[n_upper] = place
+                upper.chances[n_upper] = chance
+                n_upper = n_upper + one
                 total, largest = total + chance, max(largest, chance)
         staying = min(_MOST_STAYING, _STAYING_PER_RETURN * returning / leaving) if may_stay else 0.0
         inverse_pivots[i] = inverse = 1.0 / max(leaving - returning - staying * dropped, EPS * leaving)
@@ -126,7 +147,9 @@ def factor(
             lower.chances[k] *= inverse
         for k in range(first_upper, n_upper):
             upper.chances[k] *= inverse
-        likeliest[i], totals[i], has_dropped = largest * inverse, total * inverse, has_dropped | (dropped > 0.0)
+        likeliest[i] = largest * inverse
+        totals[i] = total * inverse
+        has_dropped = has_dropped | (dropped > 0.0)
         lower.starts[i + one], upper.starts[i + one] = n_lower, n_upper
     return signed(work), has_dropped, was_short
 

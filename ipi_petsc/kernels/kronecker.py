@@ -105,7 +105,9 @@ def _locate(place: int, n_rows: int, n_columns: int, inner: int) -> tuple[int, i
 @inlined
 def _ends_of_stretches(places: np.ndarray, inner: int) -> np.ndarray:
     """A *stretch* is a sequence of rising places that differ only along the inner axis."""
-    ends, count, i = np.empty(len(places), np.int64), 0, u(0)
+    ends = np.empty(len(places), np.int64)
+    count = 0
+    i = u(0)
     while i < u(len(places)):
         next_line = (places[i] // inner + 1) * inner
         i += u(1)
@@ -140,7 +142,9 @@ def contract_at(
             if i == end:
                 continue
             row, j, base = _locate(places[i], len(row_start) - 1, n_columns, inner)
-            start, stop, line = u(row_start[row]), u(row_start[row + u(1)]), u(places[i]) - j
+            start = u(row_start[row])
+            stop = u(row_start[row + u(1)])
+            line = u(places[i]) - j
             while i < end and u(places[i]) - line < u(edge):
                 first, length = (base - j) + (u(places[i]) - line), min(end - i, u(_RUN))
                 if length > 1 and u(places[i + length - u(1)] - places[i]) == length - u(1):  # they have no gaps
@@ -185,7 +189,9 @@ def contract_exactly(
             high, lost = two_sum(high, product)
             low += (lost + fused_multiply_add(chance, source[read, 0], -product)) + chance * source[read, 1]
             size += chance * source[read, 2]
-        target[i, 0], target[i, 1], target[i, 2] = high, low, size
+        target[i, 0] = high
+        target[i, 1] = low
+        target[i, 2] = size
 
 
 @kernel
@@ -208,13 +214,19 @@ def contract_drifts(
         row, _, base = _locate(places[i], len(row_start) - 1, n_columns, inner)
         start, stop = row_start[row], row_start[row + u(1)]
         origin = base + u(columns[start + np.argmax(probabilities[start:stop])]) * inner
-        coarse, fine, drift, variation = source[origin, 0], source[origin, 1], 0.0, 0.0
+        coarse = source[origin, 0]
+        fine = source[origin, 1]
+        drift = 0.0
+        variation = 0.0
         for k in range(u(start), u(stop)):
             read = base + u(columns[k]) * inner
             step, finer_step = source[read, 0] - coarse, source[read, 1] - fine
             drift += probabilities[k] * ((step + finer_step) + source[read, 2])
             variation += probabilities[k] * (abs(step) + abs(finer_step) + source[read, 3])
-        target[i, 0], target[i, 1], target[i, 2], target[i, 3] = coarse, fine, drift, variation
+        target[i, 0] = coarse
+        target[i, 1] = fine
+        target[i, 2] = drift
+        target[i, 3] = variation
 
 
 @inlined
@@ -257,7 +269,9 @@ def multiply_out(
     digits, first = np.empty(len(shapes), np.int64), 0
     for i in range(len(rows)):
         split_row_number(shapes, rows[i], digits)
-        new_columns[u(first)], new_probabilities[u(first)], length = 0, 1.0, 1
+        new_columns[u(first)] = 0
+        new_probabilities[u(first)] = 1.0
+        length = 1
         for factor in range(len(shapes)):
             width = shapes[factor, 2]
             if shapes[factor, 0] < 0:

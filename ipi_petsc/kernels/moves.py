@@ -48,15 +48,21 @@ def copy_moves(
         prefetch(row_start, rows[changed[u(min(i + 16, count - 1))]])
         prefetch_row(row_start, columns, probabilities, rows[changed[u(min(i + 8, count - 1))]])
         own = u(changed[i])
-        row, first, last = u(rows[own]), u(slots[own]), u(slots[own + u(1)])
-        k, stop, written = u(row_start[row]), u(row_start[row + u(1)]), first
+        row = u(rows[own])
+        first = u(slots[own])
+        last = u(slots[own + u(1)])
+        k = u(row_start[row])
+        stop = u(row_start[row + u(1)])
+        written = first
         # Padding with the first column keeps a row from being taken for a run of consecutive ones.
         padding = u(columns[k]) if k < stop else u(offset) + own
         while k < stop:
             targets[written], chances[written] = columns[k], discount * probabilities[k]
             k, written = k + u(1), written + u(1)
         while written < last:
-            targets[written], chances[written], written = padding, 0.0, written + u(1)
+            targets[written] = padding
+            chances[written] = 0.0
+            written = written + u(1)
         if len(units):
             for k in range(first, last):
                 chances[k] = chances[k] * units[targets[k]] / units[u(offset) + own]
@@ -105,7 +111,9 @@ def advance_residual(
     """
     for block in range(len(sums)):
         first, last = u(block * BLOCK), u(min((block + 1) * BLOCK, len(x)))
-        k, plain, squares = u(slots[first]), 0.0, 0.0
+        k = u(slots[first])
+        plain = 0.0
+        squares = 0.0
         for state in range(first, last):
             total, stop = -lowering, u(slots[state + u(1)])
             if are_long:
@@ -114,5 +122,7 @@ def advance_residual(
                 while k < stop:
                     total, k = total + chances[k] * local[targets[k]], k + u(1)
             x[state] += local[u(offset) + state] + shift
-            following[state], plain, squares = total, plain + total, squares + total * total
+            following[state] = total
+            plain = plain + total
+            squares = squares + total * total
         sums[block, 0], sums[block, 1] = plain, squares

@@ -43,7 +43,9 @@ def locate(
     """
     per_unit, interpolates = (len(points) - 1) / (points[-1] - points[0]), len(shares) > 0
     for i in range(len(given)):
-        cell, step, share = STRAY, 0, 0.0
+        cell = STRAY
+        step = 0
+        share = 0.0
         if i > 0 and given[i] == given[i - 1]:  # as an axis that stays is for all of a state's actions
             cell = cells[i - 1]
             if interpolates:
@@ -57,7 +59,9 @@ def locate(
             elif abs(below) <= roundings[place + u(1)] or (interpolates and below < 0):
                 cell = upper
             elif interpolates:
-                cell, step, share = lower, upper - lower, above / (points[place + u(1)] - points[place])
+                cell = lower
+                step = upper - lower
+                share = above / (points[place + u(1)] - points[place])
         cells[i] = cell
         if interpolates:
             steps[i], shares[i] = step, share
@@ -84,7 +88,9 @@ def _add(
             if place < stop and columns[u(place)] == column:
                 chances[u(place)] += chance
                 return stop, highest
-        slots[u(column)], columns[u(stop)], chances[u(stop)] = stop - first, column, chance
+        slots[u(column)] = stop - first
+        columns[u(stop)] = column
+        chances[u(stop)] = chance
         return stop + 1, max(highest, column)
     return stop, highest
 
@@ -120,12 +126,18 @@ def merge_outcomes(
     ``cells`` is (pairs, outcomes), and ``weights`` too, or has one row for all. ``steps`` and ``shares`` are as
     ``locate`` leaves them, with a row for each interpolated axis. ``slots`` is scratch, with a place for each state.
     """
-    (n_pairs, n_outcomes), n_axes, stop = cells.shape, len(shares), 0
+    (n_pairs, n_outcomes) = cells.shape
+    n_axes = len(shares)
+    stop = 0
     row_start[0] = 0
     for pair in range(n_pairs):
-        first, line, highest = stop, min(pair, len(weights) - 1), -1
+        first = stop
+        line = min(pair, len(weights) - 1)
+        highest = -1
         for outcome in range(n_outcomes):
-            cell, weight, at = cells[pair, outcome], weights[line, outcome], pair * n_outcomes + outcome
+            cell = cells[pair, outcome]
+            weight = weights[line, outcome]
+            at = pair * n_outcomes + outcome
             if weight == 0:
                 continue
             if cell < 0:

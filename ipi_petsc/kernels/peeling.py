@@ -28,9 +28,15 @@ def _closed_component(
 
     Return its bounds in ``seen``, which are equal if the budget ran out, and the work. ``numbers`` is 0, and stays so.
     """
-    n_seen, depth, work, first = 1, 0, 0, -1
+    n_seen = 1
+    depth = 0
+    work = 0
+    first = -1
     seen[0], numbers[root] = root, 1
-    state, pair, entry, low = root, pair_start[root], -1, 1
+    state = root
+    pair = pair_start[root]
+    entry = -1
+    low = 1
     while first < 0 and work < budget:
         work += 1
         if pair < pair_start[state + 1]:
@@ -43,14 +49,26 @@ def _closed_component(
             if numbers[target]:
                 low = min(low, numbers[target])
                 continue
-            path[depth, 0], path[depth, 1], path[depth, 2], path[depth, 3] = state, pair, entry, low
-            seen[n_seen], numbers[target], n_seen, depth = target, n_seen + 1, n_seen + 1, depth + 1
-            state, pair, entry, low = target, pair_start[target], -1, n_seen
+            path[depth, 0] = state
+            path[depth, 1] = pair
+            path[depth, 2] = entry
+            path[depth, 3] = low
+            seen[n_seen] = target
+            n_seen += 1
+            numbers[target] = n_seen
+            depth += 1
+            state = target
+            pair = pair_start[target]
+            entry = -1
+            low = n_seen
         elif low == numbers[state]:
             first = low - 1
         else:
             depth -= 1
-            state, pair, entry, low = path[depth, 0], path[depth, 1], path[depth, 2], min(low, path[depth, 3])
+            state = path[depth, 0]
+            pair = path[depth, 1]
+            entry = path[depth, 2]
+            low = min(low, path[depth, 3])
     for i in range(n_seen):
         numbers[seen[i]] = 0
     return n_seen if first < 0 else first, n_seen, work
@@ -58,7 +76,10 @@ def _closed_component(
 
 @inlined
 def _push(heads: np.ndarray, links: np.ndarray, levels: np.ndarray, link: int, state: int, level: int) -> None:
-    links[link, 0], links[link, 1], heads[level], levels[state] = state, heads[level], link, level
+    links[link, 0] = state
+    links[link, 1] = heads[level]
+    heads[level] = link
+    levels[state] = level
 
 
 @kernel
@@ -82,10 +103,16 @@ def peel(
     n, n_pairs = len(leaders), len(state_of)
     is_open, is_struck = np.ones(n_pairs, np.bool_), np.zeros(n_pairs, np.bool_)
     is_row_done = np.zeros(len(row_start) - 1, np.bool_)
-    numbers, seen, path = np.zeros(n, np.int64), np.empty(n, np.int64), np.empty((n, 4), np.int64)
+    numbers = np.zeros(n, np.int64)
+    seen = np.empty(n, np.int64)
+    path = np.empty((n, 4), np.int64)
     # A stack of suspects for each level of the budget. ``levels`` says where each belongs, and is -1 for others.
-    heads, links, levels = np.full(_LEVELS, -1), np.empty((len(suspects) + n_pairs, 2), np.int64), np.full(n, -1)
-    n_links, allowance, level = len(suspects), len(columns) + n_pairs, 0
+    heads = np.full(_LEVELS, -1)
+    links = np.empty((len(suspects) + n_pairs, 2), np.int64)
+    levels = np.full(n, -1)
+    n_links = len(suspects)
+    allowance = len(columns) + n_pairs
+    level = 0
     for link in range(n_links):
         _push(heads, links, levels, link, suspects[link], 0)
     while allowance > 0 and level < _LEVELS - 1:
@@ -107,7 +134,9 @@ def peel(
         for passed in seen[: last if first == last else 0]:
             levels[passed] += levels[passed] == level
         for member in seen[first:last]:
-            leaders[member], levels[member], level = seen[first], -1, 0
+            leaders[member] = seen[first]
+            levels[member] = -1
+            level = 0
             is_open[pair_start[member] : pair_start[member + 1]] = False
         for member in seen[first:last]:
             for k in range(inbound_start[member], inbound_start[member + 1]):

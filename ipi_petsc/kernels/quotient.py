@@ -29,7 +29,10 @@ def map_rows(
     targets, chances = np.empty(entries, np.uint32), np.empty(entries)
     written = longest = 0
     for i in range(len(rows)):
-        first, ending, gain, is_sorted = written, 1.0 * (rows[i] == -1 or (rows[i] == -2 and end_stays)), 0.0, True
+        first = written
+        ending = 1.0 * (rows[i] == -1 or (rows[i] == -2 and end_stays))
+        gain = 0.0
+        is_sorted = True
         k, stop = (u(row_start[u(rows[i])]), u(row_start[u(rows[i] + 1)])) if rows[i] >= 0 else (u(0), u(0))
         while k < stop:
             target = new_of[columns[k]]
@@ -37,7 +40,9 @@ def map_rows(
                 ending, gain = ending + probabilities[k], gain + probabilities[k] * known[columns[k]]
             else:
                 is_sorted &= written == first or targets[u(written - 1)] < target
-                targets[u(written)], chances[u(written)], written = target, probabilities[k], written + 1
+                targets[u(written)] = target
+                chances[u(written)] = probabilities[k]
+                written = written + 1
             k += u(1)
         if not is_sorted:
             sort_row(targets, chances, first, written)
@@ -46,8 +51,14 @@ def map_rows(
                 if targets[u(j)] == targets[u(written - 1)]:
                     chances[u(written - 1)] += chances[u(j)]
                 else:
-                    targets[u(written)], chances[u(written)], written = targets[u(j)], chances[u(j)], written + 1
+                    targets[u(written)] = targets[u(j)]
+                    chances[u(written)] = chances[u(j)]
+                    written = written + 1
         if ending > 0.0:
-            targets[u(written)], chances[u(written)], written = end, ending, written + 1
-        starts[i + 1], gains[i], longest = written, gain, max(longest, written - first)
+            targets[u(written)] = end
+            chances[u(written)] = ending
+            written = written + 1
+        starts[i + 1] = written
+        gains[i] = gain
+        longest = max(longest, written - first)
     return starts, targets[:written], chances[:written], gains, longest

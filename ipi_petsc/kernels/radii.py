@@ -32,17 +32,26 @@ def _least_radius(
     own, radius = value[state], 0.0
     for pair in range(u(pair_start[state]), u(pair_start[state + u(1)])):
         k, stop = u(row_start[pair]), u(row_start[pair + u(1)])
-        advantage, terms, moves, farther = costs[pair], abs(costs[pair]), 0.0, 0.0
+        advantage = costs[pair]
+        terms = abs(costs[pair])
+        moves = 0.0
+        farther = 0.0
         if k == stop:  # it ends the process
-            advantage, terms, moves = advantage - own, terms + abs(own), 1.0
+            advantage = advantage - own
+            terms = terms + abs(own)
+            moves = 1.0
         inherited = 0.0
         while k < stop:
-            target, chance, k = u(columns[k]), probabilities[k], k + u(1)
+            target = u(columns[k])
+            chance = probabilities[k]
+            k = k + u(1)
             if target != state:
                 step, other = chance * (value[target] - own), radii[target]
                 if math.copysign(1.0, other) < 0:
                     is_relied_on[target], other = True, -other
-                advantage, terms, moves = advantage + step, terms + abs(step), moves + chance
+                advantage = advantage + step
+                terms = terms + abs(step)
+                moves = moves + chance
                 inherited, farther = inherited + chance * other, max(farther, other)
         lacking = abs(advantage) if pair == chosen else -advantage
         # What underflows is less than the least normal number.

@@ -45,7 +45,9 @@ def copy_distinct_rows(
 
     ``table`` is zeros, and its length a power of two. ``places`` is scratch, of length ``AT_A_TIME``.
     """
-    count, mask, kept_start[0] = 0, u(len(table) - 1), 0
+    count = 0
+    mask = u(len(table) - 1)
+    kept_start[0] = 0
     for first in range(0, len(numbers), AT_A_TIME):
         n_rows = min(AT_A_TIME, len(numbers) - first)
         for i in range(n_rows):

@@ -88,7 +88,9 @@ def inherit_scales(
                 target = np.int64(columns[k]) - offset
                 if scales[columns[k]] > 0.0:
                     found = max(discount * probabilities[k] * scales[columns[k]], SMALLEST_NORMAL)
-                    scales[offset + state], queue[tail], tail = found, state, tail + 1
+                    scales[offset + state] = found
+                    queue[tail] = state
+                    tail = tail + 1
                     break
                 if 0 <= target < n:
                     inbound_start[target + 2] += 1

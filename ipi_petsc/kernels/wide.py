@@ -9,7 +9,9 @@ import numpy as np
 from ipi_petsc.kernels.compile import exact_kernel, inlined, lowest_bit, signed, u
 
 BITS = 256
-_DOWN, _LEAST, _MOST = 2.0**-BITS, 2.0 ** -(BITS // 2), 2.0 ** (BITS // 2)
+_DOWN = 2.0**-BITS
+_LEAST = 2.0 ** -(BITS // 2)
+_MOST = 2.0 ** (BITS // 2)
 Wide = tuple[float, float]
 Factor = tuple[np.ndarray, np.ndarray, np.ndarray]
 
@@ -78,7 +80,10 @@ def eliminate(
             return i, work
         if max(lower_start[i], upper_start[i]) + n > len(upper_columns):
             return -1, work
-        word, last_word, below, above = i >> 6, 0, lower_start[i], upper_start[i]
+        word = i >> 6
+        last_word = 0
+        below = lower_start[i]
+        above = upper_start[i]
         for k in range(moves[0][i], moves[0][i + 1]):
             j = signed(moves[1][k])
             row[j, 0], row[j, 1] = moves[2][k, 0], moves[2][k, 1]
@@ -93,10 +98,14 @@ def eliminate(
             factor, exponent = _normal(row[j, 0], row[j, 1])
             row[j, 0], row[j, 1] = 0.0, -np.inf
             if j > i:
-                upper_columns[above], upper_entries[above, 0], upper_entries[above, 1] = j, factor, exponent
+                upper_columns[above] = j
+                upper_entries[above, 0] = factor
+                upper_entries[above, 1] = exponent
                 above += 1
             elif j < i:
-                lower_columns[below], lower_entries[below, 0], lower_entries[below, 1] = j, factor, exponent
+                lower_columns[below] = j
+                lower_entries[below, 0] = factor
+                lower_entries[below, 1] = exponent
                 below, work = below + 1, work + 3 + upper_start[j + 1] - upper_start[j]
                 _add(exits, i, factor * exits[j, 0], exponent + exits[j, 1])
                 for k in range(u(upper_start[j]), u(upper_start[j + 1])):
@@ -114,7 +123,10 @@ def eliminate(
                 upper_entries[k, 0] / pivot, upper_entries[k, 1] - exponent
             )
         exits[i, 0], exits[i, 1] = _normal(exiting / pivot, exit_exponent - exponent)
-        pivots[i, 0], pivots[i, 1], lower_start[i + 1], upper_start[i + 1] = pivot, exponent, below, above
+        pivots[i, 0] = pivot
+        pivots[i, 1] = exponent
+        lower_start[i + 1] = below
+        upper_start[i + 1] = above
     return n, work
 
 

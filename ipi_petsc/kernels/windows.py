@@ -35,7 +35,9 @@ def list_windows(
         pair_start[i + 1] = pair_start[i] + high[i] - low[i] + 1
     pair_states, actions = np.empty(pair_start[-1], np.int64), np.empty(pair_start[-1], np.int64)
     for i in range(len(states)):
-        first, state, lowest = u(pair_start[i]), states[i] + offset, low[i]
+        first = u(pair_start[i])
+        state = states[i] + offset
+        lowest = low[i]
         for k in range(high[i] - low[i] + 1):
             pair_states[first + u(k)], actions[first + u(k)] = state, lowest + k
     return pair_start, pair_states, actions
@@ -137,7 +139,9 @@ def bound_ties(
 ) -> None:
     """Write each state's first and last action whose number is the least, but for that share of its terms."""
     for i in range(len(states)):
-        state, start, stop = u(states[i]), pair_start[i], pair_start[i + 1] - 1
+        state = u(states[i])
+        start = pair_start[i]
+        stop = pair_start[i + 1] - 1
         if start <= stop:
             level = least[state] + share * abs(least[state])
             while start < stop and numbers[u(start)] > level + share * abs(costs[u(start)]):

@@ -35,7 +35,9 @@ def cut_words(
                 starts[words] = i
                 if not in_line:
                     line_start[lines] = words
-            words, lines, in_line = words + 1, lines + (not in_line), True
+            words = words + 1
+            lines = lines + (not in_line)
+            in_line = True
         in_word, in_line = is_letter, in_line and kind != LINE_END
         i += u(1)
     return words, lines, remarks
@@ -77,14 +79,21 @@ def read_numbers(
         i, stop = starts[word], _stop(text, kinds, starts[word])
         sign = -1.0 if text[i] == _MINUS else 1.0
         i += text[i] == _MINUS or text[i] == _PLUS
-        digits, count, power, has_point = 0.0, 0, 0, False
+        digits = 0.0
+        count = 0
+        power = 0
+        has_point = False
         while i < stop and (0 <= signed(text[u(i)]) - _ZERO <= 9 or (text[u(i)] == _POINT and not has_point)):
             if text[u(i)] == _POINT:
                 has_point = True
             else:
-                digits, count, power = 10.0 * digits + (text[u(i)] - _ZERO), count + 1, power - has_point
+                digits = 10.0 * digits + (text[u(i)] - _ZERO)
+                count = count + 1
+                power = power - has_point
             i += 1
-        is_fraction, tail, tail_sign = i < stop and text[i] == _SLASH and not has_point, 0.0, 1
+        is_fraction = i < stop and text[i] == _SLASH and not has_point
+        tail = 0.0
+        tail_sign = 1
         if is_fraction or (i < stop and (text[i] == _SMALL_E or text[i] == _CAPITAL_E)):
             i += 1
             if not is_fraction and i < stop and (text[i] == _MINUS or text[i] == _PLUS):

@@ -67,7 +67,9 @@ def _checked_table(given: Any) -> np.ndarray:
         table = np.zeros(0)
     if table.dtype.kind not in "iuf" or table.ndim > 2 or not table.size:
         raise ModelError(f"discount must be a number, or an array of numbers (n,) or (n, m), not {given!r:.60}")
-    for place in np.argwhere(~((table >= 0) & (table <= 1)))[:1]:
+    is_faulty = ~((table >= 0) & (table <= 1))
+    if is_faulty.any():
+        place = np.argwhere(is_faulty)[0]
         raise ModelError(f"discount{place.tolist()} is {table[tuple(place)]}, and must be in [0, 1]")
     table = table.astype(np.float64, copy=False)
     table.flags.writeable = False

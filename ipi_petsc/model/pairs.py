@@ -5,11 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import RowError
 from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, IN_TURN, Csr, rows_in_use, starts_of
 from ipi_petsc.model.linalg.kronecker import Kronecker
-from ipi_petsc.model.spec import Spec
-from ipi_petsc.runtime.memory import GrowingArray, releasable_array, require_memory
+from ipi_petsc.runtime.memory import releasable_array, require_memory
 
 
 @dataclass
@@ -75,9 +73,6 @@ class Pairs:
         """Of each pair's row."""
         return np.diff(self.row_start)[self.row_of if len(self.row_of) else slice(None)]
 
-    def blame(self, spec: Spec, pair: int, complaint: str) -> RowError:
-        return spec.row_error(self.states[pair], self.actions[pair], complaint)
-
     def keys(self, n_actions: int) -> np.ndarray:
         """Each pair's row number s * m + a."""
         return self.states.astype(np.int64) * n_actions + self.actions
@@ -113,26 +108,11 @@ def join_pairs(blocks: list[Pairs]) -> Pairs:
     if len(blocks) == 1:
         return blocks.pop()
     if not blocks:
-        index, number = np.zeros(0, np.int32), np.zeros(0)
+        index = np.zeros(0, np.int32)
+        number = np.zeros(0)
         return Pairs(index, index, number, np.zeros(1, np.int64), index, number)
     parts = {name: [getattr(block, name) for block in blocks] for name in blocks[0].arrays()}
     product = blocks[0].product
     blocks.clear()
     row_start = starts_of(join_arrays([np.diff(starts) for starts in parts.pop("row_start")]))
     return Pairs(row_start=row_start, product=product, **{name: join_arrays(arrays) for name, arrays in parts.items()})
-
-
-class GrowingPairs:
-    """Blocks of pairs that have rows of their own, joined as they come."""
-
-    def __init__(self) -> None:
-        self._arrays = {name: GrowingArray(part.dtype) for name, part in join_pairs([]).arrays().items()}
-        self._arrays["row_start"].extend(np.zeros(1, np.int64))
-
-    def extend(self, block: Pairs) -> None:
-        stops = block.row_start[1:].astype(np.int64, copy=False) + len(self._arrays["columns"])
-        for name, part in (block.arrays() | {"row_start": stops}).items():
-            self._arrays[name].extend(part)
-
-    def finished(self) -> Pairs:
-        return Pairs(**{name: array.finished() for name, array in self._arrays.items()}, product=None)

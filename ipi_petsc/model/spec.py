@@ -74,7 +74,9 @@ class Spec:
         self._check_axes()
 
     def _discount_fields(self, discount: Any, rate: Any) -> dict[str, Any]:
-        fields, n, m = discount_fields(discount, rate, self.continuous_time), self.n_live_states, self.n_actions
+        fields = discount_fields(discount, rate, self.continuous_time)
+        n = self.n_live_states
+        m = self.n_actions
         shapes = [(1, m), *((rows, *columns) for rows in (n, self.n_states) for columns in ((), (1,), (m,)))]
         if (table := fields["discounts"]) is not None and table.shape not in shapes:
             raise ModelError(
@@ -95,8 +97,9 @@ class Spec:
                 f"the axes of action_space, {choices}, make {choices.size:,} actions, "
                 f"but the model has {self.n_actions:,}"
             )
-        for name in (name for name in choices or () if name in (space or ())):
-            raise ModelError(f"state_space and action_space both have an axis {name!r}; a table needs two names")
+        for name in choices or ():
+            if name in (space or ()):
+                raise ModelError(f"state_space and action_space both have an axis {name!r}; a table needs two names")
 
     @property
     def payoff(self) -> str:

@@ -25,7 +25,9 @@ def now() -> float:
 
 @contextmanager
 def paused() -> Iterator[None]:
-    was_paused, began, _pauses.is_paused = _pauses.is_paused, time.perf_counter(), True
+    was_paused = _pauses.is_paused
+    began = time.perf_counter()
+    _pauses.is_paused = True
     try:
         yield
     finally:

@@ -11,7 +11,9 @@ def parsed_by_petsc(words: Sequence[str], place: str, aliases: Sequence[tuple[st
     """The options that these words set, with prefixes, aliases and ``-options_string_yaml`` as PETSc means them."""
     library, database = c_library(), ctypes.c_void_p()
     # Wide enough for either width of PETSc's integers.
-    count, names, values = ctypes.c_int64(0), ctypes.POINTER(ctypes.c_char_p)(), ctypes.POINTER(ctypes.c_char_p)()
+    count = ctypes.c_int64(0)
+    names = ctypes.POINTER(ctypes.c_char_p)()
+    values = ctypes.POINTER(ctypes.c_char_p)()
     listing = [ctypes.byref(item) for item in (count, names, values)]
     library.PetscPushErrorHandler(library.PetscReturnErrorHandler, None)
     library.PetscOptionsCreate(ctypes.byref(database))

@@ -95,7 +95,9 @@ def stoppable(comm: Communicator) -> Iterator[Callable[[], None]]:
 
     If the solve that is under way is to stop, the loop is left, and all ranks raise ``Stopped``. So they do any error.
     """
-    stop, began, has_left = _running.get(), now(), False
+    stop = _running.get()
+    began = now()
+    has_left = False
 
     def leave_if_due() -> None:
         if stop is not None and now() - began > _GRACE and stop.cause_here():

@@ -95,10 +95,12 @@ def _bounds_over_all_pairs(iterate: Iterate, stop: StopRequest) -> np.ndarray:
 
 
 def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
-    model, uniform = iterate.model, np.full(len(iterate.value), iterate.error_bound())
+    model = iterate.model
+    uniform = np.full(len(iterate.value), iterate.error_bound())
     if not iterate.magnitude + iterate.residual < 1e280 or not iterate.error_bound() < 1e290:  # it would overflow
         return np.where(np.isnan(uniform), np.inf, uniform)
-    run, correction = Run.unseen(model, stop), np.zeros_like(uniform)
+    run = Run.unseen(model, stop)
+    correction = np.zeros_like(uniform)
     advantages, errors = _advantages(model, iterate.value)
     if 1 - model.discount < _LONG_HORIZON:
         # The gaps that rounding V leaves would add up to much more than its error. So find that error first.
@@ -108,7 +110,8 @@ def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
         errors = more_errors + errors
 
     # The solver minimises, so the costs are -r, and its answer is -e.
-    costs, greedy = advantages, model.pairs.listed().least_pairs(advantages)
+    costs = advantages
+    greedy = model.pairs.listed().least_pairs(advantages)
     negligible = _NEGLIGIBLE * (1 - model.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
     costs[greedy] = -np.maximum(np.abs(costs[greedy]), negligible)
     costs -= errors * (1 + 8 * EPS) + 2 * EPS * np.abs(costs)
@@ -127,7 +130,9 @@ def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | No
 
     A candidate is the value of the model with its costs lowered by a margin, which grows until the check passes.
     """
-    pairs, tolerance, candidate = model.pairs.listed(), Tolerance(None, _CANDIDATE_RTOL), None
+    pairs = model.pairs.listed()
+    tolerance = Tolerance(None, _CANDIDATE_RTOL)
+    candidate = None
     lowered = pairs.costs + pairs.at_pairs(_FIRST_MARGIN * pairs.costs[greedy])
     for _ in range(_MOST_CANDIDATES):
         outcome = run.helper().solve(model.with_own_costs(lowered), tolerance, candidate)

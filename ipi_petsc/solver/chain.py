@@ -22,8 +22,10 @@ class ChainSolve:
     """The outer loop runs as for any model. Its steps are auto's, or else rounds of the user's KSP. Collective."""
 
     def __init__(self, stage: Stage, keep_iterates: bool, started: float) -> None:
-        self._stage, self._iterate = stage, stage.iterate
-        self._keep_iterates, self._started = keep_iterates, started
+        self._stage = stage
+        self._iterate = stage.iterate
+        self._keep_iterates = keep_iterates
+        self._started = started
         self._most = stage.settings.max_inner_iter or DEFAULT_MAX_ITER
         self._is_over = False
         self.iterations = 0
@@ -35,7 +37,8 @@ class ChainSolve:
         if stage.settings.method == "auto":
             self._auto, step = AutoStep(stage), self._auto_round
         else:
-            self._inner, step = users_solver(stage.workspace, stage.settings), self._ksp_round
+            self._inner = users_solver(stage.workspace, stage.settings)
+            step = self._ksp_round
             stage.callback(self._inner.close)
         stage.tolerance.settle_if_all_is_free(self._iterate)
         self._record_iterate()
@@ -64,7 +67,8 @@ class ChainSolve:
         observe(result.iterations, result.correction, result.residual)
         if np.isfinite(result.norm):
             iterate.add(result.correction)
-        record.inner_iterations, record.inner_status = result.iterations, result.status
+        record.inner_iterations = result.iterations
+        record.inner_status = result.status
         self._is_over = not result.norm < assessment.excess / 2
         self._count(result.iterations, record)
 
@@ -78,7 +82,8 @@ class ChainSolve:
     def _count(self, iterations: int, record: StepRecord) -> None:
         self.iterations += iterations
         if self.iterations >= self._most:
-            record.inner_status, self._is_over = "max_iter", True
+            record.inner_status = "max_iter"
+            self._is_over = True
 
     def _record_iterate(self) -> None:
         iterate = self._iterate
@@ -87,7 +92,9 @@ class ChainSolve:
         self._record(self.iterations, 0.0, gap)
 
     def _record(self, iteration: int, correction: Any, residual: np.ndarray) -> None:
-        iterate, comm, value = self._iterate, self._iterate.comm, None
+        iterate = self._iterate
+        comm = self._iterate.comm
+        value = None
         if self._keep_iterates:
             value = comm.concatenate(iterate.model.signed(iterate.whole_value() + correction))
         with np.errstate(over="ignore"):

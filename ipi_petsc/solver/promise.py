@@ -19,7 +19,8 @@ _CHEAP_SHARE = 1 / 4  # of the work of the solve's greedy steps
 
 def is_full_search_cheap(model: Model, steps: int, passes: int = 1) -> bool:
     """For so many passes through all pairs, beside a solve of so many steps. Collective."""
-    full, narrowed = model.with_full_search().size().work, model.size().work
+    full = model.with_full_search().size().work
+    narrowed = model.size().work
     return passes * full <= max(_A_SECOND, _CHEAP_SHARE * steps * narrowed)
 
 

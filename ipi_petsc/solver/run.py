@@ -67,10 +67,15 @@ class Run:
 
     def __init__(self, settings: Settings, workspace: Workspace, started: float, question: str = "") -> None:
         """The workspace is that of the user's model. ``question`` is what a checkpoint must have been for."""
-        self.model, self.settings, self.stop, self.started = workspace.model, settings, workspace.stop, started
-        self._workspace, self._question = workspace, question
+        self.model = workspace.model
+        self.settings = settings
+        self.stop = workspace.stop
+        self.started = started
+        self._workspace = workspace
+        self._question = question
         self.history: list[StepRecord] = []
-        self.aid, self.ledger = Aid(settings), current_ledger()
+        self.aid = Aid(settings)
+        self.ledger = current_ledger()
         self._recorded = self.ledger.matvecs, self.ledger.sweeps  # the counts after the last step
         self.report: Callable[[Callable[[], str]], None] | None = None
         self._was_asked_to_stop = False
@@ -112,7 +117,8 @@ class Run:
         """For this rank's states, in the user's sign. The infinities of an earlier answer count as 0."""
         given, name = self.settings.initial_value, "initial_value"
         if (path := self.settings.resume) is not None:
-            given, name = read_checkpoint(self._workspace.model, self._question, path), f"the value in {path}"
+            given = read_checkpoint(self._workspace.model, self._question, path)
+            name = f"the value in {path}"
         if given is None:
             return None
         return own_start(self.model, given, name)
@@ -128,7 +134,8 @@ class Run:
     ) -> Outcome:
         """One stage, from ``start`` and ``policy``, in costs. ``proper`` is a policy that ends, if some do not."""
         with Stage(model, self.settings, tolerance, self._workspace, policy, proper, self.aid) as stage:
-            iterate, step = stage.iterate, _step_for(stage)
+            iterate = stage.iterate
+            step = _step_for(stage)
             if start is not None:
                 iterate.set_value(start)
             elif isinstance(step, AutoStep):
@@ -178,7 +185,8 @@ class Run:
 
     def add_step(self, record: StepRecord, shown: Callable[[], tuple[np.ndarray, np.ndarray]]) -> bool:
         """Return whether the callback asks to stop."""
-        record.iteration, comm = len(self.history), self.model.comm
+        record.iteration = len(self.history)
+        comm = self.model.comm
         record.matvecs = self.ledger.matvecs - self._recorded[0]
         record.sweeps = self.ledger.sweeps - self._recorded[1]
         self._recorded = self.ledger.matvecs, self.ledger.sweeps
@@ -218,7 +226,8 @@ def _outcome(stage: Stage, result: LoopResult, kept: Snapshot | None) -> Outcome
         finer_policy = iterate.policy.copy()
         _go_back_to(stage, iterate.snapshot())
         iterate.set_policy(finer_policy)
-    residual, error_bound = iterate.residual, iterate.error_bound()
+    residual = iterate.residual
+    error_bound = iterate.error_bound()
     stage.proper.repair_if_changed()
     loosest = result.assessment.loosest if result.assessment else stage.tolerance.atol or 0.0
     atol = max(loosest, residual) if ending.converged else loosest

@@ -164,7 +164,9 @@ class Choices:
         payoffs = np.zeros(len(self.states))
         with np.errstate(invalid="ignore", over="ignore"):
             if rewards.of_states is not None:
-                for state in idle[rewards.of_states[idle] != 0][:1]:
+                paying = idle[rewards.of_states[idle] != 0]
+                if len(paying):
+                    state = paying[0]
                     raise FormatError(f"{self.name}: state {state} has a reward but no rows: give it a self-loop")
                 payoffs += rewards.of_states[self.states]
             if spec.continuous_time:

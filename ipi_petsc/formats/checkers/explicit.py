@@ -60,7 +60,9 @@ def _is_in_rows(body: Section) -> bool:
 
 class Explicit:
     def __init__(self, section: Section) -> None:
-        words, body, first_line = section.words, section.body(), section.first_line()
+        words = section.words
+        body = section.body()
+        first_line = section.first_line()
         self._is_storm = len(first_line) == 1 and first_line[0].isalpha()
         has_rates = is_in_continuous_time(words.name, first_line[0]) if self._is_storm else section.has_rates
         header = [] if self._is_storm else section.header()
@@ -79,7 +81,10 @@ class Explicit:
             order = np.argsort(keys, kind="stable")
             branches, keys = _Branches(*(column[order] for column in vars(branches).values())), keys[order]
         is_first = np.diff(keys, prepend=-1) != 0
-        firsts, self._keys, self._branches, self._names = np.flatnonzero(is_first), keys[is_first], branches, names
+        firsts = np.flatnonzero(is_first)
+        self._keys = keys[is_first]
+        self._branches = branches
+        self._names = names
         if len(header) == 3 and header[1] != len(firsts):
             raise FormatError(f"{words.name}: the header claims {header[1]:,} choices, but there are {len(firsts):,}")
         if not self._is_chain:
@@ -191,7 +196,9 @@ class Explicit:
 
     def _of_rows(self, body: Section, given: _Branches) -> np.ndarray:
         """The k-th line of a state is for its k-th choice, so a state that has any line needs one for each."""
-        words, n, states = body.words, self.choices.n_states, body.words.wholes(body.firsts)
+        words = body.words
+        n = self.choices.n_states
+        states = body.words.wholes(body.firsts)
         words.refuse(body.firsts, states >= n, f"a state is out of range (0 to {n - 1})")
         words.refuse(given.words, given.targets >= n, f"a state is out of range (0 to {n - 1})")
         is_miscounted = np.bincount(states, minlength=n) != np.bincount(self.choices.states, minlength=n)
@@ -213,7 +220,9 @@ class Explicit:
         if self._is_chain and len(actions) and (actions > 0).all():  # names say which is meant
             wanted, listed = wanted * len(self._names) + actions, listed * len(self._names) + branches.name_codes
         by_key, given = np.argsort(listed, kind="stable"), np.argsort(wanted, kind="stable")
-        listed, wanted, lines = listed[by_key], wanted[given], places[given]
+        listed = listed[by_key]
+        wanted = wanted[given]
+        lines = places[given]
         first, repeat = np.searchsorted(listed, wanted), numbers_within(wanted)
         count = np.searchsorted(listed, wanted, side="right") - first
         words.refuse(lines, count == 0, "the model has no such transition")

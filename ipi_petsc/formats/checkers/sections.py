@@ -65,7 +65,9 @@ class Section:
 
     def columns(self, n_indices: int) -> tuple[list[np.ndarray], np.ndarray, np.ndarray, list[str]]:
         """For lines of indices, a number and perhaps a name: the indices, the numbers, and the names as codes."""
-        words, firsts, widths = self.words, self.firsts, self.widths
+        words = self.words
+        firsts = self.firsts
+        widths = self.widths
 
         def complaint(line: str) -> str:
             return f"expected {n_indices} indices from 0, a number and perhaps a name, not {line!r:.60}"
@@ -88,7 +90,9 @@ def sections_of(source: Source, encoding: str | None) -> list[Section]:
     # Colons part the rows form and the labels, and may be in no action's name there.
     has_colons = re.search(rb"^[ \t]*\d+[ \t]+[-+.\d/eE]+:\d", content[:8192], re.MULTILINE)
     words = Words(source.name, content, "#", ":" if has_colons else "")
-    starts, structure, has_rates = [(0, "", "")], "", None
+    starts = [(0, "", "")]
+    structure = ""
+    has_rates = None
     for line, comment in words.comments():
         if line and source.extension in _ONE_PART:
             break

@@ -126,7 +126,9 @@ def read_payoff_grid(source: Source, request: Request) -> tuple[Any, bool | None
     names = table.names["state"], table.names.get("action", ["0"])
     counts = np.zeros(tuple(map(len, names)), np.int64)
     np.add.at(counts, (states, actions), 1)
-    for state, action in np.argwhere(counts != 1)[:1]:
+    is_not_once = counts != 1
+    if is_not_once.any():
+        state, action = np.argwhere(is_not_once)[0]
         pair = f"state {names[0][state]!r}" + f", action {names[1][action]!r}" * ("action" in table.columns)
         raise FormatError(f"{layout.name} has {counts[state, action]} rows for {pair}, and needs one")
     payoffs = np.empty(counts.shape)

@@ -132,7 +132,9 @@ def _payoff_table(layout: TableLayout, request: Request, named: set[str]) -> Tab
     table = read_table(dataclasses.replace(layout, columns=columns), request, named)
     table = select_outcome(table, request, is_optional=True)
     for role, is_plain in (("terminated", False), ("available", True)):
-        for row in np.flatnonzero(table.columns.pop(role, is_plain) != is_plain)[:1]:
+        is_misplaced = np.asarray(table.columns.pop(role, is_plain) != is_plain)
+        if is_misplaced.any():
+            row = int(is_misplaced.argmax())
             raise FormatError(f"{table.place(row)}: the column for {role} belongs in the table of transitions")
     return table
 
@@ -151,7 +153,9 @@ def _discount_of(tables: list[Table]) -> float | None:
         column = table.columns.pop("discount", np.zeros(0))
         given = np.flatnonzero(~np.isnan(column))
         discount = column[given[0]] if discount is None and len(given) else discount
-        for row in given[column[given] != discount][:1]:
+        differing = given[column[given] != discount]
+        if len(differing):
+            row = differing[0]
             name = table.layout.names[table.layout.columns["discount"]]
             raise FormatError(
                 f"{table.place(row)}: the column {name!r} has both {discount:g} and {column[row]:g}, "
@@ -165,7 +169,9 @@ def _idle_states(
 ) -> np.ndarray:
     last = states.first + states.count - 1
     gap = f"{table.layout.name}: the ids run up to {last} ({NAMES_HINT}), but {{state}} has no rows"
-    sources, targets, final = entries["state"], entries["next_state"], np.zeros(0, np.int64)
+    sources = entries["state"]
+    targets = entries["next_state"]
+    final = np.zeros(0, np.int64)
     if "terminated" in entries:  # a state that is only ever entered to end there needs no rows
         ends = entries["terminated"]
         final = np.setdiff1d(targets[ends], np.union1d(sources, targets[~ends]))

@@ -25,7 +25,9 @@ def as_payoff_table(headers: Headers, request: Request, listing: Listing) -> Tab
     states, actions = (list(map(str, labels or range(count))) for labels, count in _axes(spec))
     if grid := find_grid(headers):
         frame = read_grid(grid, request)
-        array, states, actions = frame.to_numpy(), frame.index, frame.columns
+        array = frame.to_numpy()
+        states = frame.index
+        actions = frame.columns
     elif source.kind == "frame" and source.content.shape == (spec.n_states, spec.n_actions):
         array = source.content.to_numpy(np.float64)
         actions = actions if source.content.columns.dtype.kind == "i" else source.content.columns
@@ -62,11 +64,15 @@ def _layout_of(source: Source, cells: dict[str, Any], row_name: Any) -> TableLay
 
 def joined_payoffs(listing: Listing, table: Table, entries: dict[str, np.ndarray], idle: np.ndarray) -> np.ndarray:
     """A second table gives one number for each state, each pair or each transition, according to its columns."""
-    spec, pairs, payoffs = listing.spec, listing.pairs, entries["payoff"]
+    spec = listing.spec
+    pairs = listing.pairs
+    payoffs = entries["payoff"]
     if "next_state" in entries and spec.continuous_time:
         raise FormatError(f"{table.layout.name}: {lump_sum_advice(spec, 'the next state')}")
     rows = pairs.pairs_of_entries()
-    given, wanted, owners = entries["state"].astype(np.int64), pairs.states, np.arange(len(pairs.states))
+    given = entries["state"].astype(np.int64)
+    wanted = pairs.states
+    owners = np.arange(len(pairs.states))
     if "action" in entries:
         given, wanted = listing.find(entries["state"], entries["action"]), owners
     if "next_state" in entries:
@@ -76,14 +82,20 @@ def joined_payoffs(listing: Listing, table: Table, entries: dict[str, np.ndarray
     is_harmless = (payoffs == spec.unavailable) | (
         (payoffs == 0) & (np.isin(entries["state"], idle) | ("next_state" in entries))
     )
-    for row in np.flatnonzero(~np.isin(given, wanted) & ~is_harmless)[:1]:
+    is_stray = ~np.isin(given, wanted) & ~is_harmless
+    if is_stray.any():
+        row = int(is_stray.argmax())
         raise FormatError(f"{table.place(row)}: the transitions have no row for this {spec.payoff}")
     order = np.argsort(given, kind="stable")
     given = given[order]
-    for row in order[1:][(np.diff(given) == 0) & (given[1:] >= 0)][:1]:
+    repeated = order[1:][(np.diff(given) == 0) & (given[1:] >= 0)]
+    if len(repeated):
+        row = repeated[0]
         raise FormatError(f"{table.place(row)}: a duplicate; an earlier line already gives this {spec.payoff}")
     found = np.minimum(np.searchsorted(given, wanted), len(given) - 1)
-    for pair in owners[given[found] != wanted][:1]:
+    lacking = owners[given[found] != wanted]
+    if len(lacking):
+        pair = lacking[0]
         error = spec.row_error(pairs.states[pair], pairs.actions[pair], f"no {spec.payoff} in {table.layout.name}")
         raise FormatError(f"{listing.place(listing.first_entries[pair])}: {error}")
     met = payoffs[order[found]]

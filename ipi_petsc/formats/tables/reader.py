@@ -106,12 +106,16 @@ class _Reader:
         records, n_kept = chunk.index.to_numpy(), int(np.count_nonzero(~is_empty))
 
         def refuse(faulty: np.ndarray, complaint: Callable[[int], str]) -> None:
-            for row in np.flatnonzero(faulty & ~is_empty)[:1]:
+            is_refused = faulty & ~is_empty
+            if is_refused.any():
+                row = int(is_refused.argmax())
                 raise FormatError(f"{layout.place(records[row])}: {complaint(row)}")
 
         # A sheet's cells cannot slip into the next column, so what stands beside its table is a note.
         for index in () if layout.sheet else chunk.columns[layout.n_named :]:
-            for row in np.flatnonzero(~cells[index].blank & ~is_empty)[:1]:
+            is_filled = ~cells[index].blank & ~is_empty
+            if is_filled.any():
+                row = int(is_filled.argmax())
                 raise too_long(layout, layout.place(records[row]))
         for role, index in layout.columns.items():
             if role not in ("discount", *FLAG_ROLES):

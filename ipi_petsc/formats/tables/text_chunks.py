@@ -67,7 +67,9 @@ def too_long(layout: TableLayout, place: str) -> FormatError:
 
 def _survey(layout: TableLayout) -> tuple[int, bool]:
     """A bound on the number of lines, and whether any number has over 15 digits."""
-    lines, has_long_numbers, tail = 1, False, b""
+    lines = 1
+    has_long_numbers = False
+    tail = b""
     digits_alike = bytes.maketrans(b"123456789", b"0" * 9)
     with layout.source.path.open("rb") as stream:
         while block := stream.read(1 << 20):

@@ -27,7 +27,9 @@ def evaluate(text: str, lookup: Lookup, what: str) -> np.ndarray:
 
 class _Parser:
     def __init__(self, text: str, lookup: Lookup, what: str) -> None:
-        self._text, self._lookup, self._what = text, lookup, what
+        self._text = text
+        self._lookup = lookup
+        self._what = what
         tokens = [(match[1].strip(), match.start(1)) for match in _TOKEN.finditer(text)]
         self._left = [("", len(text)), *reversed(tokens)]  # the next one is last
 

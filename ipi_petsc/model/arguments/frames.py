@@ -27,7 +27,9 @@ def as_array(column: Any, what: str) -> np.ndarray:
 
     array = np.asarray(column.to_numpy())
     if array.dtype.kind == "O":
-        for place in np.flatnonzero(pd.isna(array))[:1]:
+        is_missing = pd.isna(array)
+        if is_missing.any():
+            place = int(is_missing.argmax())
             where = f"{plain(column.index[place])!r:.60}" if is_frame(column) else f"position {place}"
             raise OptionError(f"{what} has a missing value at {where}")
         if pd.api.types.infer_dtype(array) in ("boolean", "integer", "floating", "mixed-integer-float"):
@@ -40,7 +42,9 @@ class _Axis:
 
     def __init__(self, what: str, labels: Any, space: StateSpace | None = None, of_model: Spec | None = None) -> None:
         """``of_model`` is given if the model exists, so that a frame cannot lend it labels."""
-        self._what, self._space, self._exists = what, space, of_model is not None
+        self._what = what
+        self._space = space
+        self._exists = of_model is not None
         self._can_end = bool(of_model and of_model.can_end and what == "state")
         refuse_unordered(labels, f"{what}_labels")
         is_sequence = np.iterable(labels) and not isinstance(labels, str | range | tuple)
@@ -227,7 +231,8 @@ def _for_listed_pairs(
     series: Any, name: str, states: np.ndarray, actions: np.ndarray, state_axis: _Axis, action_axis: _Axis
 ) -> np.ndarray:
     """A Series whose index names the pairs or the states goes by that, and any other by position."""
-    index, payoffs = series.index, series.to_numpy()
+    index = series.index
+    payoffs = series.to_numpy()
     if states.ndim != 1 or states.shape != actions.shape or not {states.dtype.kind, actions.dtype.kind} <= set("iu"):
         return payoffs
     state_names = state_axis.names(int(states.max(initial=0)) + 1)

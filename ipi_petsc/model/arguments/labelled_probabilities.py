@@ -34,7 +34,8 @@ def in_order_of_values(chances: Any, values: Any, what: str) -> Any:
         return [entries[place] for place in _places(list(chances), listed(values), what)]
     if not is_frame(chances):
         return list(chances) if isinstance(chances, ValuesView) else chances
-    labels, table = labels_of(chances), chances.to_numpy()
+    labels = labels_of(chances)
+    table = chances.to_numpy()
     if len(labels) != len(values) and _counts_rows(labels):
         return table  # whose shape is then refused
     if is_frame(values) and values.index.equals(chances.keys()):  # two columns of one table

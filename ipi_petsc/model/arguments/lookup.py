@@ -37,7 +37,11 @@ class Names:
     def __init__(
         self, kind: str, count: int, labels: Labels | None, space: StateSpace | None = None, can_end: bool = False
     ) -> None:
-        self.kind, self.count, self.labels, self.space, self.can_end = kind, count, labels, space, can_end
+        self.kind = kind
+        self.count = count
+        self.labels = labels
+        self.space = space
+        self.can_end = can_end
         self._index = LabelIndex(range(count) if labels is None else labels)
 
     @classmethod
@@ -258,7 +262,8 @@ class Names:
 
     def _warn_of_number(self, number: int, way: str, what: str) -> None:
         if way == "label":
-            name, remedy = (self.labels or ())[number], f"give it as text, like '{number}'"
+            name = (self.labels or ())[number]
+            remedy = f"give it as text, like '{number}'"
         else:
             space = self.space
             assert space is not None

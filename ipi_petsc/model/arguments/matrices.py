@@ -37,7 +37,9 @@ def as_indices(given: Any, name: str) -> np.ndarray:
     array = as_numbers(given, name)
     if array.dtype.kind not in "iu":
         doubles = array.astype(np.float64, copy=False)
-        for number in array[~(np.abs(doubles) < 2.0**62) | (doubles != np.floor(doubles))][:1]:
+        fractions = array[~(np.abs(doubles) < 2.0**62) | (doubles != np.floor(doubles))]
+        if len(fractions):
+            number = fractions[0]
             raise ModelError(f"{name} must be whole numbers, and {number} is not")
     return array if array.dtype == np.int32 else array.astype(np.int64, copy=False)
 
@@ -125,9 +127,12 @@ def _coo_to_csr(rows: np.ndarray, columns: np.ndarray, entries: np.ndarray, shap
 
 def _dense_to_csr(dense: np.ndarray) -> Any:
     """From (rows, S) or (S, A, S), a chunk at a time, so that no second dense array is made."""
-    n_rows, width = math.prod(dense.shape[:-1]), dense.shape[-1]
+    n_rows = math.prod(dense.shape[:-1])
+    width = dense.shape[-1]
     step = max(1, _DENSE_CHUNK * len(dense) // max(dense.size, 1))
-    starts, parts, done = np.zeros(n_rows + 1, np.int64), [], 0
+    starts = np.zeros(n_rows + 1, np.int64)
+    parts = []
+    done = 0
     for first in range(0, len(dense) if dense.size else 0, step):
         chunk = np.require(dense[first : first + step], np.float64, ["C", "A", "W"]).reshape(-1, width)
         parts.append(compress_rows(chunk, starts[done : done + len(chunk) + 1]))
@@ -187,7 +192,8 @@ class Stack:
         """A dense (S, A, S) view, or a CSR matrix with row s * A + a."""
         if isinstance(self.source, np.ndarray):
             return np.moveaxis(self.source, axis, 1)
-        m, (n_rows, n) = self.shape[axis], map(int, np.delete(self.shape, axis))
+        m = self.shape[axis]
+        (n_rows, n) = map(int, np.delete(self.shape, axis))
         if isinstance(self.source, list):
             layers = [as_csr(matrix, f"{self.name}[{index}]").tocoo() for index, matrix in enumerate(self.source)]
             layer = np.repeat(np.arange(len(layers), dtype=np.int32), [part.nnz for part in layers])
@@ -195,7 +201,8 @@ class Stack:
             entries = np.concatenate([part.data for part in layers])
         else:
             sparse = self.source.tocoo()
-            places, entries = list(sparse.coords), sparse.data
+            places = list(sparse.coords)
+            entries = sparse.data
         actions = places.pop(axis)
         return _coo_to_csr(places[0].astype(np.int64) * m + actions, places[1], entries, (n_rows * m, n), self.name)
 

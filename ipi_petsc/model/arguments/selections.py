@@ -25,7 +25,8 @@ def mask_of(spec: Spec, given: Any, what: str) -> np.ndarray:
 
 def start_of(spec: Spec, given: Any) -> np.ndarray:
     """A distribution, from one over the states, from one state, or from a set, over which it is even."""
-    selector, chances = _Selector(spec, "start"), np.zeros(spec.n_states)
+    selector = _Selector(spec, "start")
+    chances = np.zeros(spec.n_states)
     refuse_too_many(given, spec, "start")
     if is_frame(given) and given.ndim == 1 and set(given.index) == set(spec.state_space or ()):
         given = given.to_dict()  # a row of a table, with a coordinate for each axis
@@ -90,7 +91,9 @@ def _is_set_of_states(spec: Spec, given: Any) -> bool:
 
 class _Selector:
     def __init__(self, spec: Spec, what: str) -> None:
-        self._spec, self._names, self._what = spec, Names.of_states(spec), what
+        self._spec = spec
+        self._names = Names.of_states(spec)
+        self._what = what
 
     def mask(self, given: Any) -> np.ndarray:
         spec, what = self._spec, self._what
@@ -115,7 +118,9 @@ class _Selector:
 
     def numbered(self, numbers: np.ndarray) -> np.ndarray:
         states = self._names.by_numbers(numbers, self._what)
-        for number in numbers[states == UNKNOWN][:1]:
+        unknown = numbers[states == UNKNOWN]
+        if len(unknown):
+            number = unknown[0]
             raise OptionError(
                 f"{self._what}: the model has no state {number}, which is out of range (0 to {self._spec.n_states - 1})"
             )
@@ -123,7 +128,9 @@ class _Selector:
 
     def named(self, names: list[Any]) -> np.ndarray:
         states = self._names.by_names(names, self._what)
-        for place in np.flatnonzero(states == UNKNOWN)[:1]:
+        is_unknown = states == UNKNOWN
+        if is_unknown.any():
+            place = int(is_unknown.argmax())
             raise self._unknown(names[place])
         return states
 
@@ -180,7 +187,8 @@ class _Selector:
 
     def _of_items(self, items: list[Any]) -> np.ndarray:
         mask = np.zeros(self._spec.n_states, bool)
-        numbers, names = [], []
+        numbers = []
+        names = []
         for item in items:
             if isinstance(item, int | np.integer) and abs(int(item)) < 2**63:
                 numbers.append(item)
@@ -207,7 +215,8 @@ class _Selector:
         return mask
 
     def _set(self, name: str) -> np.ndarray:
-        states, labels = self._spec.state_sets[name], self._spec.state_labels
+        states = self._spec.state_sets[name]
+        labels = self._spec.state_labels
         is_label = labels is not None and not isinstance(labels, range) and name in labels
         if is_label and states.tolist() != [state := (labels or ()).index(name)]:
             warn_of_input(f"{self._what}: {name!r} is read as the set; for the state, give its number, {state}")

@@ -76,9 +76,12 @@ def in_order(array: np.ndarray, order: np.ndarray | None, what: str) -> np.ndarr
 
 def states_of_keys(given: Mapping[Any, Any], spec: Spec, what: str) -> np.ndarray:
     """For a dict that has each state once, but perhaps not that for "ended"."""
-    names, keys = Names.of_states(spec), list(given)
+    names = Names.of_states(spec)
+    keys = list(given)
     states = names.by_names(keys, f"a key of {what}")
-    for place in np.flatnonzero(states == UNKNOWN)[:1]:
+    is_unknown = states == UNKNOWN
+    if is_unknown.any():
+        place = int(is_unknown.argmax())
         raise OptionError(f"{what} has the unknown state {keys[place]!r:.80}; {names.hint(keys[place])}")
     if miscounted := first_not_once(states, spec):
         raise OptionError(f"{what} has {miscounted[1]} entries for {miscounted[0]}, and needs one")

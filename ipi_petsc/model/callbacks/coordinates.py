@@ -28,7 +28,8 @@ def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
 
     Without axes, actions stay numbers.
     """
-    state_point, coordinates_of = _space_of(spec).point_maker(), _coordinates_of_states(_space_of(spec))
+    state_point = _space_of(spec).point_maker()
+    coordinates_of = _coordinates_of_states(_space_of(spec))
     action_point, action_axes = _action_points(spec)
 
     def points(states: np.ndarray, actions: np.ndarray, ndim: int = 1) -> tuple[Any, Any]:
@@ -75,7 +76,8 @@ def taking_coordinates(spec: Spec, function: Callback) -> Callback:
 
 def taking_one_point(spec: Spec, function: Callback) -> Callback:
     """For a function of one state and one action."""
-    space, state_point = _space_of(spec), _space_of(spec).point_maker()
+    space = _space_of(spec)
+    state_point = _space_of(spec).point_maker()
     action_point, action_axes = _action_points(spec)
     actions = list(map(action_point, *(axis.tolist() for axis in action_axes))) if action_axes else None
     latest: dict[int, Any] = {}  # a plain dict, since a model that keeps this function may be pickled
@@ -90,11 +92,13 @@ def taking_one_point(spec: Spec, function: Callback) -> Callback:
 
 
 def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
-    space, called = _space_of(spec), taking_coordinates(spec, transitions)
+    space = _space_of(spec)
+    called = taking_coordinates(spec, transitions)
 
     def parts_of(returned: tuple[Any, Any]) -> list[np.ndarray]:
         """The probabilities, and each coordinate of the next states."""
-        chances, targets = returned[0], in_order_of_axes(space, returned[1])
+        chances = returned[0]
+        targets = in_order_of_axes(space, returned[1])
         if not isinstance(targets, tuple) and len(space) > 1:
             raise ModelError(f"the next states must be a tuple of arrays ({', '.join(space)})")
         return [np.asarray(part) for part in (chances, *(targets if isinstance(targets, tuple) else [targets]))]
@@ -116,7 +120,8 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
             shapes = ", ".join(str(part.shape) for part in parts)
             raise ModelError(f"the probabilities and the coordinates must broadcast to (pairs, k), but are {shapes}")
         chances, *points, _ = np.broadcast_arrays(*parts, states[:, None])
-        numbers, is_possible = np.zeros(chances.shape, np.int64), chances != 0
+        numbers = np.zeros(chances.shape, np.int64)
+        is_possible = chances != 0
         numbers[is_possible] = space.index(*(axis[is_possible] for axis in points))
         return chances, numbers
 
@@ -124,7 +129,8 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
 
 
 def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
-    space, called = _space_of(spec), taking_one_point(spec, transitions)
+    space = _space_of(spec)
+    called = taking_one_point(spec, transitions)
     numbers: dict[Any, int] = {}
 
     def number_of(target: Any) -> int:

@@ -55,10 +55,12 @@ class _Frozen:
     def __call__(self, *arguments: Any) -> Any:
         if self._copier is None:
             return self.func(*arguments)
-        returned, copier = self.func(*arguments), self._copier
+        returned = self.func(*arguments)
+        copier = self._copier
         if written := copier.written():
             self._twin = _Copier(written, copier.copies_objects).twin_of(self.func)
-        self.func, self._copier = self._twin, None
+        self.func = self._twin
+        self._copier = None
         return returned
 
     def __getstate__(self) -> dict[str, Any]:
@@ -109,7 +111,8 @@ class _Copier:
     """``shared`` has the ids of the objects that are to stay the user's."""
 
     def __init__(self, shared: set[int], copies_objects: bool) -> None:
-        self._shared, self.copies_objects = shared, copies_objects
+        self._shared = shared
+        self.copies_objects = copies_objects
         self._twins: dict[int, Any] = {}
         self._seen: list[tuple[Any, Any]] = []  # each with what it held; this also keeps the ids in use
         self._names: set[str] = set()  # all that the copied code spells out
@@ -200,10 +203,8 @@ class _Copier:
         for cell in new_cells:
             self._twins[id(cell)].cell_contents = self.copied(cell.cell_contents)
         names.update({name: self.copied(live[name]) for _, name in accesses if name in live})
-        twin.__defaults__, twin.__kwdefaults__ = (
-            self.copied(function.__defaults__),
-            self.copied(function.__kwdefaults__),
-        )
+        twin.__defaults__ = self.copied(function.__defaults__)
+        twin.__kwdefaults__ = self.copied(function.__kwdefaults__)
         vars(twin).update(self.copied(vars(function)))
         return twin
 

@@ -35,7 +35,8 @@ class Watched:
     """A function of arrays of states and actions that returns a number or a row for each pair."""
 
     def __init__(self, function: Callable[[np.ndarray, np.ndarray], Any], name: str) -> None:
-        self._function, self._name = function, name
+        self._function = function
+        self._name = name
         self._answers: list[_Answer] = []
         self._calls = 0
 
@@ -56,12 +57,16 @@ class Watched:
             if self._disagrees_with(answer):
                 complaint = f"the function for {self._name} gives another answer when it gets this state alone"
                 raise spec.row_error(answer.states[0], answer.actions[0], f"{complaint}. {MIXING_ADVICE}")
-        for answer in (answer for answer in self._answers[-3:] if len(answer.states) > 1):
-            for pair in (answer.of_pairs(np.array([place])) for place in (0, len(answer.states) - 1)):
-                if self._disagrees_with(pair):
-                    complaint = f"the function for {self._name} gives another answer when it gets this pair alone"
-                    warn_of_input(str(spec.row_error(pair.states[0], pair.actions[0], f"{complaint}. {MIXING_ADVICE}")))
-                    return
+        for answer in self._answers[-3:]:
+            if len(answer.states) > 1:
+                for place in (0, len(answer.states) - 1):
+                    pair = answer.of_pairs(np.array([place]))
+                    if self._disagrees_with(pair):
+                        complaint = f"the function for {self._name} gives another answer when it gets this pair alone"
+                        warn_of_input(
+                            str(spec.row_error(pair.states[0], pair.actions[0], f"{complaint}. {MIXING_ADVICE}"))
+                        )
+                        return
 
     def _disagrees_with(self, answer: _Answer) -> bool:
         """False also if the function fails on so few pairs, or does not even agree with itself."""

@@ -25,7 +25,8 @@ def available_in(
     window, action, place = pack_available(*given, pair_start, actions, costs)
     if place >= 0:
         raise _payoff_error(spec, offset + windows.states[window], action, payoffs[place])
-    actions, costs = actions[: pair_start[-1]], costs[: pair_start[-1]]
+    actions = actions[: pair_start[-1]]
+    costs = costs[: pair_start[-1]]
     if not room and 4 * len(costs) < len(payoffs):  # a view would keep the whole alive
         return pair_start, actions.copy(), costs.copy()
     return pair_start, actions, costs

@@ -22,13 +22,15 @@ class Forecast:
     """The first states may be larger than the rest. So if they promise too much, a sample of all states decides."""
 
     def __init__(self, owned: range, bytes_of_state: Callable[[int], int]) -> None:
-        self._owned, self._bytes_of_state = owned, bytes_of_state
+        self._owned = owned
+        self._bytes_of_state = bytes_of_state
         self._room = _MOST_SHARE * memory_bytes()
         self._states = self._bytes = 0
         self._has_sampled = False
 
     def add(self, n_states: int, n_bytes: int) -> None:
-        self._states, self._bytes = self._states + n_states, self._bytes + n_bytes
+        self._states = self._states + n_states
+        self._bytes = self._bytes + n_bytes
         if self._has_sampled or self._bytes / self._states * len(self._owned) <= self._room:
             return
         self._has_sampled, sample = True, spread_sample(self._owned, _SAMPLED_STATES).tolist()

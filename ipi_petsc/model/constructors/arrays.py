@@ -35,7 +35,8 @@ def from_arrays(
 ) -> Model:
     with comm.failing_together():
         transitions, payoffs, given = without_frames(transitions, payoffs, given, action_axis, local)
-        named_axis, lent = action_axis, lent_csr(transitions, "P")
+        named_axis = action_axis
+        lent = lent_csr(transitions, "P")
         stack = None if lent else Stack.of(transitions, "P")
         if stack:
             action_axis = stack.action_axis(action_axis, local)
@@ -74,8 +75,10 @@ def from_pair_list(
         lent = lent_csr(transitions, "P")
         matrix = lent or as_csr(transitions, "P")
         n_pairs, n = matrix.shape
-        states, actions = as_indices(states, "states"), as_indices(actions, "actions")
-        m, discount = given.n_named_actions or max(int(actions.max(initial=0)), 0) + 1, given.discount
+        states = as_indices(states, "states")
+        actions = as_indices(actions, "actions")
+        m = given.n_named_actions or max(int(actions.max(initial=0)), 0) + 1
+        discount = given.discount
         has_listed_discounts = is_array(discount) and shape_of(discount) == (n_pairs,)
         spec = given.spec(n, m, discount=None if has_listed_discounts else discount)
         for name, indices, count in (("states", states, n), ("actions", actions, spec.n_actions)):
@@ -126,7 +129,9 @@ def sorted_without_repeats(pairs: Pairs, spec: Spec) -> Pairs:
         return pairs
     keys = pairs.keys(spec.n_actions)
     order = np.argsort(keys, kind="stable")
-    for place in np.flatnonzero(np.diff(keys[order]) == 0)[:1]:
+    is_repeated = np.diff(keys[order]) == 0
+    if is_repeated.any():
+        place = int(is_repeated.argmax())
         first, second = order[place : place + 2]
         raise spec.row_error(
             pairs.states[first], pairs.actions[first], f"duplicate pair, at positions {first} and {second}"

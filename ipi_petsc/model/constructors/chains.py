@@ -45,8 +45,9 @@ def _factors(chains: Mapping[str, Any], space: StateSpace | None, read: Callable
     """For each axis, under the name that messages call it: its matrix, or else its length."""
     if space is None:
         raise ModelError("a chain for each axis needs a state_space")
-    for axis in (axis for axis in chains if axis not in space):
-        raise ModelError(f"P has a chain for {axis!r}, but the axes of state_space are {', '.join(space)}")
+    for axis in chains:
+        if axis not in space:
+            raise ModelError(f"P has a chain for {axis!r}, but the axes of state_space are {', '.join(space)}")
     factors = {}
     for axis, points in space.items():
         name = f"the chain of {axis}"
@@ -61,7 +62,8 @@ def _factors(chains: Mapping[str, Any], space: StateSpace | None, read: Callable
 def state_after(spec: Spec, after: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """From a function that gets points and returns one, to one that gets numbers and returns that of a state."""
     assert spec.state_space is not None
-    grid, called = Grid(spec.state_space), taking_coordinates(spec, after)
+    grid = Grid(spec.state_space)
+    called = taking_coordinates(spec, after)
 
     def of_numbers(states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         returned = called(states, actions)

@@ -105,8 +105,11 @@ def copied_factor(given: Any, name: str) -> Any:
 
 
 def _check_entries(matrix: Any, name: str) -> None:
-    for entry in np.flatnonzero(~((matrix.data >= kernels.ROUNDED_ZERO) & (matrix.data < np.inf)))[:1]:
-        row, chance = np.searchsorted(matrix.indptr, entry, side="right") - 1, matrix.data[entry]
+    is_faulty = ~((matrix.data >= kernels.ROUNDED_ZERO) & (matrix.data < np.inf))
+    if is_faulty.any():
+        entry = int(is_faulty.argmax())
+        row = np.searchsorted(matrix.indptr, entry, side="right") - 1
+        chance = matrix.data[entry]
         what = "NaN" if np.isnan(chance) else f"negative ({chance:g})" if chance < 0 else "infinite"
         raise ModelError(f"{name}, row {row}, column {matrix.indices[entry]}: the probability is {what}")
 
@@ -128,7 +131,8 @@ def _stochastic(matrix: Any, name: str, normalize: bool) -> Factor:
     """A copy with tidy rows that sum to 1."""
     tidy, sums = tidied(Csr(matrix.indptr, matrix.indices, matrix.data), matrix.shape[1])
     faulty = faulty_sums(sums, tidy.row_start, normalize)
-    for row in faulty[:1]:
+    if len(faulty):
+        row = faulty[0]
         is_transposed = np.allclose(np.asarray(matrix.sum(axis=0)), 1, rtol=0, atol=1e-4)
         remedy = "If they are counts or weights, give normalize=True" if sums[row] else "Every row needs a next state"
         raise ModelError(

@@ -40,7 +40,8 @@ def from_functions(
     if not callable(transitions) or not callable(payoff):
         raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
     if not how.store:
-        transitions, payoff = frozen(transitions), frozen(payoff)
+        transitions = frozen(transitions)
+        payoff = frozen(payoff)
     if coordinates:
         translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
         transitions, payoff = translated(spec, transitions, payoff)

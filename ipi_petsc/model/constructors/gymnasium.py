@@ -37,7 +37,8 @@ class EpisodeTable:
 
     def __init__(self, env: Any, substochastic: bool) -> None:
         self._least_sum = 1.0 if substochastic else 1e-300
-        wrappers, owner = list[Any](), env
+        wrappers = list[Any]()
+        owner = env
         # Not hasattr: older wrappers pass on what the environment has.
         while "P" not in dir(owner) and hasattr(owner, "env"):
             wrappers.insert(0, owner)
@@ -49,7 +50,8 @@ class EpisodeTable:
             outcomes = [outcome for row in self._rows for listed in row.values() for outcome in listed]
             sums = (sum(outcome[0] for outcome in listed) for row in self._rows for listed in row.values())
             self.can_end = any(outcome[3] for outcome in outcomes) or (substochastic and min(sums) < 1 - 1e-15)
-            self._end, self.n_states = len(table), len(table) + self.can_end
+            self._end = len(table)
+            self.n_states = len(table) + self.can_end
             for target in {outcome[1] for outcome in outcomes if not outcome[3]} & {self._end}:
                 raise ModelError(f"the table leads to state {target}, but has no row for it")
         except (AttributeError, LookupError, TypeError) as error:

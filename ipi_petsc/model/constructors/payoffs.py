@@ -87,7 +87,8 @@ def mean_by_row(
     rows: np.ndarray, probabilities: np.ndarray, payoffs: np.ndarray, n_rows: int, spec: Spec
 ) -> np.ndarray:
     """An impossible transition counts for nothing, whatever its payoff. Bad probabilities are refused later."""
-    totals, sums = np.zeros(n_rows), np.zeros(n_rows)
+    totals = np.zeros(n_rows)
+    sums = np.zeros(n_rows)
     chunk = max(n_rows, 1 << 20)  # bounds the temporaries
     with np.errstate(all="ignore"):
         for first in range(0, len(rows), chunk):

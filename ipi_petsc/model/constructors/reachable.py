@@ -67,7 +67,8 @@ class _Numbering(dict[Any, int]):
 
     def final(self) -> tuple[Objects, np.ndarray]:
         """The labels, and the new number of each old one. Whole numbers are sorted, so that 0, 1, ... keep theirs."""
-        items, order = self.in_order, np.arange(len(self))
+        items = self.in_order
+        order = np.arange(len(self))
         if all(isinstance(item, numbers.Integral) for item in items):
             order = np.array(sorted(range(len(items)), key=items.__getitem__), np.int64)
         return Objects(items[i] for i in order.tolist()), np.argsort(order).astype(np.int32)
@@ -109,7 +110,8 @@ def from_reachable(starts: Any, callbacks: Callbacks, given: Description, how: A
 
 def _by_numbers(spec: Spec, callbacks: Callbacks) -> tuple[Callable[[int, int], Any], Callable[[int, int], Any]]:
     """The transitions and the payoff, as functions of the numbers that exploring gave the states and the actions."""
-    states, actions = spec.state_labels or (), spec.action_labels or ()
+    states = spec.state_labels or ()
+    actions = spec.action_labels or ()
     number_of = {state: number for number, state in enumerate(states)}
 
     latest: dict[int, set[Any]] = {}
@@ -141,15 +143,20 @@ def _check_sendable(spec: Spec) -> None:
 
 def _explored(starts: Any, callbacks: Callbacks, given: Description, most: int, how: Assembly) -> tuple[Spec, Pairs]:
     """Unless they are to be stored, each state's pairs are forgotten once they have led to further states."""
-    states, actions = _Numbering("state"), _Numbering("action")
+    states = _Numbering("state")
+    actions = _Numbering("action")
     is_one = isinstance(starts, str | bytes) or not isinstance(starts, Iterable) or hasattr(starts, "_fields")
     for start in [starts] if is_one else starts.tolist() if isinstance(starts, np.ndarray) else starts:
         if states.number(start) >= most:
             raise ModelError(f"starts has more than {most:,} states: list fewer, or raise max_states")
     if not (n_starts := len(states)):
         raise ModelError("starts is empty: give a list of the states to explore from")
-    owners, chosen, columns = array("i"), array("i"), array("i")
-    payoffs, chances, row_start = array("d"), array("d"), array("q", [0])
+    owners = array("i")
+    chosen = array("i")
+    columns = array("i")
+    payoffs = array("d")
+    chances = array("d")
+    row_start = array("q", [0])
     unavailable = -np.inf if given.maximize else np.inf
     with progress_bar("exploring states", None, how.progress) as report:
         for number, state in enumerate(states.in_order):  # the list grows
@@ -187,7 +194,8 @@ def _explored(starts: Any, callbacks: Callbacks, given: Description, most: int, 
             if not how.store:
                 del owners[:], chosen[:], columns[:], payoffs[:], chances[:], row_start[1:]
             report(len(states))
-    (state_labels, state_of), (action_labels, action_of) = states.final(), actions.final()
+    (state_labels, state_of) = states.final()
+    (action_labels, action_of) = actions.final()
     names: dict[str, Any] = {
         "state_labels": state_labels,
         "action_labels": action_labels or None,
@@ -208,10 +216,11 @@ def _subspace(space: StateSpace | None, labels: Objects) -> StateSpace | None:
         return None
     kind = space.kind
     points = [in_order_of_axes(space, label) if isinstance(label, tuple) else (label,) for label in labels]
-    for point in (point for point in points if len(point) != len(space)):
-        raise ModelError(
-            f"the {kind} {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}"
-        )
+    for point in points:
+        if len(point) != len(space):
+            raise ModelError(
+                f"the {kind} {point!r:.80} is not a tuple with a point for each of the axes {', '.join(space)}"
+            )
     cells = space.index(*zip(*points, strict=True))
     if len(np.unique(cells)) < len(cells):
         raise ModelError(f"two {kind}s differ only by rounding, and lie on one point of {kind}_space: round them")

@@ -29,10 +29,13 @@ def can_coarsen(model: Model) -> bool:
 
 def coarsened(fine: Model) -> Coarsening | None:
     """Neighbours are found from the moves, within each rank. None if too few have any. Collective."""
-    pairs, comm, layout = fine.pairs.listed(), fine.comm, fine.layout
+    pairs = fine.pairs.listed()
+    comm = fine.comm
+    layout = fine.layout
     aggregate_of = np.full(pairs.n_states, -1, np.int32)
     counts = comm.allgather(grow_aggregates(*pairs.edges(), layout.offset, _GROUP, aggregate_of))
-    n, first = sum(counts), sum(counts[: comm.rank])
+    n = sum(counts)
+    first = sum(counts[: comm.rank])
     if _LEAST_SHRINKING * n > fine.n_states or not all(counts):
         return None
     new_columns = with_ghosts(layout, first + aggregate_of).astype(np.uint32)
@@ -48,12 +51,14 @@ def coarsened(fine: Model) -> Coarsening | None:
 def _averaged(
     fine: PairList, aggregate_of: np.ndarray, new_columns: np.ndarray
 ) -> tuple[tuple[np.ndarray, np.ndarray, np.ndarray], Csr]:
-    member_start, members = starts_of(np.bincount(aggregate_of)), np.empty(fine.n_states, np.int64)
+    member_start = starts_of(np.bincount(aggregate_of))
+    members = np.empty(fine.n_states, np.int64)
     order_by_row(aggregate_of, member_start, members)
     pair_start = starts_of(fine.pair_counts()[members[member_start[:-1]]])
     pairs = pair_start, np.empty(pair_start[-1], np.int32), np.empty(pair_start[-1])
     # Pages that are never written cost nothing.
-    starts, columns, chances = np.zeros(pair_start[-1] + 1, np.int64), *map(np.empty_like, fine.rows.matrix[1:])
+    starts = np.zeros(pair_start[-1] + 1, np.int64)
+    columns, chances = map(np.empty_like, fine.rows.matrix[1:])
     arrays = fine.pair_start, fine.actions, fine.costs, *fine.rows.matrix
     average_pairs(*arrays, member_start, members, new_columns, pairs, (starts, columns, chances))
     return pairs, Csr(starts, columns[: starts[-1]], chances[: starts[-1]])

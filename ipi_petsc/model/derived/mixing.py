@@ -43,7 +43,8 @@ def _mixed_matrix(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: 
 
 def _check_size(mixing: Any, matrix: Any) -> None:
     """Rows may overlap, so where their lengths add up to too much, the entries are counted."""
-    n, lengths = mixing.shape[0], np.diff(matrix.indptr).astype(np.int64)
+    n = mixing.shape[0]
+    lengths = np.diff(matrix.indptr).astype(np.int64)
     most = min(largest_index() - n, memory_bytes() // BYTES_PER_ENTRY)
     if not n or (at_most := np.add.reduceat(lengths[mixing.indices], mixing.indptr[:-1])).sum() <= most:
         return
@@ -51,7 +52,8 @@ def _check_size(mixing: Any, matrix: Any) -> None:
     for state in range(n):
         twins.setdefault(mixing.indices[mixing.indptr[state] : mixing.indptr[state + 1]].tobytes(), []).append(state)
     states, counts = np.array([(group[0], len(group)) for group in twins.values()]).T
-    entries, step = 0, max(_BLOCK_ENTRIES // int(at_most.max()), 1)
+    entries = 0
+    step = max(_BLOCK_ENTRIES // int(at_most.max()), 1)
     for first in range(0, len(states), step):
         block = slice(first, first + step)
         entries += int(np.diff((mixing[states[block]] @ matrix).indptr) @ counts[block])

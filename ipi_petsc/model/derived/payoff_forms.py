@@ -23,7 +23,8 @@ def _called_as(form: CallbackForm, spec: Spec, function: Callable[..., Any]) -> 
     if form.shocks is not None:
         return expected_payoff(spec, form.shocks, function)
     if form.takes_labels:
-        states, actions = spec.state_labels or (), spec.action_labels or ()
+        states = spec.state_labels or ()
+        actions = spec.action_labels or ()
         return scalar_payoffs(spec, lambda state, action: function(states[state], actions[action]))
     if form.is_scalar:
         return scalar_payoffs(spec, taking_one_point(spec, function) if form.takes_points else function)

@@ -20,7 +20,8 @@ def quotient(
     sorted. A state that ``new_of`` sends to the end is worth ``known``, which is added to the costs. Undiscounted, the
     end's row is empty, so that a policy that gets there has a regular system.
     """
-    end, is_made_up = int(owners[-1]), pairs < 0
+    end = int(owners[-1])
+    is_made_up = pairs < 0
     wanted, row_of = _rows_to_copy(whole, pairs)
     *arrays, expected_known, longest = map_rows(*whole.rows.matrix, wanted, new_of, end, known, discount < 1)
     costs = whole.costs[pairs.clip(0)]
@@ -57,7 +58,9 @@ def merged_until_left(whole: PairList, new_of: np.ndarray) -> PairList:
     owners = new_of[whole.states_of_pairs()]
     pairs = np.argsort(owners, kind="stable")
     places, targets, chances = moves_of(whole, pairs)
-    owners, targets, costs = owners[pairs], new_of[targets], whole.costs[pairs]
+    owners = owners[pairs]
+    targets = new_of[targets]
+    costs = whole.costs[pairs]
     leaves = targets != owners[places]
     chance_to_leave = np.bincount(places[leaves], chances[leaves], len(pairs))
     only_stays = np.bincount(places, minlength=len(pairs)).astype(bool) & (chance_to_leave == 0)
@@ -67,6 +70,7 @@ def merged_until_left(whole: PairList, new_of: np.ndarray) -> PairList:
     chance_to_leave[chance_to_leave == 0] = 1.0
     entries = (chances / chance_to_leave[places])[is_entry], (places[is_entry], targets[is_entry])
     csr = Csr.of_matrix(csr_array(entries, shape=(len(pairs), new_of.max() + 1))[is_kept])
-    pair_start, actions = starts_of(np.bincount(owners[is_kept])), np.zeros(csr.n_rows, np.int32)
+    pair_start = starts_of(np.bincount(owners[is_kept]))
+    actions = np.zeros(csr.n_rows, np.int32)
     # Dividing by a sum over the row rounds as much again.
     return PairList(pair_start, actions, (costs / chance_to_leave)[is_kept], OwnRows.of(csr, 2 * whole.rows.longest))

@@ -35,7 +35,8 @@ def with_repeats_shared(pairs: PairList) -> PairList | None:
     room = min(csr.n_entries // LEAST_REPEATS, np.iinfo(np.int32).max)  # the rows' numbers must fit too
     # Pages that are never written cost nothing.
     kept = Csr(np.empty(n_pairs + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
-    row_of, table = np.empty(n_pairs, np.int32), np.zeros(1 << (n_pairs // 2).bit_length(), np.int32)
+    row_of = np.empty(n_pairs, np.int32)
+    table = np.zeros(1 << (n_pairs // 2).bit_length(), np.int32)
     count = copy_distinct_rows(*_as_bits(csr), *_as_bits(kept), row_of, table, np.empty(AT_A_TIME, np.uint64))
     if count < 0:
         return None

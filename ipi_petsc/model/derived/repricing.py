@@ -86,7 +86,8 @@ def _with_function(model: Model, spec: Spec, function: OfPairs) -> Model:
 
 
 def _of_listed_pairs(model: Model, spec: Spec, function: OfPairs) -> np.ndarray:
-    listed, owned = model.pairs.listed(), model.owned
+    listed = model.pairs.listed()
+    owned = model.owned
     payoffs = np.zeros(listed.n_pairs)
     watched = Watched(function, f"the {spec.payoff}s")
     length = max(_BLOCK_PAIRS // spec.n_actions, 1)
@@ -101,7 +102,9 @@ def _of_listed_pairs(model: Model, spec: Spec, function: OfPairs) -> np.ndarray:
 
 
 def _with_table(model: Model, spec: Spec, table: np.ndarray) -> Model:
-    n, m, n_live = spec.n_states, spec.n_actions, spec.n_live_states
+    n = spec.n_states
+    m = spec.n_actions
+    n_live = spec.n_live_states
     by_state = ((n,), (n_live,), (n, m), (n_live, m))
     if not is_stored(model.pairs) and table.shape in by_state:
         table = table.astype(np.float64)  # a copy, since the model will go on reading it

@@ -23,18 +23,22 @@ class Walker:
 
     def __init__(self, model: Model, stages: list[Policy]) -> None:
         """``stages`` has one policy for all steps, or one that does not choose at random for each step."""
-        comm, first = model.comm, stages[0]
+        comm = model.comm
+        first = stages[0]
         used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
-        pairs, used_before = model.all_pairs(used), sum(comm.allgather(len(used))[: comm.rank])
+        pairs = model.all_pairs(used)
+        used_before = sum(comm.allgather(len(used))[: comm.rank])
         choice_pairs = np.concatenate([comm.concatenate(part + used_before) for part in np.split(places, len(stages))])
-        choice_start, choice_sums = np.arange(len(choice_pairs) + 1), np.ones(0)
+        choice_start = np.arange(len(choice_pairs) + 1)
+        choice_sums = np.ones(0)
         if first.starts is not None and first.chances is not None:
             choice_start = starts_of(comm.concatenate(np.diff(first.starts)))
             choice_sums = comm.concatenate(first.chances)
             accumulate_runs(choice_start, choice_sums)
         self._choices = choice_start, choice_sums, choice_pairs, model.n_states * (len(stages) > 1)
 
-        rows, shapes = pairs.csr, np.array([[0, pairs.csr.n_rows, model.n_states]])
+        rows = pairs.csr
+        shapes = np.array([[0, pairs.csr.n_rows, model.n_states]])
         self.jump_rates: np.ndarray | None = None  # of each state, in continuous time, where a step is a jump
         if model.spec.continuous_time:
             rows, self.jump_rates = jump_chain(model.spec, pairs)

@@ -23,7 +23,8 @@ _FEWEST_STEPS, _MOST_STEPS = 30, 300  # after which a policy should have left an
 
 class AxisEnds(HoldsFunctions):
     def __init__(self, spec: Spec, shocks: Shocks, step: Callable[..., Any]) -> None:
-        self._spec, self._shocks = spec, shocks
+        self._spec = spec
+        self._shocks = shocks
         self._step: Callable[..., Any] | None = step
 
     def __getstate__(self) -> bytes | dict[str, Any]:
@@ -37,11 +38,13 @@ class AxisEnds(HoldsFunctions):
         """For each end, each pair's probability of being held there, or its rate."""
         if self._step is None or not len(states):
             return {}
-        spec, by_block = self._spec, []
+        spec = self._spec
+        by_block = []
         assert spec.state_space is not None
         grid = Grid(spec.state_space, interpolate=True)
         for outcomes in Outcomes.in_blocks(spec, self._shocks, points_of_pairs(spec), states, actions):
-            shape, weights = outcomes.shape, outcomes.weights()
+            shape = outcomes.shape
+            weights = outcomes.weights()
             ends = grid.beyond_ends(grid.coordinates_in(outcomes.returned_by(self._step, "step"), shape))
             by_block.append({end: _weight_of(is_held, shape, weights) for end, is_held in ends.items()})
         return {end: np.concatenate([block[end] for block in by_block]) for end in by_block[0]}
@@ -55,7 +58,9 @@ def _weight_of(is_held: np.ndarray, shape: tuple[int, ...], weights: np.ndarray)
 
 def warn_if_held_at_an_end(model: Model, actions: np.ndarray, is_moving: np.ndarray) -> None:
     """The arrays are for the own states. The policy means nothing in one that is not moving. Collective."""
-    spec, comm, own = model.spec, model.comm, np.arange(len(model.owned))
+    spec = model.spec
+    comm = model.comm
+    own = np.arange(len(model.owned))
     chosen = np.flatnonzero(is_moving & (model.owned.start + own < spec.n_live_states))
     with comm.failing_together():
         by_end = spec.axis_ends.chances(model.owned.start + chosen, actions[chosen].astype(np.int64))

@@ -32,7 +32,8 @@ def remember_chances(model: Model) -> None:
     pairs = spread_sample(range(model.pairs.listed().n_pairs), _SAMPLED_PAIRS)
     states = model.owned.start + np.searchsorted(model.pairs.listed().pair_start, pairs, side="right") - 1
     is_live = states < spec.n_live_states
-    states, actions = states[is_live], model.pairs.listed().actions[pairs[is_live]].astype(np.int64)
+    states = states[is_live]
+    actions = model.pairs.listed().actions[pairs[is_live]].astype(np.int64)
     shocks.samples = {}
     for shock in shocks.each:
         if callable(shock.chances) and len(states):

@@ -19,14 +19,17 @@ from ipi_petsc.model.spec import Spec
 
 def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> OfPairs:
     """From a function of (state, action, shock)."""
-    points, name = points_of_pairs(spec), f"the {spec.payoff}s"
+    points = points_of_pairs(spec)
+    name = f"the {spec.payoff}s"
 
     def of_block(outcomes: Outcomes) -> np.ndarray:
         amounts = broadcastable(as_numbers(outcomes.returned_by(payoff, name), name), outcomes.shape, name[:-1])
         if spec.continuous_time:
             amounts = _same_for_all_events(spec, outcomes, amounts)
         means = _means_where_available(spec, outcomes, shocks, amounts)
-        for pair in np.flatnonzero(~np.isfinite(means) & (means != spec.unavailable))[:1]:
+        is_faulty = ~np.isfinite(means) & (means != spec.unavailable)
+        if is_faulty.any():
+            pair = int(is_faulty.argmax())
             _refuse_payoff(spec, outcomes.of_pairs([pair]), np.broadcast_to(amounts, outcomes.shape)[[pair]])
         return means
 
@@ -37,7 +40,9 @@ def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> O
 
 
 def _same_for_all_events(spec: Spec, outcomes: Outcomes, amounts: np.ndarray) -> np.ndarray:
-    for place in np.argwhere((amounts != amounts[:, :1]) & ~np.isnan(amounts[:, :1]))[:1]:
+    differs = (amounts != amounts[:, :1]) & ~np.isnan(amounts[:, :1])
+    if differs.any():
+        place = np.argwhere(differs)[0]
         raise outcomes.error(place, lump_sum_advice(spec, "the event"))
     return amounts[:, :1]
 
@@ -63,7 +68,8 @@ def _means(outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarra
     for shock in reversed(shocks.each):
         means = amounts[..., 0]
         if amounts.shape[-1] > 1:
-            weights, means = as_stored(outcomes.unchecked_chances(shock), np.float64), np.empty(means.shape)
+            weights = as_stored(outcomes.unchecked_chances(shock), np.float64)
+            means = np.empty(means.shape)
             weighted_means(amounts.reshape(n_pairs, -1, amounts.shape[-1]), weights, means.reshape(n_pairs, -1))
         amounts = means
     return amounts
@@ -72,7 +78,9 @@ def _means(outcomes: Outcomes, shocks: Shocks, amounts: np.ndarray) -> np.ndarra
 def _refuse_payoff(spec: Spec, pair: Outcomes, amounts: np.ndarray) -> None:
     """For one pair whose mean is bad. Its probabilities may be to blame, and are checked first."""
     is_possible = pair.weights().reshape(pair.shape) > 0
-    for place in np.argwhere(is_possible & ~np.isfinite(amounts) & (amounts != spec.unavailable))[:1]:
+    is_faulty = is_possible & ~np.isfinite(amounts) & (amounts != spec.unavailable)
+    if is_faulty.any():
+        place = np.argwhere(is_faulty)[0]
         complaint = f"the {spec.payoff} is {amounts[tuple(place)]}"
         raise pair.error(place, f"{complaint}; an unavailable action is marked by {spec.unavailable:+}")
     if not is_possible.any():

@@ -21,8 +21,12 @@ class NextStates:
 
     def __init__(self, spec: Spec, shocks: Shocks, step: Callable[..., Any], interpolate: bool) -> None:
         assert spec.state_space is not None
-        self._spec, self._shocks, self._step, self._interpolate = spec, shocks, step, interpolate
-        self._points, self._grid = points_of_pairs(spec), Grid(spec.state_space, interpolate)
+        self._spec = spec
+        self._shocks = shocks
+        self._step = step
+        self._interpolate = interpolate
+        self._points = points_of_pairs(spec)
+        self._grid = Grid(spec.state_space, interpolate)
         require_memory(4 * spec.n_states, f"a model of {spec.n_states:,} states")
         self._slots = np.zeros(spec.n_states, np.int32)
 
@@ -34,7 +38,8 @@ class NextStates:
         return Csr(starts_of(lengths), columns, chances)
 
     def _merged(self, outcomes: Outcomes) -> Csr:
-        shape, weights = outcomes.shape, outcomes.weights()
+        shape = outcomes.shape
+        weights = outcomes.weights()
         returned = outcomes.returned_by(self._step, "step")
         try:
             coordinates = self._grid.coordinates_in(returned, shape)

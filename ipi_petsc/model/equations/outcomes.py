@@ -22,7 +22,11 @@ class Outcomes:
     """An array over them has an axis for the pairs, and one for each shock."""
 
     def __init__(self, spec: Spec, shocks: Shocks, points: Points, states: np.ndarray, actions: np.ndarray) -> None:
-        self._spec, self._shocks, self._points, self._states, self._actions = spec, shocks, points, states, actions
+        self._spec = spec
+        self._shocks = shocks
+        self._points = points
+        self._states = states
+        self._actions = actions
         self.shape = len(states), *shocks.shape
 
     @classmethod

@@ -50,7 +50,9 @@ def _amounts(returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
 
 def _available_pairs(model: Model, payoff: Callable[..., Any]) -> list[Outcomes]:
     """One in each of a few states. Empty if there is nothing to mix, or if the function fails on one pair alone."""
-    spec, shocks, found = model.spec, model.spec.callback_form.shocks, []
+    spec = model.spec
+    shocks = model.spec.callback_form.shocks
+    found = []
     if max(shocks.shape, default=1) == 1:
         return []
     points = points_of_pairs(spec)

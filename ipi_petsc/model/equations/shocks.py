@@ -34,7 +34,8 @@ class Shock(NamedTuple):
 
     def table_of(self, returned: Any, n_pairs: int) -> np.ndarray:
         """What its function returned for points of shape (pairs, 1), as (pairs, values), or with one row for all."""
-        count, what = len(self.values), f"the probabilities of {self.name}"
+        count = len(self.values)
+        what = f"the probabilities of {self.name}"
         returned = in_order_of_values(returned, self.labels or self.values, what)
         if isinstance(returned, list | tuple) and len(returned) == count:
             columns = [broadcastable(as_numbers(item, what), (n_pairs, 1), f"one of {what}") for item in returned]
@@ -60,7 +61,9 @@ class Shocks(HoldsFunctions):
             raise ModelError(f"shocks must be a dict from each name to (values, probabilities), not {given!r:.60}")
         if spec.continuous_time and len(given) != 1:
             raise ModelError("in continuous time there is one shock, whose values are the events, with their rates")
-        self._normalize, self._substochastic, self._are_rates = normalize, spec.substochastic, spec.continuous_time
+        self._normalize = normalize
+        self._substochastic = spec.substochastic
+        self._are_rates = spec.continuous_time
         self.each = [self._checked_shock(name, entry) for name, entry in given.items()]
         self.shape = tuple(len(shock.values) for shock in self.each)
         self._point = point_maker("Shock", list(given))
@@ -98,7 +101,9 @@ class Shocks(HoldsFunctions):
         if self._are_rates:
             return table
         starts = table.shape[1] * np.arange(len(table) + 1)
-        for row in (np.flatnonzero(sums == 0) if self._normalize else rows_off(sums, starts, self._substochastic))[:1]:
+        faulty = np.flatnonzero(sums == 0) if self._normalize else rows_off(sums, starts, self._substochastic)
+        if len(faulty):
+            row = faulty[0]
             remedy = ". If they are weights, or a distribution that was cut off, give normalize=True" * bool(sums[row])
             raise blame(row, f"the probabilities of {shock.name} sum to {sums[row]:.9g}, not 1{remedy}")
         is_off = (sums - 1 if self._substochastic else np.abs(sums - 1)) > Rounding(table.shape[1]).of_row_sum

@@ -55,7 +55,8 @@ class Csr(NamedTuple):
 
     def take(self, rows: np.ndarray) -> "Csr":
         """A copy of these rows."""
-        row_start, rows = self.row_start.astype(np.int64, copy=False), rows.astype(np.int64, copy=False)
+        row_start = self.row_start.astype(np.int64, copy=False)
+        rows = rows.astype(np.int64, copy=False)
         starts = starts_of(row_start[rows + 1] - row_start[rows])
         require_memory(BYTES_PER_ENTRY * int(starts[-1]), f"{len(rows):,} rows, with {starts[-1]:,} entries in all,")
         taken = Csr(starts, np.empty(starts[-1], self.columns.dtype), np.empty(starts[-1], self.probabilities.dtype))

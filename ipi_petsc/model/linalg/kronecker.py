@@ -33,7 +33,9 @@ class _Contraction:
     """One factor, applied at its turn to an array (outer, columns, inner)."""
 
     def __init__(self, csr: Csr, n_columns: int, outer: int, inner: int) -> None:
-        self._csr, self._outer, self._inner = csr, outer, inner
+        self._csr = csr
+        self._outer = outer
+        self._inner = inner
         self.arguments = *csr, n_columns, inner  # the leading ones of the kernels
         self.size = outer * csr.n_rows * inner  # of the result
         dense_entries = csr.n_rows * n_columns
@@ -88,10 +90,12 @@ class Kronecker:
 
     def _planned(self) -> list[_Contraction]:
         """Factors that shrink the array go first, and those that swell it last."""
-        sizes, plan = [factor.n_columns for factor in self.factors], []
+        sizes = [factor.n_columns for factor in self.factors]
+        plan = []
         for place, factor in sorted(enumerate(self.factors), key=lambda item: item[1].n_rows / item[1].n_columns):
             if factor.csr is not None:
-                outer, inner = math.prod(sizes[:place]), math.prod(sizes[place + 1 :])
+                outer = math.prod(sizes[:place])
+                inner = math.prod(sizes[place + 1 :])
                 plan.append(_Contraction(factor.csr, factor.n_columns, outer, inner))
                 sizes[place] = factor.n_rows
         for contraction in plan[:-1]:
@@ -153,7 +157,8 @@ class Kronecker:
 
     def _contracted(self, discount: float, value: np.ndarray) -> np.ndarray:
         """With every factor applied, or all but the last if there is to be no table."""
-        partial, steps = discount * value, self._contractions
+        partial = discount * value
+        steps = self._contractions
         is_finite = not self.uses_blas or bool(np.isfinite(partial).all())
         for step in steps if self._has_table else steps[:-1]:
             partial = step.apply(partial, is_finite)
@@ -187,7 +192,8 @@ class Kronecker:
             np.concatenate([csr.columns for csr in matrices]),
             np.concatenate([csr.probabilities for csr in matrices]),
         )
-        shapes, first_row = [], 0
+        shapes = []
+        first_row = 0
         for factor in self.factors:
             shapes.append((-1 if factor.csr is None else first_row, factor.n_rows, factor.n_columns))
             first_row += 0 if factor.csr is None else factor.n_rows
@@ -200,7 +206,8 @@ class Kronecker:
 
     def take(self, rows: np.ndarray) -> Csr:
         """These rows, multiplied out."""
-        (csr, shapes), entries = self.stack, self.count_entries(rows)
+        (csr, shapes) = self.stack
+        entries = self.count_entries(rows)
         require_room_to_expand(BYTES_PER_ENTRY * entries, f"{len(rows):,} rows of P, with {entries:,} entries in all,")
         taken = Csr(np.zeros(len(rows) + 1, np.int64), np.empty(entries, np.uint32), np.empty(entries))
         kernels.multiply_out(*csr, shapes, rows.astype(np.int64, copy=False), *taken)

@@ -35,20 +35,24 @@ class Bisection:
 
     def _levels(self, low: np.ndarray, high: np.ndarray, nowhere: int) -> list[Level]:
         """``low`` and ``high`` are the places of the lines' ends in ``_in_order``."""
-        at, unbounded = self._in_order, np.full(len(low), nowhere, np.int32)
+        at = self._in_order
+        unbounded = np.full(len(low), nowhere, np.int32)
         has_two = high > low
         levels = [Level(at[low], unbounded, unbounded), Level(at[high[has_two]], at[low[has_two]], unbounded[has_two])]
         while (has_middle := high - low > 1).any():
-            low, high = low[has_middle], high[has_middle]
+            low = low[has_middle]
+            high = high[has_middle]
             middle = (low + high) // 2
             levels.append(Level(at[middle], at[low], at[high]))
-            low, high = np.column_stack([low, middle]).ravel(), np.column_stack([middle, high]).ravel()
+            low = np.column_stack([low, middle]).ravel()
+            high = np.column_stack([middle, high]).ravel()
         return levels
 
     def running_greatest(self, actions: np.ndarray) -> np.ndarray:
         """For each own state, the greatest of these actions up to it on its line."""
         line_of = np.searchsorted(self._lasts, np.arange(len(self._in_order)))
-        offsets, greatest = line_of * self.spec.n_actions, actions.astype(np.int64)
+        offsets = line_of * self.spec.n_actions
+        greatest = actions.astype(np.int64)
         greatest[self._in_order] = np.maximum.accumulate(greatest[self._in_order] + offsets) - offsets
         return greatest
 
@@ -60,7 +64,8 @@ class Bisection:
 
 def _lines(spec: Spec, axis: str) -> np.ndarray:
     """A row of states for each. Numbers rise along it, and names come in the order in which they were given."""
-    space, states = spec.state_space, np.arange(spec.n_live_states, dtype=np.int32)
+    space = spec.state_space
+    states = np.arange(spec.n_live_states, dtype=np.int32)
     if space is None or axis not in space:
         return states[None]
     lines = np.moveaxis(states.reshape(space.shape), list(space).index(axis), -1).reshape(-1, len(space[axis]))

@@ -19,7 +19,8 @@ def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     arrays: dict[str, np.ndarray] = {}
     for space in filter(None, (owner.state_space, owner.action_space)):
         axes, points = space.stored()
-        facts, arrays = facts | axes, arrays | points
+        facts = facts | axes
+        arrays = arrays | points
     facts["objects"] = [kind for kind in _KINDS if isinstance(getattr(owner, kind), Objects)]
     for kind in _KINDS:
         labels = getattr(owner, kind) or ()
@@ -64,7 +65,8 @@ def axis_columns(space: StateSpace | None, numbers: np.ndarray) -> dict[str, np.
     """They are blank for the state for "ended", and for number -1."""
     if space is None:
         return {}
-    is_blank, columns = (numbers < 0) | (numbers >= space.size), {}
+    is_blank = (numbers < 0) | (numbers >= space.size)
+    columns = {}
     for name, points in space.coordinates(np.where(is_blank, 0, numbers)).items():
         blank: Any = None if points.dtype.kind == "U" else np.nan
         columns[name] = np.where(is_blank, blank, points) if is_blank.any() else points

@@ -26,9 +26,11 @@ class Located(NamedTuple):
 class _Axis:
     def __init__(self, name: str, points: np.ndarray, stride: int, interpolate: bool) -> None:
         order = np.argsort(points, kind="stable")
-        self._name, self._has_names = name, points.dtype.kind == "U"
+        self._name = name
+        self._has_names = points.dtype.kind == "U"
         self._points: np.ndarray = points[order] if self._has_names else points[order].astype(np.float64)
-        self._offsets, self._length = order * stride, len(points)
+        self._offsets = order * stride
+        self._length = len(points)
         self._interpolates = interpolate and points.dtype.kind in "iuf"
         self._roundings = np.zeros(0) if self._has_names else roundings_of(points[order], np.arange(len(points)))
         if len(points) == 1 and not self._has_names:  # the kernel needs a gap
@@ -71,7 +73,8 @@ class _Axis:
         """For each end, by its description, a mask of the numbers that interpolation holds there."""
         if not self._interpolates:
             return {}
-        first, last = self._points[0], self._points[self._length - 1]
+        first = self._points[0]
+        last = self._points[self._length - 1]
         return {
             f"the lower end of the axis {self._name!r} ({first:.6g})": given < first - self._roundings[0],
             f"the upper end of the axis {self._name!r} ({last:.6g})": given > last + self._roundings[-1],
@@ -92,7 +95,8 @@ class Grid:
 
     def coordinates_in(self, returned: Any, shape: tuple[int, ...]) -> list[np.ndarray]:
         """From a tuple, a dict by axis or, with one axis, the bare coordinate. Each must broadcast to ``shape``."""
-        axes, returned = list(self._space), in_order_of_axes(self._space, returned)
+        axes = list(self._space)
+        returned = in_order_of_axes(self._space, returned)
         is_stack = isinstance(returned, np.ndarray) and returned.ndim == len(shape) + 1
         parts = list(returned) if isinstance(returned, tuple | list) or is_stack else [returned]
         if len(parts) != len(axes):
@@ -107,11 +111,14 @@ class Grid:
         cells = functools.reduce(np.add, sorted((found.cells for found in by_axis), key=np.size))
         between = [found for found in by_axis if found.shares.any()]
         if len(between) == 1:  # which seldom needs a copy
-            steps, shares = filled(between[0].steps, shape, np.int64), filled(between[0].shares, shape, np.float64)
+            steps = filled(between[0].steps, shape, np.int64)
+            shares = filled(between[0].shares, shape, np.float64)
         else:
-            steps, shares = np.empty((len(between), *shape), np.int64), np.empty((len(between), *shape))
+            steps = np.empty((len(between), *shape), np.int64)
+            shares = np.empty((len(between), *shape))
             for row, found in enumerate(between):
-                steps[row], shares[row] = found.steps, found.shares
+                steps[row] = found.steps
+                shares[row] = found.shares
         flat = len(between), math.prod(shape)
         return Located(filled(cells, shape, np.int64), steps.reshape(flat), shares.reshape(flat))
 

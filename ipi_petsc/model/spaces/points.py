@@ -17,7 +17,8 @@ def in_order_of_axes(space: StateSpace, point: Any) -> Any:
     if type(point) is tuple:
         return point
     refuse_unordered(point, "the coordinates of a point")
-    axes, fields = list(space), getattr(point, "_fields", None)
+    axes = list(space)
+    fields = getattr(point, "_fields", None)
     if fields is not None:
         if set(fields) == set(axes):
             return tuple(getattr(point, axis) for axis in axes)
@@ -60,7 +61,8 @@ def point_of(space: StateSpace, name: Any) -> Point | None:
 
 
 def coordinate_of(space: StateSpace, axis: str, text: str) -> Any:
-    kind, text = space[axis].dtype.kind, text.strip()
+    kind = space[axis].dtype.kind
+    text = text.strip()
     if kind == "b":
         return {"true": True, "false": False}.get(text.lower(), from_text(text))
     return text if kind == "U" else from_text(text)
@@ -88,14 +90,16 @@ def states_at(space: StateSpace, points: Sequence[Point | None] | StateSpace) ->
     if isinstance(points, StateSpace):
         return states_at_columns(space, points.coordinates(np.arange(points.size)), points.size)
     states = np.full(len(points), UNKNOWN)
-    known, step = 0, len(points)
+    known = 0
+    step = len(points)
     while step:  # all at once, and only if that fails in ever smaller runs
         run: list[Any] = list(points[known : known + step])
         found = None if not run or None in run else _indexed(space, list(zip(*run, strict=True)))
         if found is None:
             step //= 2
         else:
-            states[known : known + len(run)], known = found, known + len(run)
+            states[known : known + len(run)] = found
+            known = known + len(run)
     return states
 
 

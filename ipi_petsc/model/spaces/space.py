@@ -37,7 +37,8 @@ class StateSpace(Mapping[str, np.ndarray]):
         with out_of_memory_explained():
             self._axes = {_checked_name(name, kind): _checked_points(name, points) for name, points in axes.items()}
             self._orders = {name: np.argsort(points, kind="stable") for name, points in self._axes.items()}
-        self.cells, self.look = cells, dict(look or {})
+        self.cells = cells
+        self.look = dict(look or {})
         self.shape = tuple(map(len, self._axes.values()))
         self.size = math.prod(self.shape) if cells is None else len(cells)
 
@@ -175,7 +176,8 @@ def roundings_of(points: np.ndarray, places: np.ndarray) -> np.ndarray:
 
     That depends on the precision of the axis, and is always far less than the way to the nearer neighbour.
     """
-    last, epsilon = len(points) - 1, float(np.finfo(points.dtype if points.dtype.kind == "f" else np.float64).eps)
+    last = len(points) - 1
+    epsilon = float(np.finfo(points.dtype if points.dtype.kind == "f" else np.float64).eps)
     below, at, above = (points[np.clip(places + step, 0, last)].astype(np.float64) for step in (-1, 0, 1))
     gaps = np.minimum(np.where(places > 0, at - below, np.inf), np.where(places < last, above - at, np.inf))
     gaps = gaps if last else np.maximum(np.abs(at), 1.0)

@@ -16,10 +16,12 @@ class Moves:
     """Of a rank's states, in its columns. With local ``units`` D, they are γD⁻¹PπD."""
 
     def __init__(self, n_states: int, discount: float, longest_row: int, units: np.ndarray | None) -> None:
-        self._discount, self._longest_row = discount, longest_row
+        self._discount = discount
+        self._longest_row = longest_row
         self._units = np.zeros(0) if units is None else units
         self._slots = np.zeros(n_states + 1, np.int64)
-        self._targets, self._chances = np.empty(0, np.uint32), np.empty(0)
+        self._targets = np.empty(0, np.uint32)
+        self._chances = np.empty(0)
         self._source: Csr | None = None
         self._in_place = np.full(n_states, -1)
         self._uncopied: CsrPolicyRows | None = None
@@ -35,14 +37,18 @@ class Moves:
     def follow(self, chosen: CsrPolicyRows) -> None:
         """``chosen`` must not change until the next call."""
         if self._longest_row > _LONGEST_COPIED and not len(self._units):
-            self.offset, self.n_entries, self._uncopied = chosen.offset, chosen.count_entries(), chosen
+            self.offset = chosen.offset
+            self.n_entries = chosen.count_entries()
+            self._uncopied = chosen
             if self.n_entries > _LONGEST_COPIED * len(chosen.rows):
                 return
         self._copy(chosen)
 
     def _copy(self, chosen: CsrPolicyRows) -> None:
         """Only the rows that have changed are copied, if they fit."""
-        source, rows, self.offset = chosen.matrix, chosen.rows, chosen.offset
+        source = chosen.matrix
+        rows = chosen.rows
+        self.offset = chosen.offset
         if source is not self._source or not rows_fit(source.row_start, rows, self._in_place, self._slots):
             self._lay_out(chosen)
 
@@ -51,7 +57,8 @@ class Moves:
             copy_moves(*source, self._discount, self._units, *states, self._targets, self._chances)
 
         in_parts(of_states, len(rows), self._slots[-1])
-        self._source, self._in_place[:] = source, rows
+        self._source = source
+        self._in_place[:] = rows
         self._uncopied, self.n_entries = None, int(self._slots[-1])
 
     def _lay_out(self, chosen: CsrPolicyRows) -> None:
@@ -62,7 +69,8 @@ class Moves:
         if self._slots[-1] > len(self._chances):
             # Later policies may have longer rows, and pages that are never written cost nothing.
             capacity = min(2 * self._slots[-1], padded)
-            self._targets, self._chances = np.empty(capacity, np.uint32), np.empty(capacity)
+            self._targets = np.empty(capacity, np.uint32)
+            self._chances = np.empty(capacity)
         self._in_place[:] = -1
 
     def subtract_from(self, local: np.ndarray, result: np.ndarray) -> None:
@@ -86,7 +94,8 @@ class Moves:
             x += self._own_part(local) + shift
             np.subtract(self._uncopied.continuation(self._discount, local), lowering, out=following)
             return np.array([following.sum(), np.square(following).sum()])
-        sums, constants = np.empty((-(-len(x) // BLOCK), 2)), (shift, lowering)
+        sums = np.empty((-(-len(x) // BLOCK), 2))
+        constants = (shift, lowering)
 
         def of_blocks(first: int, stop: int) -> None:
             states = slice(first * BLOCK, stop * BLOCK)

@@ -110,7 +110,10 @@ class CsrPolicyRows(PolicyRows):
     def is_own_block_cheap(self, discount: float, n_columns: int) -> bool:
         """Whether it would be cheap to ``eliminate`` this rank's states, if the ghosts' values were known."""
         own = np.arange(self.offset, self.offset + len(self.rows), dtype=np.int32)
-        rows, space = np.zeros(n_columns, self.rows.dtype), elimination.search_space(n_columns)
-        rows[own], space.marks[:] = self.rows, DONE
-        b, x = np.zeros(n_columns), np.zeros(n_columns)
+        rows = np.zeros(n_columns, self.rows.dtype)
+        space = elimination.search_space(n_columns)
+        rows[own] = self.rows
+        space.marks[:] = DONE
+        b = np.zeros(n_columns)
+        x = np.zeros(n_columns)
         return elimination.solve_exactly(*self.matrix, discount, rows, own, b, x, space) != elimination.TOO_COSTLY

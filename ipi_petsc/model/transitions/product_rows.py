@@ -91,7 +91,8 @@ class ProductPolicyRows(PolicyRows):
         """Without a graph, each product carries the scales one move further."""
         if self.matrix.is_cheap_to_write_out:
             return self.written_out().pass_on_scales(discount, local_scales)
-        own, n_found = local_scales[self.offset : self.offset + len(self.rows)], 0
+        own = local_scales[self.offset : self.offset + len(self.rows)]
+        n_found = 0
         while (is_new := (own == 0) & (self.continuation(1.0, 1.0 * (local_scales > 0)) > 0)).any():
             own[is_new] = np.maximum(self.continuation(discount, local_scales)[is_new], SMALLEST_NORMAL)
             n_found += int(is_new.sum())

@@ -54,19 +54,25 @@ def _has_components(whole: Model, workspace: Workspace) -> bool:
 
 
 def _alone(run: Run, whole: Model | None, workspace: Workspace, solve: Callable[[Run], Answer], why: str) -> Answer:
-    model, comm, start = run.model, run.model.comm, run.users_start()
+    model = run.model
+    comm = run.model.comm
+    start = run.users_start()
     settings = dataclasses.replace(
         run.settings, resume=None, initial_value=None if start is None else comm.concatenate(start, only_at_root=True)
     )
-    found, steps_together = None, len(run.history)
+    found = None
+    steps_together = len(run.history)
     with comm.failing_together(), run.stop.polled_alone():
         if whole:
             with closing(workspace.for_model(whole)) as lone_workspace:
                 lone = Run(settings, lone_workspace, run.started)
-                lone.history, lone.report = run.history, run.report
+                lone.history = run.history
+                lone.report = run.report
                 found = solve(lone)
     found, run.history = comm.allgather((found, run.history))[0]
     assert found is not None
-    for first in run.history[steps_together:][:1]:
+    steps_alone = run.history[steps_together:]
+    if len(steps_alone):
+        first = steps_alone[0]
         first.note = "; ".join(filter(None, (f"rank 0 solves the model alone: {why}", first.note)))
     return found.of_states(model.own)

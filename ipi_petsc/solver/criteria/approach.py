@@ -39,8 +39,12 @@ class Approach:
     """Methods are collective."""
 
     def __init__(self, run: Run, model: Model, proper: np.ndarray | None, lift: Lift | None) -> None:
-        self._run, self._model, self._proper = run, model, proper
-        self._centre, self._charge, self._killing_rate = Centre(model), FIRST_CHARGE, FIRST_CHARGE
+        self._run = run
+        self._model = model
+        self._proper = proper
+        self._centre = Centre(model)
+        self._charge = FIRST_CHARGE
+        self._killing_rate = FIRST_CHARGE
         self._lift = (lambda value, policy: lift(self._centre.value + value, policy)) if lift else None
         self._rounds = 0
         self.steps = np.inf  # that the present policy takes, as ``weighted_steps`` counts them
@@ -69,7 +73,8 @@ class Approach:
     def go_on(self, accuracy: float, least_steps: float) -> Outcome:
         """Until V is within about ``accuracy`` of each state's scale, if no better policy takes more steps."""
         while (ending := early_ending(self._run.stop) or self._failure) is None:
-            found, steps = self._centre.advantages(), max(self.steps, least_steps)
+            found = self._centre.advantages()
+            steps = max(self.steps, least_steps)
             errors = found.of_policy(self._policy).errors
             if not self._is_ended_by_discount and max(self._gap_share(found, errors), self._charge) * steps <= accuracy:
                 ending = Ending("converged", f"converged after {self._rounds} rounds of ever less discount")
@@ -96,9 +101,13 @@ class Approach:
 
     def _take(self, outcome: Outcome) -> None:
         """Add a round's correction, and measure its policy."""
-        run, model, policy = self._run, self._model, outcome.policy
+        run = self._run
+        model = self._model
+        policy = outcome.policy
         self._centre.add(outcome.value)
-        self._policy, self._rounds, self._failure = policy, self._rounds + 1, self._failure_of(outcome.ending)
+        self._policy = policy
+        self._rounds += 1
+        self._failure = self._failure_of(outcome.ending)
         if self._failure:
             return
         self._scales, is_free = scales_at(model, self._centre.value, policy)
@@ -128,7 +137,8 @@ class Approach:
             bellman = Bellman(iterate)
             iterate.set_value(self._centre.value)
             bellman.improve_policy()
-            best_q, residual = iterate.best_q.copy(), iterate.residual
+            best_q = iterate.best_q.copy()
+            residual = iterate.residual
             iterate.set_policy(self._policy)
             ProperPolicy(bellman, self._proper).repair()
             return Outcome(iterate.value, iterate.policy, best_q, ending, residual, np.inf, residual)
@@ -136,7 +146,8 @@ class Approach:
 
 def weighted_steps(run: Run, model: Model, policy: np.ndarray, scales: np.ndarray, killing_rate: float) -> float:
     """Roughly the most steps that the policy takes, each counted by its scale over that of the start. Collective."""
-    chain, allowed = model.restricted_to(policy).with_own_costs(scales), np.maximum(scales / 4, LEAST_MARGIN)
+    chain = model.restricted_to(policy).with_own_costs(scales)
+    allowed = np.maximum(scales / 4, LEAST_MARGIN)
     outcome = correction(run.helper(), chain, allowed, killing_rate, np.arange(len(policy)))
     if not outcome.ending.ran_its_course:
         return np.inf

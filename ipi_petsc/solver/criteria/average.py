@@ -29,7 +29,8 @@ def solve_average(run: Run) -> Answer:
 
 def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
     """The bounds on the gain hold for any model, and meet if all states have one gain. Else the graph is needed."""
-    model, structure = run.model, _Structure(run)
+    model = run.model
+    structure = _Structure(run)
     one_class = np.zeros(len(model.owned), np.int64)
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -65,7 +66,9 @@ def _without_promise(run: Run, gains: Gains) -> Answer:
     found = _from_bias(run, gains.bias)
     if found.ending.reason.endswith(UNSETTLED_BIAS) and not gains.ending.reason.endswith(UNSETTLED_BIAS):
         found = _from_bias(run, None)  # the gain was right, which ends a search at once, but the bias was not
-    gain, bias, comm = found.more["gain"], promised.signed(found.value), promised.comm
+    gain = found.more["gain"]
+    bias = promised.signed(found.value)
+    comm = promised.comm
     highest, negated_lowest = comm.max(gain.max(initial=-np.inf), -gain.min(initial=np.inf))
     is_settled = found.ending.converged and not found.ending.reason.endswith(UNSETTLED_BIAS)
     if is_settled and highest + negated_lowest <= 2 * found.error_bound:
@@ -79,7 +82,8 @@ class _Structure:
     """The whole model's graph and its end components, which are found only if they are needed."""
 
     def __init__(self, run: Run) -> None:
-        self._run, self._model = run, run.model
+        self._run = run
+        self._model = run.model
         self.refusal: TooLargeToExpand | None = None  # if they were needed, and the model does not fit
 
     @functools.cached_property
@@ -113,7 +117,9 @@ class _Structure:
 def _by_components(run: Run, structure: _Structure, own_bias: np.ndarray) -> Answer:
     """First the gain of staying in each end component, and then the choice among them."""
     run.stop.check()
-    graph, found, model = structure.graph, structure.components, run.model
+    graph = structure.graph
+    found = structure.components
+    model = run.model
 
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return model.signed(bias[model.own]), graph.pairs.actions_of(policy[model.own])
@@ -125,7 +131,9 @@ def _by_components(run: Run, structure: _Structure, own_bias: np.ndarray) -> Ans
 
 def _answer(run: Run, gains: Gains, own: np.ndarray | slice, bias: np.ndarray, actions: np.ndarray) -> Answer:
     """``own`` picks the bounds of this rank's states."""
-    model, low, high = run.model, gains.low[own], gains.high[own]
+    model = run.model
+    low = gains.low[own]
+    high = gains.high[own]
     bounds = model.signed(np.stack([high, low] if model.spec.maximize else [low, high]))
     with np.errstate(invalid="ignore"):
         gain = np.nan_to_num(bounds[0] / 2 + bounds[1] / 2, posinf=0, neginf=0)

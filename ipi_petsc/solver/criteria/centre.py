@@ -36,7 +36,8 @@ class Advantages:
     """Of a model's pairs at a centre, worked out in differences when they are asked for."""
 
     def __init__(self, model: Model, parts: np.ndarray) -> None:
-        self._model, self._drifts = model, model.rows.drifts(parts)
+        self._model = model
+        self._drifts = model.rows.drifts(parts)
         self._last: tuple[PairList, np.ndarray] | None = None
 
     def _values_and_terms(self, block: PairList) -> np.ndarray:
@@ -97,7 +98,9 @@ class Centre:
 
     def negate(self, model: Model) -> None:
         """And go on with this model, whose costs are negated too."""
-        self.model, self.value, self._rest = model, -self.value, -self._rest
+        self.model = model
+        self.value = -self.value
+        self._rest = -self._rest
 
     def minus(self, other: np.ndarray) -> np.ndarray:
         return (self.value - other) + self._rest
@@ -129,7 +132,8 @@ def correction(
     """Solve ``model`` under that slight discount, until each state's gap is within ``allowed``. Collective."""
     greatest, negated_least = model.comm.max(allowed.max(initial=0.0), -allowed.min(initial=np.inf))
     needs_units = run.settings.method == "auto" and greatest / _ALIKE > -negated_least
-    discounted, first_value = model.with_discount(1 - killing_rate), start + np.zeros(len(allowed))
+    discounted = model.with_discount(1 - killing_rate)
+    first_value = start + np.zeros(len(allowed))
     proper = None if killing_rate else proper  # under any discount, every policy has a regular system
     return run.solve(discounted, Allowances(allowed, needs_units), first_value, lift, proper, policy)
 

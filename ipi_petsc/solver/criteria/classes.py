@@ -9,7 +9,9 @@ class Classes:
     """``labels`` are those of this rank's states; -1 is no class. The reductions are collective."""
 
     def __init__(self, comm: Communicator, labels: np.ndarray, number: int) -> None:
-        self._comm, self.labels, self.number = comm, labels, number
+        self._comm = comm
+        self.labels = labels
+        self.number = number
         self._order = np.argsort(labels, kind="stable")[np.count_nonzero(labels < 0) :]
         self._present, self._starts = np.unique(labels[self._order], return_index=True)
 

@@ -39,7 +39,9 @@ def gains_of_components(
 
 def _in_place(model: Model, graph: Graph, found: EndComponents, start: np.ndarray | None) -> _Components:
     """The model itself serves. The states outside the components keep to one free pair, and so disturb nothing."""
-    labels, pairs, costs = found.labels[model.own], model.pairs.listed(), model.pairs.listed().costs.copy()
+    labels = found.labels[model.own]
+    pairs = model.pairs.listed()
+    costs = model.pairs.listed().costs.copy()
     costs[pairs.at_pairs(labels < 0)] = _PROHIBITIVE_COST
     costs[pairs.first_pairs()[labels < 0]] = 0.0
     pairs_before = graph.pairs.pairs_before(model.owned.start)
@@ -53,7 +55,8 @@ def _in_place(model: Model, graph: Graph, found: EndComponents, start: np.ndarra
 
 def _copied(model: Model, graph: Graph, found: EndComponents, start: np.ndarray | None) -> _Components:
     # Any discount below 1 will do: it gives the end, which nothing reaches, a row of its own.
-    rows, nothing = graph.pairs, np.zeros(graph.n_states)
+    rows = graph.pairs
+    nothing = np.zeros(graph.n_states)
     problem = Problem(graph, rows.costs, 0.5, found.labels >= 0, found.inside, nothing, rows.first_pairs())
     reduction = Reduction(problem, model.comm)
     labels = reduction.lower(found.labels + 1.0).astype(np.int64) - 1  # so that the end gets -1

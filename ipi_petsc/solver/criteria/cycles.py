@@ -50,7 +50,8 @@ def _with_mixed(run: Run, graph: Graph, mixed: EndComponents, cycles: Cycles, po
         state = run.model.spec.state_name(int(mixed.states(is_level).argmax()))
         raise ModelError(f"double precision cannot tell whether the cycles through {state} gain or lose on average")
     gaining = mixed.states(is_gaining)
-    cycles.gaining[gaining], policy[gaining] = True, gains.policy[gaining]
+    cycles.gaining[gaining] = True
+    policy[gaining] = gains.policy[gaining]
     slack = np.append(4 * (gains.high - gains.low) + 4 * BALANCED * gains.scales, 0)[mixed.labels][graph.state_of]
     return _with_balanced(graph, mixed.only(graph, is_level), gains.bias, slack, cycles)
 

@@ -82,5 +82,6 @@ def _unanswered(run: Run) -> Answer:
     """What is known after a stop in the analysis of the graph, or in the first pass through the pairs: nothing."""
     start = run.users_start()
     actions = run.model.pairs.placeholder_actions()
-    value, bounds = np.zeros(len(actions)) if start is None else start, np.full(len(actions), np.inf)
+    value = np.zeros(len(actions)) if start is None else start
+    bounds = np.full(len(actions), np.inf)
     return Answer(value, actions, stopped_ending(run.stop), math.inf, math.inf, run.settings.atol or 0.0, bounds)

@@ -34,7 +34,10 @@ class GainBounds:
     """
 
     def __init__(self, run: Run, model: Model, classes: Classes, rtol: float) -> None:
-        self._run, self._model, self._classes, self.rtol = run, model, classes, rtol
+        self._run = run
+        self._model = model
+        self._classes = classes
+        self.rtol = rtol
         # A promise of monotonicity is checked only at the last bias, so then no other bias may bound the gain.
         self._remembers_low = model.search.is_exhaustive
         self.low = np.full(classes.number, -np.inf)
@@ -52,11 +55,14 @@ class GainBounds:
 
     def measure(self, below: np.ndarray, above: np.ndarray, policy: np.ndarray) -> None:
         """From bounds on each state's least advantage, and on that of its pair in ``policy``."""
-        classes, costs = self._classes, self._model.pairs.costs_of(policy)
-        self.policy, self._above = policy, above
+        classes = self._classes
+        costs = self._model.pairs.costs_of(policy)
+        self.policy = policy
+        self._above = above
         self.low = np.fmax(self.low if self._remembers_low else -np.inf, classes.least(below))
         self.high = np.fmin(classes.greatest(above), classes.greatest(costs))
-        self._least_scales, self.rests = classes.least(np.abs(costs)), np.zeros(classes.number, bool)
+        self._least_scales = classes.least(np.abs(costs))
+        self.rests = np.zeros(classes.number, bool)
         has_no_scale_yet = (self.low <= 0) & (self.high >= 0) & (self._least_scales == 0)
         if not has_no_scale_yet.any():
             return
@@ -96,7 +102,8 @@ class GainBounds:
 
         A margin costs its state's share of the time. So the rounding of a state that is seldom visited does no harm.
         """
-        below, above = copy.copy(bias), copy.copy(bias)
+        below = copy.copy(bias)
+        above = copy.copy(bias)
         above.negate(self._model.restricted_to(self.policy).repriced(lambda block: -block.costs))
         only_policy = np.arange(len(self.policy))
         self.low = np.fmax(self.low, self._floor(below, self.policy, gains, margins, killing_rate))
@@ -105,12 +112,15 @@ class GainBounds:
     def _floor(
         self, bias: Centre, policy: np.ndarray, gains: np.ndarray, margins: np.ndarray, killing_rate: float
     ) -> np.ndarray:
-        classes, found, low = self._classes, bias.advantages(), np.full(len(gains), -np.inf)
+        classes = self._classes
+        found = bias.advantages()
+        low = np.full(len(gains), -np.inf)
         for _ in range(_MOST_CANDIDATES):
             wanted_gaps = classes.at_states(gains, found.of_policy(policy).values) + margins
             outcome = correction(self._run.helper(), found.as_costs(-wanted_gaps), margins / 4, killing_rate, policy)
             bias.add((1 - killing_rate) * outcome.value)
-            found, policy = bias.advantages(), outcome.policy
+            found = bias.advantages()
+            policy = outcome.policy
             low = np.fmax(low, classes.least(found.least()))
             if (gains - low <= 2 * classes.least(margins)).all() or not outcome.converged:
                 break
@@ -129,22 +139,26 @@ class GainBounds:
         is_best = highs <= classes.at_states(self.low + widths, -np.inf)
         if classes.all(~is_best).any() or np.array_equal(is_best, cycles.labels >= 0):
             return
-        graph, policy = Graph(model.whole()), self.policy.copy()
+        graph = Graph(model.whole())
+        policy = self.policy.copy()
         allowed = graph.pairs_of(classes.labels >= 0)
         depths = graph.depths(chain.may_reach(is_best, chain.all_pairs()), allowed)
         if classes.all(depths < UNREACHED).all():
             graph.descend(depths, allowed, policy)
-            self.policy, self.high = policy, classes.greatest(np.where(is_best, highs, -np.inf))
+            self.policy = policy
+            self.high = classes.greatest(np.where(is_best, highs, -np.inf))
             self._least_scales = classes.least(np.where(is_best, np.abs(graph.pairs.costs[policy]), np.inf))
 
     def eliminate(self) -> None:
         """Find the policy's gain from its long-run shares, however stiff its chain. Without choices, that is all."""
-        model, labels = self._model, self._model.comm.concatenate(self._classes.labels)
+        model = self._model
+        labels = self._model.comm.concatenate(self._classes.labels)
         try:
             pairs = model.restricted_to(self.policy).all_pairs().expanded()
         except TooLargeToExpand:
             return
-        chain, costs = Chain(pairs.matrix(model.n_states)), model.signed(pairs.payoffs)
+        chain = Chain(pairs.matrix(model.n_states))
+        costs = model.signed(pairs.payoffs)
         shares, error = chain.shares(self._run, np.ones(chain.number, bool), 0.0, by_elimination=True)
         if error == np.inf:
             return

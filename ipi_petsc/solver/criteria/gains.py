@@ -66,7 +66,10 @@ class GainSearch:
     """No pair of ``model`` leaves its class. The arrays are this rank's, and methods are collective."""
 
     def __init__(self, run: Run, model: Model, classes: Classes, lift: Lift | None, rtol: float | None = None) -> None:
-        self._run, self._model, self._classes, self._lift = run, model, classes, lift
+        self._run = run
+        self._model = model
+        self._classes = classes
+        self._lift = lift
         self._schedule = _SCHEDULES[run.settings.method]
         self._killing_rate = self._schedule.first_rate
         self._may_eliminate = run.settings.method in ("auto", "pi")
@@ -88,11 +91,13 @@ class GainSearch:
             if self._first is None:
                 raise
             nothing_known = np.full(self._classes.number, np.inf)
-            bias, ending = self._bias.value, stopped_ending(self._run.stop)
+            bias = self._bias.value
+            ending = stopped_ending(self._run.stop)
             return Gains(-nothing_known, nothing_known, nothing_known, bias, self._first.policy, ending)
 
     def _search(self, start: np.ndarray | None, has_parts: Callable[[np.ndarray | None], bool]) -> Gains:
-        bounds, ending = self._bounds, self._begin(start)
+        bounds = self._bounds
+        ending = self._begin(start)
         is_far_apart = (bounds.high - bounds.low > _FAR_APART * np.maximum(-bounds.low, bounds.high)).any()
         if ending is None and is_far_apart and not bounds.are_close(AIM) and has_parts(bounds.policy):
             return self._gains(MAY_NOT_COMMUNICATE)
@@ -153,9 +158,13 @@ class GainSearch:
 
     def _take_rounds(self, has_parts: Callable[[np.ndarray | None], bool]) -> Ending | None:
         """Until the bounds are close or the rounds gain no more. Return an ending only if one cuts them short."""
-        bounds, schedule, idle_rounds, ending = self._bounds, self._schedule, 0, None
+        bounds = self._bounds
+        schedule = self._schedule
+        idle_rounds = 0
+        ending = None
         while ending is None and self._estimate.excess.any() and (bounds.rests.any() or not bounds.are_close(AIM)):
-            before, ending = self._estimate, self._ending_of(self._round())
+            before = self._estimate
+            ending = self._ending_of(self._round())
             shrinkage = self._estimate.shrinkage_since(before)
             if ending is None and shrinkage > 0.5 and has_parts(None):
                 return MAY_NOT_COMMUNICATE
@@ -181,7 +190,8 @@ class GainSearch:
 
     def _plain_round(self, allowed: np.ndarray) -> Outcome:
         """Solve for the bias itself. That needs no pass over the pairs beforehand, but keeps fewer digits."""
-        rate, start = self._killing_rate, self._bias.value / (1 - self._killing_rate)
+        rate = self._killing_rate
+        start = self._bias.value / (1 - self._killing_rate)
         offsets = rate * start - self._estimate.expected_gaps
         shifted = self._model.repriced(lambda block: block.costs + block.at_pairs(offsets))
         outcome = correction(self._run, shifted, allowed, rate, self._bounds.policy, self._lift, start=start)
@@ -190,7 +200,8 @@ class GainSearch:
 
     def _round_in_differences(self, advantages: Advantages, allowed: np.ndarray) -> Outcome:
         """Solve for a correction to the bias."""
-        lift, shifted = self._lift, advantages.as_costs(-self._estimate.expected_gaps)
+        lift = self._lift
+        shifted = advantages.as_costs(-self._estimate.expected_gaps)
         lifted = (lambda value, pairs: lift(self._bias.value + value, pairs)) if lift else None
         outcome = correction(self._run, shifted, allowed, self._killing_rate, self._bounds.policy, lifted)
         self._bias.add((1 - self._killing_rate) * outcome.value)
@@ -205,11 +216,13 @@ class GainSearch:
     def _measure_plainly(self, outcome: Outcome, offsets: np.ndarray | float) -> None:
         """After a solve for the bias itself, whose last greedy step has the advantages, though to few digits."""
         classes, bounds = self._classes, self._bounds
-        bias, paid = (1 - self._killing_rate) * outcome.value, np.abs(self._model.pairs.costs_of(outcome.policy))
+        bias = (1 - self._killing_rate) * outcome.value
+        paid = np.abs(self._model.pairs.costs_of(outcome.policy))
         gaps = outcome.best_q - offsets - bias
         largest_bias = classes.at_states(classes.greatest(np.abs(bias)))
         errors = self._model.rows.rounding.of_shifted_gap * (paid + np.abs(offsets) + 2 * largest_bias)
-        self._bias, self._advantages = Centre(self._model, bias), None
+        self._bias = Centre(self._model, bias)
+        self._advantages = None
         bounds.measure(gaps - errors, gaps + errors, outcome.policy)
         if (_PLAIN_ROOM * classes.greatest(errors) > np.maximum(bounds.high - bounds.low, bounds.widths(AIM))).any():
             self._measure_in_differences(outcome.policy)
@@ -252,7 +265,8 @@ class GainSearch:
 
     def _gains(self, ending: Ending) -> Gains:
         """The least bias of each class is 0, unless it lies so far below the home that this would cost digits."""
-        bounds, least = self._bounds, self._classes.least(self._bias.value)
+        bounds = self._bounds
+        least = self._classes.least(self._bias.value)
         least[~(least > -_FAR_BELOW * np.maximum(self._estimate.home_terms, bounds.scales))] = 0.0
         bias = self._bias.minus(self._classes.at_states(least))
         return Gains(bounds.low, bounds.high, bounds.scales, bias, bounds.policy, ending)

@@ -50,7 +50,9 @@ def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None
 
 
 def _require_room_for_stages(run: Run) -> None:
-    model, settings, horizon = run.model, run.settings, run.settings.horizon or 0
+    model = run.model
+    settings = run.settings
+    horizon = run.settings.horizon or 0
     width = len(model.owned) + (model.n_states if model.comm.size > 1 and settings.gather else 0)
     bytes_per_stage = 16 * width * (settings.keep_stages is not False) + _BYTES_PER_RECORD
     what = f"keeping {horizon:,} stages of {model.n_states:,} states (keep_stages=False keeps only the first)"
@@ -76,7 +78,8 @@ def _question(run: Run, ends: Ends | None) -> tuple[Model, list[_Fixed]]:
 
 
 def terminal_value_of(model: Model, given: Any) -> np.ndarray:
-    terminal, worst = own_values(model, 0 if given is None else given, "terminal_value", True), model.spec.unavailable
+    terminal = own_values(model, 0 if given is None else given, "terminal_value", True)
+    worst = model.spec.unavailable
     if model.comm.any((terminal == -worst).any() or (np.isinf(terminal).any() and not model.discount)):
         raise OptionError(f"terminal_value must be finite, or {worst:+} for a state to be avoided")
     is_one_number = np.isscalar(given) or getattr(given, "shape", None) == ()
@@ -91,11 +94,16 @@ class _Induction:
     ) -> None:
         """``checks_all`` has a promise of monotonicity checked by a full search at each stage, and not on a sample."""
         self._checks_all = checks_all
-        self._run, self._iterate, self._fixed, self._followed = run, iterate, fixed, followed
+        self._run = run
+        self._iterate = iterate
+        self._fixed = fixed
+        self._followed = followed
         model, settings = iterate.model, run.settings
-        self._horizon, self._keeps_stages = settings.horizon or 0, settings.keep_stages is not False
+        self._horizon = settings.horizon or 0
+        self._keeps_stages = settings.keep_stages is not False
         self._sign = -1.0 if model.spec.maximize else 1.0
-        size, skipping = model.size(), settings.skipping
+        size = model.size()
+        skipping = settings.skipping
         if skipping is None:
             skipping = size.entries >= _ELIMINATE_FROM_ROW_LENGTH * size.pairs and action_elimination_pays(
                 size, model.n_states
@@ -107,7 +115,9 @@ class _Induction:
         self._error = 0.0  # a bound on what rounding has added up to
 
     def run(self, terminal: np.ndarray) -> Answer:
-        iterate, stage, ending = self._iterate, self._horizon, None
+        iterate = self._iterate
+        stage = self._horizon
+        ending = None
         iterate.set_value(self._sign * terminal)
         self._settle(stage)
         while stage > 0 and ending is None:
@@ -125,12 +135,14 @@ class _Induction:
             ending = Ending("converged", f"converged: all {self._horizon:,} stages are solved")
         else:
             cause = ending.reason.partition(";")[0]
-            ending, self._error = Ending(ending.status, f"{cause} after {self._horizon - stage:,} stages"), math.inf
+            ending = Ending(ending.status, f"{cause} after {self._horizon - stage:,} stages")
+            self._error = math.inf
         return Answer(*self._shown(), ending, 0.0, self._error, 0.0, more=more)
 
     def _step_back_to(self, stage: int) -> bool:
         """Return whether the callback asks to stop."""
-        iterate, began = self._iterate, now()
+        iterate = self._iterate
+        began = now()
         if self._followed is None:
             self._sharing.try_if_due()
             self._improve_policy(stage)
@@ -143,7 +155,8 @@ class _Induction:
             self._policies[stage] = iterate.actions()
         ended = now()
         record = StepRecord(0, iterate.residual, iterate.changes, solver="backward")
-        record.seconds, record.elapsed = ended - began, ended - self._run.started
+        record.seconds = ended - began
+        record.elapsed = ended - self._run.started
         wants_to_stop = self._run.add_step(record, self._shown)
         self._settle(stage)
         return wants_to_stop

@@ -35,30 +35,36 @@ class Chain:
         self.moves = without_diagonal(matrix)
         self.moves.eliminate_zeros()
         self.leaving = np.asarray(self.moves.sum(axis=1)).ravel()
-        classes, edges = components_of_matrix(self.moves).labels(), self.moves.tocoo()
+        classes = components_of_matrix(self.moves).labels()
+        edges = self.moves.tocoo()
         is_closed = np.ones(classes.max() + 1, bool)
         is_closed[classes[edges.row[classes[edges.row] != classes[edges.col]]]] = False
-        self.labels, self.number = np.where(is_closed, np.cumsum(is_closed) - 1, -1)[classes], int(is_closed.sum())
+        self.labels = np.where(is_closed, np.cumsum(is_closed) - 1, -1)[classes]
+        self.number = int(is_closed.sum())
 
     def shares(self, run: Run, wanted: np.ndarray, accuracy: float, by_elimination: bool = False) -> Estimate:
         """Within each of the ``wanted`` classes, and 0 elsewhere. The error is that of the worst class. Collective."""
         members = np.flatnonzero(np.append(wanted, False)[self.labels])
-        labels, moves = self.labels[members], self.moves[members][:, members]
+        labels = self.labels[members]
+        moves = self.moves[members][:, members]
         homes = _frequent_states(moves, self.leaving[members], labels)
         others = np.delete(np.arange(len(members)), homes)
         entering = np.asarray(moves[homes].sum(axis=0)).ravel()[others]
         visits, error = _visits(run, moves[others], others, entering, accuracy / 2, by_elimination)
-        mantissas, exponents = np.ones(len(members)), np.zeros(len(members), np.int64)
+        mantissas = np.ones(len(members))
+        exponents = np.zeros(len(members), np.int64)
         mantissas[others], exponents[others] = visits
         greatest = np.zeros(self.number, np.int64)
         np.maximum.at(greatest, labels, exponents)
-        counts, shares = WideVector(mantissas, exponents).doubles(greatest[labels]), np.zeros(len(self.labels))
+        counts = WideVector(mantissas, exponents).doubles(greatest[labels])
+        shares = np.zeros(len(self.labels))
         shares[members] = counts / np.bincount(labels, counts)[labels]
         return Estimate(shares, 2 * error + len(members) * EPS)
 
     def weights(self, run: Run, start: np.ndarray, accuracy: float) -> Estimate:
         """The chance of ending up in each class. Collective."""
-        transient, recurrent = np.flatnonzero(self.labels < 0), np.flatnonzero(self.labels >= 0)
+        transient = np.flatnonzero(self.labels < 0)
+        recurrent = np.flatnonzero(self.labels >= 0)
         visits, error = _visits(run, self.moves[transient], transient, start[transient], accuracy, counts_exits=True)
         exits = self.moves[transient][:, recurrent].tocoo()
         flows = WideVector(visits.mantissas[exits.row] * exits.data, visits.exponents[exits.row]).doubles()
@@ -68,7 +74,8 @@ class Chain:
 
 def _frequent_states(moves: Any, leaving: np.ndarray, labels: np.ndarray) -> np.ndarray:
     """A guess at one in each class. Only an iterative solve depends on it."""
-    shares, arriving = np.ones(len(labels)), csr_array(moves.T)
+    shares = np.ones(len(labels))
+    arriving = csr_array(moves.T)
     for _ in range(_SCOUTING_STEPS):
         shares = shares * (1 - 0.9 * leaving) + 0.9 * (arriving @ shares)
     order = np.lexsort((-shares, labels))
@@ -91,7 +98,8 @@ def _visits(
     nothing = WideVector(np.zeros(len(states)), np.zeros(len(states), np.int64))
     if not entering.any():
         return nothing, 0.0
-    moves, is_outside = csr_array(rows[:, states]), np.ones(rows.shape[1])
+    moves = csr_array(rows[:, states])
+    is_outside = np.ones(rows.shape[1])
     is_outside[states] = 0.0
     exits = rows @ is_outside
     factors = factored(moves, exits, run.stop, only_if_cheap=not by_elimination)
@@ -112,14 +120,17 @@ def _iterated_visits(
     """By auto's KSPs. A residual in a state adds as many visits as the chain makes from there, or else one exit."""
     leaving = exits + np.asarray(moves.sum(axis=1)).ravel()
     # The unknowns are the arrivals from other states, so that no pivot is small just because a state is seldom left.
-    jumps, longest_row = csr_array(diagonal_array(1 / leaving) @ moves), row_lengths(moves).max()
+    jumps = csr_array(diagonal_array(1 / leaving) @ moves)
+    longest_row = row_lengths(moves).max()
     weights = np.ones(len(exits)) if counts_exits else _bounded_times(run, jumps, 1 / leaving, Rounding(longest_row))
-    arriving, allowed = csr_array(jumps.T), _AIM / len(exits) / weights.clip(1, 1 / EPS)
+    arriving = csr_array(jumps.T)
+    allowed = _AIM / len(exits) / weights.clip(1, 1 / EPS)
     arrivals = np.maximum(np.nan_to_num(_solved(run, arriving, entering, allowed), posinf=0), 0)
     visits = arrivals / leaving
     if np.isinf(weights).any():
         return visits, np.inf
-    terms, rounding = entering + arriving @ arrivals, Rounding(longest_row + row_lengths(arriving)).of_gap
+    terms = entering + arriving @ arrivals
+    rounding = Rounding(longest_row + row_lengths(arriving)).of_gap
     residuals = np.abs(terms - arrivals) + rounding * (terms + arrivals)
     return visits, float(residuals @ weights) / (1 if counts_exits else 1 + visits.sum())
 

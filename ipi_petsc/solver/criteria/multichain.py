@@ -21,15 +21,22 @@ class Multichain:
     """``within`` is for staying in each component. All arrays are of the whole model, and methods are collective."""
 
     def __init__(self, run: Run, graph: Graph, found: EndComponents, within: Gains, show: Lift) -> None:
-        self._run, self._graph, self._found, self._within, self._show = run, graph, found, within, show
+        self._run = run
+        self._graph = graph
+        self._found = found
+        self._within = within
+        self._show = show
         self._tolerance = run.users_tolerance()
         self._finer = Tolerance(None, _SHARE_OF_RTOL * (self._tolerance.rtol or DEFAULT_RTOL))
-        everywhere, nothing = np.ones(graph.n_states, bool), np.zeros(graph.n_states)
+        everywhere = np.ones(graph.n_states, bool)
+        nothing = np.zeros(graph.n_states)
         self._free = Problem(graph, 0 * graph.pairs.costs, 1.0, everywhere, graph.all_pairs(), nothing, within.policy)
 
     def solve(self) -> Gains:
         """With bounds for each state. The best choice bounds a gain from below, and the policy's own from above."""
-        within, bias, tied = self._within, self._within.bias, _tied(self._within)
+        within = self._within
+        bias = self._within.bias
+        tied = _tied(self._within)
         gain, errors, policy = self._choose(tied)
         if not within.ending.converged:
             return self._bounded(gain - errors, bias, policy, within.ending)
@@ -49,7 +56,8 @@ class Multichain:
 
     def _choose(self, stop_costs: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The least expected cost of the component to stay in, a bound on its error, and a policy for it."""
-        graph, policy = self._graph, self._within.policy.copy()
+        graph = self._graph
+        policy = self._within.policy.copy()
         if stop_costs.min() == stop_costs.max():
             graph.descend(graph.depths(self._found.labels >= 0, graph.all_pairs()), graph.all_pairs(), policy)
             return np.full(graph.n_states, stop_costs[0]), np.zeros(graph.n_states), policy
@@ -65,20 +73,25 @@ class Multichain:
         self, tied: np.ndarray, gain: np.ndarray, errors: np.ndarray, policy: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray, Ending]:
         """Among the pairs that keep the gain, the least total of cost less gain until a component to stay in."""
-        graph, found, within = self._graph, self._found, self._within
+        graph = self._graph
+        found = self._found
+        within = self._within
         doubt = errors + graph.pairs.rows.rounding.of_expectation * np.abs(gain)
         # The homes are the components that are as good as anything that can be reached from them.
         is_left = found.of_pairs(graph, graph.pairs_of(np.append(tied, 0)[found.labels] > gain + doubt))
         homes = found.only(graph, ~is_left)
-        is_home, others = homes.labels >= 0, np.flatnonzero(~homes.inside)
-        bias, states = np.where(is_home, within.bias, 0.0), graph.state_of[others]
+        is_home = homes.labels >= 0
+        others = np.flatnonzero(~homes.inside)
+        bias = np.where(is_home, within.bias, 0.0)
+        states = graph.state_of[others]
         keeps_gain = homes.inside.copy()
         keeps_gain[others] = graph.pairs.csr_rows.expected(gain - doubt, others) <= (gain + doubt)[states]
         keeps_gain[policy] = True
         # The unknown is what must be added to ``bias``, which is constant on each home.
         costs = np.zeros(graph.pairs.n_pairs)
         costs[others] = graph.pairs.costs[others] + graph.pairs.csr_rows.expected(bias, others) - (gain + bias)[states]
-        depths, stop_costs = graph.depths(is_home, keeps_gain), np.zeros(homes.number)
+        depths = graph.depths(is_home, keeps_gain)
+        stop_costs = np.zeros(homes.number)
         way = dataclasses.replace(
             self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, depths=depths
         )
@@ -94,14 +107,16 @@ class Multichain:
     def _bounded(self, low: np.ndarray, bias: np.ndarray, policy: np.ndarray, ending: Ending) -> Gains:
         """Add the policy's upper bounds, and take back a "converged" that the bounds do not bear out."""
         within, settings = self._within, self._run.settings
-        low, high = np.fmax(low, within.low.min()), np.fmin(self._ending_up(policy, within.high, 1), within.high.max())
+        low = np.fmax(low, within.low.min())
+        high = np.fmin(self._ending_up(policy, within.high, 1), within.high.max())
         is_kept = self._components_kept_by(policy)
         # The graph shows where a gain of 0 is exact. It has no scale of its own, so the least other one stands in.
         low = np.where(self._may_reach(within.low < 0, self._graph.all_pairs()), low, np.maximum(low, 0.0))
         high = np.where(
             self._may_reach((within.high > 0) & is_kept, self._pairs_of(policy)), high, np.minimum(high, 0.0)
         )
-        scales, is_paying = np.maximum(np.maximum(low, -high), within.scales.min()), within.scales > UNDERFLOW
+        scales = np.maximum(np.maximum(low, -high), within.scales.min())
+        is_paying = within.scales > UNDERFLOW
         if is_paying.any():
             scales[~self._may_reach(is_paying & is_kept, self._pairs_of(policy))] = within.scales[is_paying].min()
 
@@ -137,7 +152,8 @@ class Multichain:
         if numbers.min() == numbers.max():
             return np.full(graph.n_states, numbers[0])
         stays = found.states(self._components_kept_by(policy))
-        is_chosen, known = self._pairs_of(policy), np.where(stays, numbers[found.labels], 0.0)
+        is_chosen = self._pairs_of(policy)
+        known = np.where(stays, numbers[found.labels], 0.0)
         value, errors, _ = self._settled(
             dataclasses.replace(self._free, is_open=~stays, allowed=is_chosen, known=known)
         )
@@ -147,7 +163,9 @@ class Multichain:
 def _tied(gains: Gains) -> np.ndarray:
     """One lower bound for all the components whose bounds overlap, so that they count as equally good."""
     order = np.argsort(gains.low)
-    low, high = gains.low[order], np.maximum.accumulate(gains.high[order])
-    firsts, tied = np.flatnonzero(np.append(True, low[1:] > high[:-1])), np.empty(len(order))
+    low = gains.low[order]
+    high = np.maximum.accumulate(gains.high[order])
+    firsts = np.flatnonzero(np.append(True, low[1:] > high[:-1]))
+    tied = np.empty(len(order))
     tied[order] = np.repeat(low[firsts], np.diff(np.append(firsts, len(order))))
     return tied

@@ -32,7 +32,9 @@ class PlainQuestion:
 
     def _with_hidden_end(self, settings: Settings) -> Settings:
         """What names states is read by the user's model. The hidden end is worth 0, and is as good as the target."""
-        form, given, changes = self.form, self.form.given, dict[str, Any]()
+        form = self.form
+        given = self.form.given
+        changes = dict[str, Any]()
         with given.comm.failing_together():
             ends = Ends.of(given.spec, settings)
         if ends is not None:
@@ -61,7 +63,8 @@ class PlainQuestion:
 
 
 def _form_for(given: Model, settings: Settings) -> PlainForm:
-    spec, is_total = given.spec, settings.criterion == "total"
+    spec = given.spec
+    is_total = settings.criterion == "total"
     if spec.is_plain:
         return PlainForm(given, given)
     if not spec.continuous_time:

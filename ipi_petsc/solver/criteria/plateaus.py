@@ -42,7 +42,8 @@ class Plateaus:
 
 def plateaus_of(model: Model, value: np.ndarray, scales: np.ndarray, flatness: float) -> Plateaus | None:
     """Connected sets on which no move costs, or changes V by, more than that share of the scale. Collective."""
-    comm, rows = model.comm, model.whole()
+    comm = model.comm
+    rows = model.whole()
     is_flat = Centre(model, value).advantages().of_all_pairs().terms <= model.pairs.listed().at_pairs(flatness * scales)
     is_flat, value, scales = (comm.concatenate(part) for part in (is_flat, value, scales))
     # Where values underflow no difference can be seen. If nothing is ever gained, such states are as good as the end.
@@ -70,7 +71,9 @@ def _linked(rows: PairList, pairs: np.ndarray, value: np.ndarray, allowed: np.nd
     offer its exit upstream to all.
     """
     places, targets, chances = moves_of(rows, pairs)
-    sources, greatest, n = rows.states_of_pairs()[pairs][places], np.zeros(len(pairs)), len(value)
+    sources = rows.states_of_pairs()[pairs][places]
+    greatest = np.zeros(len(pairs))
+    n = len(value)
     is_move = sources != targets
     np.maximum.at(greatest, places, chances * is_move)
     is_level = is_move & (np.abs(value[targets] - value[sources]) <= allowed[sources])
@@ -78,6 +81,7 @@ def _linked(rows: PairList, pairs: np.ndarray, value: np.ndarray, allowed: np.nd
     def labels_by(is_used: np.ndarray) -> np.ndarray:
         return components(starts_of(np.bincount(sources[is_used], minlength=n)), targets[is_used]).labels()
 
-    labels, cycles = labels_by(is_level), labels_by(is_level & (chances >= _LIKELY * greatest[places]))
+    labels = labels_by(is_level)
+    cycles = labels_by(is_level & (chances >= _LIKELY * greatest[places]))
     has_cycle = np.bincount(labels, np.bincount(cycles)[cycles] > 1) > 0
     return np.where(has_cycle[labels], np.unique(labels, return_index=True)[1][labels], np.arange(n))

@@ -69,7 +69,9 @@ def floor_under(run: Run, claim: Claim, effort: Effort, plateaus: Plateaus | Non
     if plateaus is None:
         floor = _floor(run, claim, effort)
         return None if floor is None else floor.minus(claim.value)
-    model, value, scales = plateaus.model, plateaus.lower(claim.value), plateaus.lower(claim.scales)
+    model = plateaus.model
+    value = plateaus.lower(claim.value)
+    scales = plateaus.lower(claim.scales)
     policy = Centre(model, value).advantages().greedy_policy()
     floor = _floor(run, Claim(model, value, policy, scales, False), effort)
     return None if floor is None else (plateaus.spread(value) - claim.value) + plateaus.spread(floor.minus(value))
@@ -77,7 +79,10 @@ def floor_under(run: Run, claim: Claim, effort: Effort, plateaus: Plateaus | Non
 
 def _floor(run: Run, claim: Claim, effort: Effort) -> Centre | None:
     """A floor near the claim's value, whose policy is only where the search starts."""
-    model, policy, centre, worst = claim.model, claim.policy, Centre(claim.model, claim.value), np.inf
+    model = claim.model
+    policy = claim.policy
+    centre = Centre(claim.model, claim.value)
+    worst = np.inf
     margins = np.maximum(effort.margin * claim.scales, LEAST_MARGIN)
     for _ in range(_MOST_CANDIDATES):
         found = centre.advantages().of_all_pairs()
@@ -85,7 +90,8 @@ def _floor(run: Run, claim: Claim, effort: Effort) -> Centre | None:
         if not model.comm.any(not (slack >= 0).all()):
             return centre
         tightest = model.pairs.listed().least_pairs(slack)
-        before, worst = worst, greatest_share(model, np.minimum(slack[tightest], 0), claim.scales)
+        before = worst
+        worst = greatest_share(model, np.minimum(slack[tightest], 0), claim.scales)
         moved = greatest_share(model, centre.minus(claim.value), claim.scales)
         if not (worst < _HEADWAY * before and moved <= effort.farthest) or run.stop.poll():
             return None

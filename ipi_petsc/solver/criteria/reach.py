@@ -12,8 +12,11 @@ from ipi_petsc.solver.run import Run
 
 
 def solve_reach(run: Run, ends: Ends, maximize: bool) -> Answer:
-    graph, target = run.graph(), ends.target
-    policy, moving, merged = graph.pairs.first_pairs(), ~graph.pairs_of(ends.both), None
+    graph = run.graph()
+    target = ends.target
+    policy = graph.pairs.first_pairs()
+    moving = ~graph.pairs_of(ends.both)
+    merged = None
     if maximize:
         depths, safe = sure_to_reach(graph, target, moving)
         graph.descend(depths, safe, policy)

@@ -38,7 +38,8 @@ class Reduction:
     """
 
     def __init__(self, problem: Problem, comm: Communicator) -> None:
-        self.problem, self._comm = problem, comm
+        self.problem = problem
+        self._comm = comm
         self._merged = problem.merged if problem.merged and problem.merged.number else None
         self._members = np.flatnonzero(self._merged.labels >= 0) if self._merged else np.zeros(0, np.int64)
         leaders = self._leaders_of_components()
@@ -75,7 +76,8 @@ class Reduction:
         is_kept = problem.allowed & graph.pairs_of(problem.is_open)
         if self._merged:
             is_kept &= ~self._merged.inside
-        kept, may_stop = np.flatnonzero(is_kept), leaders[:0] if problem.stop_costs is None else leaders
+        kept = np.flatnonzero(is_kept)
+        may_stop = leaders[:0] if problem.stop_costs is None else leaders
         pairs = np.concatenate([kept, np.full(len(may_stop), STOP), [END]])
         owners = np.concatenate([self._new_of[graph.state_of[kept]], self._new_of[may_stop], [len(self._originals)]])
         if self._merged is None:  # then they are in order already
@@ -95,7 +97,8 @@ class Reduction:
 
     def _proper_policy(self, depths: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Each new state goes towards depth 0, or stops if it is there."""
-        problem, descent = self.problem, np.full(len(depths), -1)
+        problem = self.problem
+        descent = np.full(len(depths), -1)
         problem.graph.descend(depths, problem.allowed, descent)
         # A merged component leaves from its member of least depth, which is written last.
         deepest_first = self._members[np.argsort(-depths[self._members].astype(np.int64))]
@@ -114,7 +117,9 @@ class Reduction:
 
     def lift(self, own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The whole value and policy. In a merged component the policy heads for the state that leaves it."""
-        problem, graph, policy = self.problem, self.problem.graph, self.problem.policy.copy()
+        problem = self.problem
+        graph = self.problem.graph
+        policy = self.problem.policy.copy()
         chosen = self._pairs[self._comm.concatenate(own_policy + self._pairs_before)]
         chosen = chosen[chosen >= 0]
         if self._merged:

@@ -40,8 +40,10 @@ class _Proof(NamedTuple):
 
 def answer_of(run: Run, problem: Problem, maximize: bool, shift: np.ndarray | float = 0.0) -> Answer:
     """Solve a problem whose values, plus ``shift``, are the user's, or their negatives if they are to be maximised."""
-    model, sign = run.model, -1.0 if maximize else 1.0
-    reduction, start = Reduction(problem, model.comm), run.users_start()
+    model = run.model
+    sign = -1.0 if maximize else 1.0
+    reduction = Reduction(problem, model.comm)
+    start = run.users_start()
 
     def shown(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         value, policy = reduction.lift(own_value, own_policy)
@@ -57,13 +59,19 @@ class Settling:
     """All methods are collective."""
 
     def __init__(self, run: Run, reduction: Reduction, tolerance: Tolerance, lift: Lift | None = None) -> None:
-        self._run, self._reduction, self._tolerance, self._lift = run, reduction, tolerance, lift
-        self._model, self._rtol = reduction.model, tolerance.rtol or DEFAULT_RTOL
+        self._run = run
+        self._reduction = reduction
+        self._tolerance = tolerance
+        self._lift = lift
+        self._model = reduction.model
+        self._rtol = tolerance.rtol or DEFAULT_RTOL
         self._no_proof = _Proof(np.full(len(self._model.owned), np.inf), False)
 
     def solve(self, start: np.ndarray | None = None) -> tuple[Outcome, np.ndarray]:
         """Also return a bound on the error of each state of the whole model, which holds for the policy's value too."""
-        run, reduction, method = self._run, self._reduction, self._run.settings.method
+        run = self._run
+        reduction = self._reduction
+        method = self._run.settings.method
         outcome = run.solve(self._model, self._tolerance, start, self._lift, reduction.proper)
         if self._model.discount < 1:
             return outcome, reduction.spread(np.full(len(outcome.value), outcome.error_bound), 0.0)
@@ -91,7 +99,8 @@ class Settling:
 
     def _approached(self, nearly: Outcome | None) -> tuple[Outcome, _Proof]:
         """From a value that lacks only its last digits, or else from above."""
-        approach, steps = Approach(self._run, self._model, self._reduction.proper, self._lift), 1.0
+        approach = Approach(self._run, self._model, self._reduction.proper, self._lift)
+        steps = 1.0
         if nearly and nearly.converged:
             approach.start_at(nearly)
         else:
@@ -145,11 +154,13 @@ class Settling:
     @proving()
     def _prove_each_side(self, outcome: Outcome, steps: float | None = None) -> _Proof:
         """Gaps can add up to much more than V's error unless their signs are kept. A converged V is moved to fit."""
-        run, claim = self._run, self._claim(outcome)
+        run = self._run
+        claim = self._claim(outcome)
         steps = steps or weighted_steps(run, self._model, claim.policy, claim.scales, 0.0)
         if not steps < _MOST_STEPS:
             return self._no_proof
-        killing_rate, farthest = _KILLED_SHARE / steps, 0.5 if outcome.converged else math.inf
+        killing_rate = _KILLED_SHARE / steps
+        farthest = 0.5 if outcome.converged else math.inf
         effort = Effort(self._rtol / steps, killing_rate if killing_rate > LEAST_KILLING_RATE else 0.0, farthest)
         if (above := ceiling_over(run, claim, effort)) is None:
             return self._no_proof
@@ -159,7 +170,8 @@ class Settling:
             return self._no_proof
         if outcome.converged and self._tolerance.rtol is not None:
             outcome.value = outcome.value + np.clip(0.0, below, above)
-        moved, rounding = outcome.value - claim.value, 2 * EPS * np.maximum(np.abs(below), np.abs(above))
+        moved = outcome.value - claim.value
+        rounding = 2 * EPS * np.maximum(np.abs(below), np.abs(above))
         return self._judged(outcome, claim.scales, np.maximum(above - moved, moved - below) + rounding)
 
     def _ceiling(self) -> float:
@@ -179,7 +191,8 @@ class Settling:
             return None
         chain = model.all_pairs().expanded()
         matrix = chain.matrix(model.n_states)
-        moves, exits = without_diagonal(matrix), 1.0 * (row_lengths(matrix) == 0)
+        moves = without_diagonal(matrix)
+        exits = 1.0 * (row_lengths(matrix) == 0)
         factors = factored(moves, exits, self._run.stop, only_if_cheap)
         if factors is None:
             return None

@@ -23,11 +23,13 @@ _OTHER_CRITERIA_FOR_RATES = 'use a discount_rate above 0, or criterion="average"
 def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     model = run.model
     if model.discount < 1 and ends is None:
-        start, tolerance = run.users_start(), run.users_tolerance()
+        start = run.users_start()
+        tolerance = run.users_tolerance()
         outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
         if not model.search.is_exhaustive and not outcome.ending.is_cut_short:
             outcome = _confirmed(run, outcome)
-        value, actions = model.signed(outcome.value), model.pairs.actions_of(outcome.policy)
+        value = model.signed(outcome.value)
+        actions = model.pairs.actions_of(outcome.policy)
         return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
     graph = run.graph()
     policy = graph.pairs.first_pairs()
@@ -56,10 +58,12 @@ def _confirmed(run: Run, outcome: Outcome) -> Outcome:
 
 def _discounted_until(run: Run, graph: Graph, policy: np.ndarray, ends: Ends) -> Answer:
     """Over the policies that never get to what is to be avoided. They need not get to the target."""
-    is_lost, allowed = ends.avoid, graph.all_pairs()
+    is_lost = ends.avoid
+    allowed = graph.all_pairs()
     if is_lost.any():
         is_lost, allowed = graph.cannot_avoid(ends.avoid, ~graph.pairs_of(ends.both))
-    is_open, known = ~ends.target & ~is_lost, np.where(is_lost, np.inf, 0.0)
+    is_open = ~ends.target & ~is_lost
+    known = np.where(is_lost, np.inf, 0.0)
     problem = Problem(graph, graph.pairs.costs, run.model.discount, is_open, allowed, known, policy)
     return answer_of(run, problem, run.model.spec.maximize)
 
@@ -99,7 +103,8 @@ def _warn_if_rmax_differs(run: Run, graph: Graph, target: np.ndarray, is_unbound
 
 def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: bool) -> Answer:
     """A total is finite only if the process comes to rest where nothing is paid."""
-    spec, everything = run.model.spec, graph.all_pairs()
+    spec = run.model.spec
+    everything = graph.all_pairs()
     remedy = _OTHER_CRITERIA_FOR_RATES if spec.stands_for_rates else _OTHER_CRITERIA
     cycles = survey_cycles(run, graph, everything, policy)
     free = end_components(graph, graph.pairs.costs == 0)
@@ -107,13 +112,17 @@ def _for_ever(run: Run, graph: Graph, policy: np.ndarray, may_all_be_infinite: b
     is_safe = depths < UNREACHED
     allowed = graph.pairs_of(is_safe) & graph.within(is_safe)  # now with the pairs of the places of rest
     is_unbounded = _head_for(graph, cycles.gaining, allowed, policy)
-    for state in np.flatnonzero(cycles.balanced & ~is_unbounded)[:1]:
+    swings = cycles.balanced & ~is_unbounded
+    if swings.any():
+        state = int(swings.argmax())
         raise ModelError(
             f"the total from {spec.state_name(state)} is undefined: it lies on a cycle whose {spec.payoff}s cancel, "
             f"so their sum swings for ever. Give a target, or {remedy}"
         )
     if cycles.gaining.any():
-        for state in np.flatnonzero(graph.may_reach(cycles.gaining, everything) & ~is_unbounded)[:1]:
+        goes_both_ways = graph.may_reach(cycles.gaining, everything) & ~is_unbounded
+        if goes_both_ways.any():
+            state = int(goes_both_ways.argmax())
             raise ModelError(
                 f"the total from {spec.state_name(state)} is undefined: a policy can lead from it both to +inf and to "
                 f"-inf. Give a target, or {remedy}"

@@ -16,7 +16,8 @@ _Product = ctypes.PYFUNCTYPE(ctypes.c_int, ctypes.c_void_p, ctypes.c_void_p, cty
 
 
 def count_products_of(matrix: Any) -> None:
-    library, handle = c_library(), ctypes.c_void_p(matrix.handle)
+    library = c_library()
+    handle = ctypes.c_void_p(matrix.handle)
     for operation in (_MATOP_MULT, _MATOP_MULT_TRANSPOSE):
         original = ctypes.c_void_p()
         library.MatGetOperation(handle, operation, ctypes.byref(original))

@@ -10,7 +10,12 @@ from ipi_petsc.solver.linear.system import PolicySystem
 from ipi_petsc.solver.linear.watched_rows import WatchedRows
 
 # PETSc's converged reasons by number, since their names differ between versions.
-_ITERATING, _CONVERGED_RTOL, _DIVERGED_ITS, _DIVERGED_DTOL, _DIVERGED_BREAKDOWN, _DIVERGED_NAN = 0, 2, -3, -4, -5, -9
+_ITERATING = 0
+_CONVERGED_RTOL = 2
+_DIVERGED_ITS = -3
+_DIVERGED_DTOL = -4
+_DIVERGED_BREAKDOWN = -5
+_DIVERGED_NAN = -9
 BLOW_UP = 1e12  # times the first residual
 _FEWEST_FOR_A_RATE = 5
 _BENEFIT_OF_DOUBT = 3
@@ -26,7 +31,10 @@ class ForcingTest:
     """
 
     def __init__(self, system: PolicySystem, stop: StopRequest, lazy: bool, in_two_norm: bool = False) -> None:
-        self._system, self._stop, self._lazy, self._in_two_norm = system, stop, lazy, in_two_norm
+        self._system = system
+        self._stop = stop
+        self._lazy = lazy
+        self._in_two_norm = in_two_norm
         self.rhs, self.iterate, self.residual = (system.new_vector() for _ in range(3))
         self.carries_two_norm = False
         self.holds_solution = False  # the KSP's own vector is the iterate, and building one would spoil it
@@ -47,10 +55,15 @@ class ForcingTest:
 
         With ``finds_best`` no iterate's norm is left unknown, and ``best_call`` is then that of the least.
         """
-        self._calls, self._last_call, self._finds_best = 0, last_call, finds_best
-        self.best_call, self._least_norm, self.knows_best = 0, math.inf, True
+        self._calls = 0
+        self._last_call = last_call
+        self._finds_best = finds_best
+        self.best_call = 0
+        self._least_norm = math.inf
+        self.knows_best = True
         self.verdict: str | None = None
-        self.norm, self._target = rhs_norm, target
+        self.norm = rhs_norm
+        self._target = target
         self._first_carried: float | None = None
         self._least_carried: list[float] = []  # so far, after each iteration
         if self._watched:
@@ -102,7 +115,8 @@ class ForcingTest:
         if is_last:
             return self._end("breakdown", _DIVERGED_BREAKDOWN)
         if (norm := carried if self.carries_two_norm else self.norm) < self._least_norm:
-            self.best_call, self._least_norm = self._calls, norm
+            self.best_call = self._calls
+            self._least_norm = norm
         if self._is_hopeless(iteration, carried):
             return self._end("max_iter", _DIVERGED_ITS)
         if carried > BLOW_UP * self._first_carried:

@@ -19,7 +19,8 @@ class FusedRichardson:
 
     def __init__(self, system: PolicySystem, shifts: bool) -> None:
         model = system.model
-        self._system, self._vectors = system, [GhostedVector(model.layout) for _ in range(2)]
+        self._system = system
+        self._vectors = [GhostedVector(model.layout) for _ in range(2)]
         self._weight = model.discount / (1 - model.discount) / model.n_states if shifts else 0.0
 
     def close(self) -> None:
@@ -27,10 +28,13 @@ class FusedRichardson:
             vector.close()
 
     def solve(self, ksp: Any, rhs: Any, x: Any) -> None:
-        moves, comm, (residual, following) = self._system.moves(), self._system.model.comm, self._vectors
+        moves = self._system.moves()
+        comm = self._system.model.comm
+        (residual, following) = self._vectors
         x.zeroEntries()
         residual.own[:] = rhs.array_r
-        total, norm = rhs.sum(), rhs.norm()
+        total = rhs.sum()
+        norm = rhs.norm()
         for iteration in range(ksp.max_it + 1):
             ksp.setIterationNumber(iteration)
             reason = ksp.callConvergenceTest(iteration, norm)
@@ -40,5 +44,6 @@ class FusedRichardson:
                 residual.update()
                 sums = moves.advance(residual.local, self._weight * total, x.array, following.own)
             total, squares = comm.sum(*sums)
-            residual, following, norm = following, residual, math.sqrt(squares)
+            residual, following = following, residual
+            norm = math.sqrt(squares)
         ksp.setConvergedReason(reason or _DIVERGED_ITS)

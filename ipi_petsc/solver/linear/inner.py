@@ -83,7 +83,8 @@ def refuse_unknown_types(ksp_type: str | None, pc_type: str | None) -> None:
 
 def refuse_bad_values(ksp_type: str, pc_type: str, given: Options) -> None:
     """Those that PETSc finds on reading the options, before it has a matrix. No code of the user's is run."""
-    PETSc, options = petsc(), _in_petscs_terms(ksp_type, pc_type, given)
+    PETSc = petsc()
+    options = _in_petscs_terms(ksp_type, pc_type, given)
     kept = {name: value for name, value in options.items() if not name.endswith("_python_type")}
     ksp = PETSc.KSP().create(PETSc.COMM_SELF)
     with closing(OptionScope(kept)) as scope, petsc_errors_explained(f"ksp_type {ksp_type} with pc_type {pc_type}"):
@@ -116,8 +117,11 @@ class InnerSolver:
         """
         self._own_pc = own_pc
         self._rule = "||r||_2 <= alpha ||r_0||_2" if in_two_norm else "||r||_inf <= alpha ||r_0||_inf"
-        self._workspace, self._system = workspace, workspace.system
-        self._ksp_type, self._pc_type, self._batch_size = ksp_type, pc_type, batch_size or DEFAULT_BATCH_SIZE
+        self._workspace = workspace
+        self._system = workspace.system
+        self._ksp_type = ksp_type
+        self._pc_type = pc_type
+        self._batch_size = batch_size or DEFAULT_BATCH_SIZE
         self.name = ksp_type if pc_type == "none" else f"{ksp_type}+{pc_type}"
         options = _in_petscs_terms(ksp_type, pc_type, (defaults or {}) | workspace.options)
         if own_pc is not None:
@@ -132,7 +136,8 @@ class InnerSolver:
         self._alpha: float | None = None
         self._is_spoilt = False  # whether the KSP's work vectors hold what would disturb the next solve
         self._ksp: Any = None
-        self._x, self._b = self._system.new_vector(), self._system.new_vector()
+        self._x = self._system.new_vector()
+        self._b = self._system.new_vector()
         self.test = ForcingTest(self._system, workspace.stop, lazy, in_two_norm)
         may_fuse = ksp_type == "richardson" and pc_type in ("shift", "none") and self._system.is_only_moves
         self._fused = FusedRichardson(self._system, pc_type == "shift") if may_fuse else None

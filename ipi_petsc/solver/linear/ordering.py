@@ -67,7 +67,8 @@ def survey_reach(model: Model, policy: np.ndarray) -> Reach:
     chosen = model.pairs.rows_of(policy[sample]).written_out()
     moves = chosen.matrix.take(chosen.rows).matrix(model.layout.n_columns).tocoo()
     strides = moves.col - (model.layout.offset + sample)[moves.row]
-    lowest, highest = np.full(len(sample), model.n_states), np.full(len(sample), -model.n_states)
+    lowest = np.full(len(sample), model.n_states)
+    highest = np.full(len(sample), -model.n_states)
     np.minimum.at(lowest, moves.row, strides)
     np.maximum.at(highest, moves.row, strides)
     down, up = (np.bincount(moves.row, moves.data * way, len(sample)) for way in (strides < 0, strides > 0))

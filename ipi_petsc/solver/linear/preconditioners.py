@@ -31,7 +31,8 @@ class MiniBatch:
     """
 
     def __init__(self, system: PolicySystem, batch_size: int) -> None:
-        self._system, self._batch_size = system, batch_size
+        self._system = system
+        self._batch_size = batch_size
         self._lower: Any = None
 
     def setUp(self, pc: Any) -> None:
@@ -46,7 +47,8 @@ class MiniBatch:
         self._vectors = self._lower.createVecs()
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
-        kinds, (rhs, result) = petsc().Mat.SORType, self._vectors
+        kinds = petsc().Mat.SORType
+        (rhs, result) = self._vectors
         rhs.setArray(x.array_r)
         self._lower.SOR(rhs, result, sortype=kinds.FORWARD_SWEEP | kinds.ZERO_INITIAL_GUESS)
         y.setArray(result.array_r)

@@ -18,7 +18,8 @@ class GatheredProduct:
     """
 
     def __init__(self, layout: Layout, moves: Moves) -> None:
-        self._ghosted, self._moves = GhostedVector(layout) if layout.comm.size > 1 else None, moves
+        self._ghosted = GhostedVector(layout) if layout.comm.size > 1 else None
+        self._moves = moves
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         count_matvec()
@@ -37,7 +38,8 @@ class UnassembledProduct:
 
     def __init__(self, layout: Layout, discount: float, units: np.ndarray | None) -> None:
         self._ghosted = GhostedVector(layout) if layout.comm.size > 1 or units is not None else None
-        self._discount, self._units = discount, units
+        self._discount = discount
+        self._units = units
 
     def use(self, rows: PolicyRows) -> None:
         self._rows = rows

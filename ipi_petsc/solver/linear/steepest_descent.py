@@ -9,7 +9,8 @@ class SteepestDescent:
     """Exact line search on ‖b - Ax‖₂² along Aᵀr. A preconditioner M acts from the right: along M⁻¹M⁻ᵀAᵀr."""
 
     def solve(self, ksp: Any, rhs: Any, x: Any) -> None:
-        matrix, preconditioner = ksp.getOperators()[0], ksp.getPC()
+        matrix = ksp.getOperators()[0]
+        preconditioner = ksp.getPC()
         residual, direction, image = work = [rhs.duplicate() for _ in range(3)]
         try:
             x.zeroEntries()

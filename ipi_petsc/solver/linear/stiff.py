@@ -47,7 +47,8 @@ class Factors(NamedTuple):
         return 6 * EPS * (self.lower[0][-1] + self.upper[0][-1] + 2 * len(self.order))
 
     def solve(self, rhs: np.ndarray, transposed: bool = False) -> WideVector:
-        x, steps = wide.widen(rhs[self.order]), [(self.lower, self.pivots), (self.upper, _NO_PIVOTS)]
+        x = wide.widen(rhs[self.order])
+        steps = [(self.lower, self.pivots), (self.upper, _NO_PIVOTS)]
         for backward, (factor, pivots) in enumerate(steps[::-1] if transposed else steps):
             wide.substitute(factor, pivots, x, bool(backward), transposed)
         x[self.order] = x.copy()
@@ -63,13 +64,16 @@ def factored(moves: Any, exits: np.ndarray, stop: StopRequest, only_if_cheap: bo
 
 
 def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
-    n, moves = len(exits), csr_array(moves[order][:, order])
+    n = len(exits)
+    moves = csr_array(moves[order][:, order])
     fitting = -stop.comm.max(-memory_bytes())[0] / 4 / _BYTES_PER_ENTRY
     capacity = int(min(budget + moves.nnz, n * n / 2, _MOST_ENTRIES, fitting)) + n
     # Pages that are never written cost nothing.
     lower, upper = ((np.zeros(n + 1, np.int64), np.empty(capacity, np.uint32), np.empty((capacity, 2))) for _ in "lu")
     system = (moves.indptr.astype(np.int64), moves.indices.astype(np.uint32), wide.widen(moves.data))
-    wide_exits, pivots, row = wide.widen(exits[order]), np.empty((n, 2)), 0
+    wide_exits = wide.widen(exits[order])
+    pivots = np.empty((n, 2))
+    row = 0
     while 0 <= row < n and budget > 0 and not stop.poll():
         with log_event("MDPEliminate"):
             row, work = wide.eliminate(system, wide_exits, lower, upper, pivots, row, _QUANTUM)
@@ -78,7 +82,8 @@ def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, s
 
 
 def _nested_dissection(moves: Any) -> np.ndarray:
-    PETSc, pattern = petsc(), csr_array(moves + moves.T + identity_array(moves.shape[0]))
+    PETSc = petsc()
+    pattern = csr_array(moves + moves.T + identity_array(moves.shape[0]))
     pattern.sort_indices()
     arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
     matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, arrays, comm=PETSc.COMM_SELF)

@@ -40,7 +40,8 @@ class PolicySystem:
         self._is_frozen = False
         self._chosen: PolicyRows | None = None  # the rows that ``matrix`` was made of
         self._index = petsc().IntType
-        self._own, self._ghost = self._new_block(0), self._new_block(0)
+        self._own = self._new_block(0)
+        self._ghost = self._new_block(0)
         self._columns: np.ndarray | None = None  # of the AIJ matrix, for each of the rank's
 
     def close(self) -> None:
@@ -105,7 +106,9 @@ class PolicySystem:
 
     def assemble(self, policy: np.ndarray) -> None:
         """Make ``matrix`` that of this policy."""
-        comm, chosen, earlier = self.model.comm, self.model.pairs.rows_of(policy), self._chosen
+        comm = self.model.comm
+        chosen = self.model.pairs.rows_of(policy)
+        earlier = self._chosen
         if self.matrix is None or earlier is None or earlier.matrix is not chosen.matrix:
             earlier = None
         if not comm.any(earlier is None or not np.array_equal(chosen.rows, earlier.rows)):
@@ -142,11 +145,14 @@ class PolicySystem:
 
     def _gather(self, chosen: PolicyRows, earlier: PolicyRows | None) -> None:
         """Write the rows of I - γPπ into the blocks. If few have changed, the others are only moved."""
-        layout, written = self.model.layout, chosen.written_out()
+        layout = self.model.layout
+        written = chosen.written_out()
         is_new_space = self._reserve(written)
         # PETSc renumbers the ghost block's columns in place, and rescaling changes the entries, so then no row stays.
         is_spoilt = is_new_space or self.units is not None or len(layout.ghosts) > 0
-        csr, rows, in_place = written.matrix, written.rows, np.full(self._n_own, -1)
+        csr = written.matrix
+        rows = written.rows
+        in_place = np.full(self._n_own, -1)
         may_keep_rows = earlier is not None and csr is earlier.matrix and not is_spoilt
         if earlier and may_keep_rows and np.count_nonzero(rows != earlier.rows) < _MOST_CHANGED * self._n_own:
             in_place = earlier.rows
@@ -169,7 +175,8 @@ class PolicySystem:
         return True
 
     def _aij_mat(self) -> Any:
-        comm, size = self.model.comm, (self._n_own, self.model.n_states)
+        comm = self.model.comm
+        size = (self._n_own, self.model.n_states)
         blocks = (self.own_block, self.ghost_block) if comm.size > 1 else self.own_block
         matrix = petsc().Mat().createAIJWithArrays((size, size), blocks, comm=comm.petsc)
         count_products_of(matrix)
@@ -182,7 +189,8 @@ class PolicySystem:
         return matrix
 
     def _rescale(self, units: np.ndarray) -> None:
-        left, right = self.new_vector(), self.new_vector()
+        left = self.new_vector()
+        right = self.new_vector()
         left.setArray(1 / units)
         right.setArray(units)
         self.matrix.diagonalScale(left, right)

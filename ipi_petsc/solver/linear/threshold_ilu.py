@@ -24,7 +24,8 @@ class ThresholdIlu:
     """The factors hold nothing of the matrix, so they can serve later policies. The KSP never sees their order."""
 
     def __init__(self, system: PolicySystem) -> None:
-        self._system, self._n_own = system, len(system.model.owned)
+        self._system = system
+        self._n_own = len(system.model.owned)
         is_plain = system.units is None and 1 - system.model.discount >= _SINGLE_PRECISION_FROM
         self._type = np.float32 if is_plain else np.float64
         self.bytes_per_entry = 4 + np.dtype(self._type).itemsize
@@ -34,7 +35,9 @@ class ThresholdIlu:
 
     def compute(self, order: np.ndarray | None, threshold: float, room: float) -> Factored:
         """Of the system's present policy, in this order of the own states. ``room`` is for all ranks. Collective."""
-        system, layout, n = self._system, self._system.model.layout, self._n_own
+        system = self._system
+        layout = self._system.model.layout
+        n = self._n_own
         states = np.arange(n, dtype=np.int32) if order is None else order
         place_of = np.full(layout.n_columns, n, np.uint32)
         place_of[layout.own_columns][slice(None) if order is None else order] = np.arange(n)

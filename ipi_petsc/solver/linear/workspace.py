@@ -26,7 +26,8 @@ class Workspace:
     """Nothing is set up until an inner solver needs it."""
 
     def __init__(self, model: Model, stop: StopRequest, options: Options, findings: Findings | None = None) -> None:
-        self.model, self.stop = model, stop
+        self.model = model
+        self.stop = stop
         self.options = options  # the user's, which win over a solver's own
         self.findings = findings or Findings()
         self._cleanup = ExitStack()

@@ -25,10 +25,12 @@ class ValueIteration:
     """V ← V + (TV - V)/a. With a = 1 that is TV; otherwise it is the paper's α-VI."""
 
     def __init__(self, stage: Stage) -> None:
-        self._iterate, self._divisor = stage.iterate, stage.settings.vi_alpha or 1.0
+        self._iterate = stage.iterate
+        self._divisor = stage.settings.vi_alpha or 1.0
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
-        iterate, record.solver = self._iterate, "vi"
+        iterate = self._iterate
+        record.solver = "vi"
         if self._divisor == 1:  # V + (TV - V) would lose a small TV in the rounding of a large V
             iterate.set_value(iterate.best_q)
         else:
@@ -39,7 +41,9 @@ class OptimisticStep:
     """V ← Tπ^w V."""
 
     def __init__(self, stage: Stage) -> None:
-        self._iterate, self._system, self._stop = stage.iterate, stage.workspace.system, stage.stop
+        self._iterate = stage.iterate
+        self._system = stage.workspace.system
+        self._stop = stage.stop
         self._steps = stage.settings.opi_steps or DEFAULT_OPI_STEPS
         if self._system.is_best_unassembled:
             self._system.make_product_only()
@@ -48,7 +52,8 @@ class OptimisticStep:
             stage.callback(vector.destroy)
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
-        iterate, record.solver = self._iterate, "opi"
+        iterate = self._iterate
+        record.solver = "opi"
         self._system.assemble(iterate.policy)
         self._residual.setArray(assessment.rhs)
         with Phase("inner_solves"):
@@ -64,8 +69,11 @@ class InexactStep:
     """Algorithm 3's step: solve (I - γPπ)θ = gπ from θ = V until the forcing rule holds; for exact PI, by LU."""
 
     def __init__(self, stage: Stage) -> None:
-        self._stage, self._settings, self._iterate = stage, stage.settings, stage.iterate
-        self._system, self._is_exact = stage.workspace.system, stage.settings.method == "pi"
+        self._stage = stage
+        self._settings = stage.settings
+        self._iterate = stage.iterate
+        self._system = stage.workspace.system
+        self._is_exact = stage.settings.method == "pi"
         self._inner = users_solver(stage.workspace, stage.settings)
         stage.callback(self._inner.close)
         self._forcing = forcing_sequence(stage.settings.alpha, stage.model.discount)
@@ -83,8 +91,10 @@ class InexactStep:
         target = alpha * self._norm_of_rule(assessment)
         cap = self._settings.max_inner_iter or DEFAULT_MAX_INNER_ITER
         result = self._inner.solve(assessment.rhs, assessment.excess, target, cap, keeps_pc, alpha=alpha)
-        record.solver, record.inner_iterations = self._inner.name, result.iterations
-        record.inner_residual, record.inner_status = result.norm, result.status
+        record.solver = self._inner.name
+        record.inner_iterations = result.iterations
+        record.inner_residual = result.norm
+        record.inner_status = result.status
 
         if math.isfinite(result.norm) and (result.status != "breakdown" or result.norm < assessment.excess):
             iterate.add(result.correction)
@@ -145,8 +155,10 @@ class Accelerated:
     """A step with the shift before it, or Gauss-Seidel sweeps after it."""
 
     def __init__(self, stage: Stage, step: Step) -> None:
-        self._bellman, self._step = stage.bellman, step
-        self._shift, self._sweeps = stage.settings.shift, stage.settings.sweeps or 0
+        self._bellman = stage.bellman
+        self._step = step
+        self._shift = stage.settings.shift
+        self._sweeps = stage.settings.sweeps or 0
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         self._step(self._shifted(assessment) if self._shift else assessment, record)

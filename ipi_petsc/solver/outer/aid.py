@@ -42,9 +42,12 @@ class Aid:
 
     def for_step(self, found: Assessment, iterate: Iterate, step: int) -> Assessment:
         """What the method is to work on. As printed, that is the gap of every state."""
-        before, self._residual, self._step = self._residual, iterate.residual, step
+        before = self._residual
+        self._residual = iterate.residual
+        self._step = step
         if iterate.residual < self._residual_to_halve / 2:
-            self._residual_to_halve, self._halved_at = iterate.residual, step
+            self._residual_to_halve = iterate.residual
+            self._halved_at = step
         if step - self._halved_at > _MOST_STEPS_TO_HALVE:
             self._start_sweeping()
         if self.is_refining or not _leaves_out_gaps(found, iterate):

@@ -25,14 +25,17 @@ class Bellman:
     """All methods are collective."""
 
     def __init__(self, iterate: Iterate, eliminates_actions: bool = False) -> None:
-        self.iterate, self._discount, self._eliminates_actions = iterate, iterate.model.discount, eliminates_actions
+        self.iterate = iterate
+        self._discount = iterate.model.discount
+        self._eliminates_actions = eliminates_actions
         self._search = iterate.model.search
         self._prepared: tuple[PairStore, GreedyStep] | None = None
         self._greedy_event = log_event("MDPGreedy")
 
     def improve_policy(self) -> None:
         """Make the policy greedy for V, keeping its action on a tie, and find TV."""
-        iterate, greedy_step = self.iterate, self._greedy_step()
+        iterate = self.iterate
+        greedy_step = self._greedy_step()
         value = iterate.fetch_ghosts()
         with self._greedy_event:
             entries_read = greedy_step(value, iterate.policy, iterate.best_q)

@@ -16,7 +16,8 @@ class Checkpoints:
     """``question`` names the criterion and the target, and is empty for the plain total. All methods are collective."""
 
     def __init__(self, model: Model, question: str, path: FilePath, interval: float | None) -> None:
-        self._path, self._comm = path, model.comm
+        self._path = path
+        self._comm = model.comm
         self._interval = DEFAULT_INTERVAL if interval is None else interval
         with self._comm.failing_together():
             if self._comm.rank == 0:

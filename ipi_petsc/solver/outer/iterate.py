@@ -135,7 +135,8 @@ class Iterate:
         self.restart(self.whole_value())
         self.base = self.fetch_ghosts().copy()
         advantages = self.rows.advantages(self.model.discount, self.base, with_errors=False)
-        self.pairs, self._cheapest_costs = self.pairs.repriced(lambda block: advantages(block)[0]), None
+        self.pairs = self.pairs.repriced(lambda block: advantages(block)[0])
+        self._cheapest_costs = None
         self.local[:] = 0.0
         self.rebases += 1
 
@@ -143,7 +144,9 @@ class Iterate:
         """Set V, and undo any ``rebase``."""
         self.value[:] = value
         if self.base is not None:
-            self.base, self.pairs, self._cheapest_costs = None, self._without_base, None
+            self.base = None
+            self.pairs = self._without_base
+            self._cheapest_costs = None
 
     def use(self, pairs: PairStore, also_for_sweeps: bool) -> None:
         """Another form of the model's own, with the same numbers for the pairs. Not after ``rebase``."""
@@ -168,7 +171,8 @@ class Iterate:
         """Work out the gap and the norms, once ``best_q`` and ``policy`` have been written."""
         *extremes, changes = take_stock(self.value, self.best_q, self.gap, self.policy, self._previous_policy)
         (self.residual, above, below), counts = self.comm.max_and_sum(extremes, (changes, entries_read))
-        self.magnitude, self.has_both_signs = max(above, below), min(above, below) > 0
+        self.magnitude = max(above, below)
+        self.has_both_signs = min(above, below) > 0
         self.entries_read = int(counts[1])
         if counts_changes:
             self.changes = int(counts[0])

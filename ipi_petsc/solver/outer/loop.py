@@ -29,7 +29,9 @@ def outer_loop(
     stage: Stage, step: Step, after_step: Callable[[StepRecord], bool], started: float, steps_before: int = 0
 ) -> LoopResult:
     """``after_step`` returns whether to stop. ``steps_before``, those of earlier stages, count towards the limit."""
-    iterate, aid, rule = stage.iterate, stage.aid, StoppingRule(stage, steps_before)
+    iterate = stage.iterate
+    aid = stage.aid
+    rule = StoppingRule(stage, steps_before)
     aid.start_stage()
     history: list[StepRecord] = []
     assessment, wants_to_stop = None, False
@@ -56,7 +58,8 @@ def outer_loop(
             aid.before_step(task, iterate)
             step(task, record)
             ended = now()
-            record.seconds, record.elapsed = ended - began, ended - started
+            record.seconds = ended - began
+            record.elapsed = ended - started
             history.append(record)
             wants_to_stop = after_step(record)
     except Stopped:  # within a long pass through the pairs

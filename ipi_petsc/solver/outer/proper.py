@@ -14,7 +14,8 @@ class ProperPolicy:
     """The last policy that was known to end. Where every policy has a regular system there is none, and no work."""
 
     def __init__(self, bellman: Bellman, known: np.ndarray | None) -> None:
-        self._bellman, self._iterate = bellman, bellman.iterate
+        self._bellman = bellman
+        self._iterate = bellman.iterate
         self.known = None if known is None else known.copy()
         self._is_optimal = False
 
@@ -30,7 +31,8 @@ class ProperPolicy:
     def confirm(self, is_optimal: bool = False) -> None:
         """The iterate's policy has been evaluated, which shows that it ends."""
         if self.known is not None:
-            self.known[:], self._is_optimal = self._iterate.policy, is_optimal
+            self.known[:] = self._iterate.policy
+            self._is_optimal = is_optimal
 
     def repair(self) -> bool:
         """Give the states from which the policy never ends their last actions that did. Collective.

@@ -70,7 +70,8 @@ def scales_of_all(iterate: Iterate, sizes: Sizes) -> tuple[Sizes, np.ndarray]:
     A free state has no scale of its own, and gets the least of the others.
     """
     least = least_scales(iterate)
-    is_free, raised = least == 0, np.maximum(sizes.of_states, least)
+    is_free = least == 0
+    raised = np.maximum(sizes.of_states, least)
     least_other = -iterate.comm.max(-raised.min(initial=np.inf, where=~is_free))[0]
     raised[is_free] = least_other if least_other < math.inf else 0.0
     return Sizes(raised, least_other, sizes.greatest), is_free

@@ -15,7 +15,9 @@ class RowSharing:
     """``swept`` is the size of what a sweep goes through. Making one and ``try_if_due`` are collective."""
 
     def __init__(self, iterate: Iterate, size: Size, settings: Settings, is_allowed: bool) -> None:
-        self._iterate, self._entries, self.swept = iterate, size.entries, size
+        self._iterate = iterate
+        self._entries = size.entries
+        self.swept = size
         least = max(_FEWEST_ENTRIES, _ENTRIES_PER_STATE * iterate.model.n_states, _ENTRIES_PER_PAIR * size.pairs)
         # Skipping and Gauss-Seidel sweeps need a row for each pair, and the user may have asked for them.
         is_allowed = is_allowed and iterate.model.search.is_exhaustive
@@ -25,7 +27,8 @@ class RowSharing:
         self._also_for_sweeps = settings.method == "auto" and _LONG_HORIZON * (1 - iterate.model.discount) > 1
 
     def give_up(self) -> None:
-        self._is_pending, self.added_entries = False, 0
+        self._is_pending = False
+        self.added_entries = 0
 
     def try_if_due(self) -> None:
         """After a greedy step, if there will be more."""
@@ -39,4 +42,5 @@ class RowSharing:
             return
         size = iterate.model.with_pairs(shared).size()
         iterate.use(shared, self._also_for_sweeps)
-        self.added_entries, self.swept = size.entries, size if self._also_for_sweeps else self.swept
+        self.added_entries = size.entries
+        self.swept = size if self._also_for_sweeps else self.swept

@@ -32,7 +32,10 @@ class Stage(ExitStack):
         aid: Aid | None = None,
     ) -> None:
         super().__init__()
-        self.model, self.settings, self.tolerance, self.stop = model, settings, tolerance, parent.stop
+        self.model = model
+        self.settings = settings
+        self.tolerance = tolerance
+        self.stop = parent.stop
         self.aid = aid or Aid()
         self.size = model.size()
         self.workspace = self.enter_context(closing(parent.for_model(model)))

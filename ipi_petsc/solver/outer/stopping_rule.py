@@ -32,9 +32,13 @@ class StoppingRule:
 
     def __init__(self, stage: Stage, steps_before: int = 0) -> None:
         settings = stage.settings
-        self._iterate, self._stop, self._tolerance = stage.iterate, stage.stop, stage.tolerance
-        self._max_iter, self._steps_before = settings.max_iter, steps_before
-        self._is_auto, self._killing_rate = settings.method == "auto", killing_rate_of(stage.model)
+        self._iterate = stage.iterate
+        self._stop = stage.stop
+        self._tolerance = stage.tolerance
+        self._max_iter = settings.max_iter
+        self._steps_before = steps_before
+        self._is_auto = settings.method == "auto"
+        self._killing_rate = killing_rate_of(stage.model)
         self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
 
         self._patience: float = _AUTO_PATIENCE if self._is_auto else _PATIENCE
@@ -107,7 +111,9 @@ class StoppingRule:
             self._first_residual = residual
         excess = 0.0 if found.over_noise <= 1 else found.excess
         if (excess, residual) < (self._best_excess, self._best_residual):
-            self._best_excess, self._best_residual, self._best_step = excess, residual, step
+            self._best_excess = excess
+            self._best_residual = residual
+            self._best_step = step
             self.best = self.latest = self._iterate.snapshot()
         elif math.isfinite(residual):
             self.latest = self._iterate.snapshot()
@@ -160,7 +166,8 @@ class StoppingRule:
 
     def _has_failed(self, found: Assessment, history: list[StepRecord]) -> bool:
         """Whether the last inner solve gained no digit or, undiscounted, the steps have thrown many away."""
-        before, self._last_excess = self._last_excess, found.excess
+        before = self._last_excess
+        self._last_excess = found.excess
         if history and history[-1].inner_status in INNER_TROUBLE:
             return not (history[-1].inner_residual or math.inf) < before / 10
         if self._iterate.model.discount < 1 or not history:

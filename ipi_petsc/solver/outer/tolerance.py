@@ -75,7 +75,8 @@ class Tolerance:
         if self.atol is None:
             return found
         meets_atol = iterate.base is None and iterate.residual <= self.atol
-        strictest, loosest = max(found.strictest, self.atol), max(found.loosest, self.atol)
+        strictest = max(found.strictest, self.atol)
+        loosest = max(found.loosest, self.atol)
         return replace(found, converged=found.converged or meets_atol, strictest=strictest, loosest=loosest)
 
 
@@ -97,8 +98,10 @@ class _RelativeTest:
     """Holds each state's gap to a share of the size of its own equation."""
 
     def __init__(self, iterate: Iterate, rtol: float) -> None:
-        self._iterate, self._rtol = iterate, rtol
-        self._killing_rate, self._noise = killing_rate_of(iterate.model), iterate.rows.rounding.typical
+        self._iterate = iterate
+        self._rtol = rtol
+        self._killing_rate = killing_rate_of(iterate.model)
+        self._noise = iterate.rows.rounding.typical
         # Rounding goes by the numbers that were added up. After a rebase those are far smaller than the equation's.
         self._working = working_sizes(iterate, max(rtol * self._killing_rate, self._noise))
         self._sizes = self._working if iterate.base is None else base_sizes(iterate, iterate.base)
@@ -113,7 +116,8 @@ class _RelativeTest:
         return PROMISE * self._rtol * rate / (2 * (1 + spread - math.log(rate)))
 
     def assess(self, step: int) -> Assessment:
-        iterate, found = self._iterate, self._judge()
+        iterate = self._iterate
+        found = self._judge()
         is_time_to_search = step and (not iterate.changes or step % _SEARCH_EVERY == _SEARCH_EVERY - 1)
         if found.unsettled and is_time_to_search and self._only_unpaid_states_are_open():
             is_free = self._raise_sizes_by_the_graph()
@@ -164,20 +168,23 @@ class Allowances(Tolerance):
 
     def __init__(self, allowed: np.ndarray, are_units: bool = False) -> None:
         super().__init__(0.0, None)
-        self._allowed, self.units = allowed, allowed if are_units else None
+        self._allowed = allowed
+        self.units = allowed if are_units else None
 
     def of_part(self, members: np.ndarray) -> Tolerance:
         return Allowances(np.append(self._allowed[members], self._allowed[members].min()), self.units is not None)
 
     def _assess(self, iterate: Iterate, step: int) -> Assessment:
-        noise, units = iterate.rows.rounding.typical, 1.0 if self.units is None else self.units
+        noise = iterate.rows.rounding.typical
+        units = 1.0 if self.units is None else self.units
         with np.errstate(over="ignore"):
             gaps = iterate.gap / units
             working = working_sizes(iterate, SETTLED_ROUNDINGS * noise).of_states / units
         allowed = np.maximum(self._allowed / units, SETTLED_ROUNDINGS * noise * working)
         *extremes, count = judge_gaps(gaps, allowed, 1.0, SMALLEST_NORMAL, working, noise)
         (excess, over_noise, negated_strictest), (unsettled,) = iterate.comm.max_and_sum(extremes, (count,))
-        rhs, strictest = np.where(np.abs(gaps) > excess, 0.0, iterate.gap), -negated_strictest
+        rhs = np.where(np.abs(gaps) > excess, 0.0, iterate.gap)
+        strictest = -negated_strictest
         return Assessment(not unsettled, rhs, excess, int(unsettled), over_noise, strictest, strictest)
 
 

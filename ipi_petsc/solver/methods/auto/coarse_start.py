@@ -21,7 +21,9 @@ _LONG_HORIZON = 500
 _SLOW_CROSSING = 100  # steps from the first state to the last
 _NARROW = 20  # a band whose factors are complete and cheap
 _LEAST_DIFFUSION = 0.2  # merging states blurs a process that only drifts, and its start was then worse than none
-_ROUGH, _SETTLED_SHARE, _MOST_STEPS = 1e-4, 0.03, 30
+_ROUGH = 1e-4
+_SETTLED_SHARE = 0.03
+_MOST_STEPS = 30
 
 
 def coarse_start_pays(stage: Stage, is_coarse: bool) -> bool:
@@ -56,7 +58,8 @@ def start_coarsely(stage: Stage, step_for: Callable[[Stage], Step]) -> str | Non
     if stage.model.comm.any(not np.isfinite(coarse.iterate.value).all()):
         return None
     # The policy is what counts: one that is greedy for the coarse value would chase the steps between its groups.
-    iterate, states = stage.iterate, np.arange(len(aggregate_of))
+    iterate = stage.iterate
+    states = np.arange(len(aggregate_of))
     pairs, is_available = iterate.pairs.find_pairs(states, coarse.iterate.actions()[aggregate_of])
     iterate.set_policy(pairs[is_available], is_available)
     iterate.set_value(coarse.iterate.value[aggregate_of])

@@ -14,7 +14,10 @@ _FEWEST_STATES = 1000  # on fewer, the steps of the whole model take no longer
 _MOST_ENTRIES_PER_STATE = 64  # on more, skipping saves more than the search for components could
 # A component with more than this share of the states is left where it is: its copy would not fit the memory budget.
 # Without a discount, the solve holds a reduced copy of the model anyway.
-_GIANT, _GIANT_IF_SPARSE, _GIANT_IF_UNDISCOUNTED, _SPARSE = 0.5, 0.75, 0.9, 12
+_GIANT = 0.5
+_GIANT_IF_SPARSE = 0.75
+_GIANT_IF_UNDISCOUNTED = 0.9
+_SPARSE = 12
 _MOST_HANDED_OVER = 30  # then the set-ups of PETSc cost more than solving the rest as one
 _MOST_GHOSTS = 0.5  # for each state; with more, the ranks' own states say little of the whole graph
 

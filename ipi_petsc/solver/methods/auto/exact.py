@@ -22,7 +22,9 @@ class Exact:
     """On several ranks, rank 0 gets the policy's rows and eliminates them. All methods are collective."""
 
     def __init__(self, stage: Stage) -> None:
-        self._iterate, self._proper, self._event = stage.iterate, stage.proper, log_event("MDPEliminate")
+        self._iterate = stage.iterate
+        self._proper = stage.proper
+        self._event = log_event("MDPEliminate")
         self._work: tuple[np.ndarray, SearchSpace] | None = None
         self._next_try = 0
         self._rebases_when_solved = -1  # the iterate's count at the last success
@@ -40,7 +42,9 @@ class Exact:
             refines = False
             outcome, x = self._eliminate(iterate.costs())
         if outcome != SOLVED:
-            self._work, self._rebases_when_solved, self._next_try = None, -1, _RETRY_FACTOR * (step + 1)
+            self._work = None
+            self._rebases_when_solved = -1
+            self._next_try = _RETRY_FACTOR * (step + 1)
             return False
         if refines:
             iterate.add(x)
@@ -56,7 +60,8 @@ class Exact:
             return self._eliminate_here(iterate.pairs.rows_of(iterate.policy), rhs)
         if not self._is_worth_sending():
             return TOO_COSTLY, rhs
-        chain, outcome = iterate.model.at_root(iterate.policy), SOLVED
+        chain = iterate.model.at_root(iterate.policy)
+        outcome = SOLVED
         x = comm.concatenate(rhs, only_at_root=True)
         with comm.failing_together():
             if chain:
@@ -70,7 +75,8 @@ class Exact:
             return written.eliminate(self._iterate.model.discount, rhs, x, space), x
 
     def _is_worth_sending(self) -> bool:
-        model, rows = self._iterate.model, self._iterate.pairs.rows_of(self._iterate.policy).written_out()
+        model = self._iterate.model
+        rows = self._iterate.pairs.rows_of(self._iterate.policy).written_out()
         entries = int(model.comm.sum(rows.count_entries())[0])
         if entries > max(_FEW_ENTRIES, _FEW_ENTRIES_PER_STATE * model.n_states) or not model.can_gather(entries):
             return False

@@ -34,8 +34,11 @@ class Krylov:
     """All methods are collective. Remarks on its choices go to ``notes``."""
 
     def __init__(self, stage: Stage, notes: list[str]) -> None:
-        self._settings, self._workspace, self._system = stage.settings, stage.workspace, stage.workspace.system
-        self._iterate, self._notes = stage.iterate, notes
+        self._settings = stage.settings
+        self._workspace = stage.workspace
+        self._system = stage.workspace.system
+        self._iterate = stage.iterate
+        self._notes = notes
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
         self._order: np.ndarray | None = None
@@ -56,7 +59,8 @@ class Krylov:
         notes.append(f"{self._ladder.rung.name}: {why}")
 
     def _new_ladder(self, stage: Stage) -> Ladder:
-        n, entries = stage.model.n_states, self._system.count_entries()
+        n = stage.model.n_states
+        entries = self._system.count_entries()
         spare_entries = stage.size.footprint / 2 - stage.sharing.added_entries - entries
         spare_bytes = BYTES_PER_ENTRY * spare_entries + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
@@ -88,19 +92,26 @@ class Krylov:
 
     def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, careful: bool) -> np.ndarray | None:
         """Meet the record's α, climbing as far as that takes. Return the correction, unless it gained nothing."""
-        model, ladder, target, correction = self._iterate.model, self._ladder, (record.alpha or 0) * norm, None
+        model = self._iterate.model
+        ladder = self._ladder
+        target = (record.alpha or 0) * norm
+        correction = None
         usual = _MOST_UNDISCOUNTED if model.discount == 1 else DEFAULT_MAX_INNER_ITER
         most = record.inner_iterations + (self._settings.max_inner_iter or usual)
         may_keep_pc = self._settings.reuse_pc is not False and keeps_preconditioner(self.stale / model.n_states)
         while record.inner_iterations < most:
-            rung, keeps_pc = ladder.rung, may_keep_pc and self._has_costly_stale_pc()
+            rung = ladder.rung
+            keeps_pc = may_keep_pc and self._has_costly_stale_pc()
             result = self._try_rung(rhs, norm, target, most - record.inner_iterations, keeps_pc)
             is_over = result.status in ("converged", "stopped")
             if result.norm < norm:  # the next try goes on from here
                 correction = result.correction.copy() if correction is None else correction + result.correction
-                rhs, norm = rhs if is_over else result.residual.copy(), result.norm
+                rhs = rhs if is_over else result.residual.copy()
+                norm = result.norm
             record.inner_iterations += result.iterations
-            record.solver, record.inner_residual, record.inner_status = rung.name, norm, result.status
+            record.solver = rung.name
+            record.inner_residual = norm
+            record.inner_status = result.status
             if is_over:
                 if ladder.succeeded():
                     self._moved(f"{rung.name} took more work for a digit")
@@ -163,7 +174,8 @@ class Krylov:
             self._ladder.has_factored(self._ilut.compute(self._order, rung.threshold, room))
         if self._inner is None:
             options = {"ksp_gmres_restart": str(_RESTART)} if rung.ksp == "gmres" else {}
-            own_pc, may_keep = self._ilut if rung.pc == "ilut" else None, rung.pc == "ilu"
+            own_pc = self._ilut if rung.pc == "ilut" else None
+            may_keep = rung.pc == "ilu"
             self._inner = InnerSolver(
                 self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=may_keep, own_pc=own_pc
             )
@@ -176,7 +188,8 @@ class Krylov:
             kind = choose_ordering(flow, required=bool(self._settings.reorder))
             if kind != self._ordering:
                 self._notes.append(f"{kind} order: dominance {flow.dominance:.2f}, scatter {flow.scatter:.2f}")
-            self._ordering, self._order = kind, order_of(model, policy, flow, kind)
+            self._ordering = kind
+            self._order = order_of(model, policy, flow, kind)
             self.work += 0 if kind == "natural" else _REORDERING * self._system.n_entries
 
 

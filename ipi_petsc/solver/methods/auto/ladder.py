@@ -14,16 +14,24 @@ from ipi_petsc.solver.linear.threshold_ilu import Factored
 _PRODUCT_PER_STATE = 3
 _RICHARDSON_PER_STATE, _BCGS_PER_STATE = 2, 12  # their vector operations
 _SOLVE_PER_STATE, _SOLVE_PER_FACTOR_ENTRY = 6, 0.9
-_SETUP_PER_STATE, _SETUP_PER_ENTRY, _SETUP_PER_UPDATE = 20, 14, 2.5
+_SETUP_PER_STATE = 20
+_SETUP_PER_ENTRY = 14
+_SETUP_PER_UPDATE = 2.5
 _SETUP_IF_SCATTERED, _SETUP_IF_UNASSEMBLED = 40, 40
-_FIRST_THRESHOLD, _FINER, _LAST_THRESHOLD = 0.03, 0.2, 1e-9
+_FIRST_THRESHOLD = 0.03
+_FINER = 0.2
+_LAST_THRESHOLD = 1e-9
 _MORE_ENTRIES, _MORE_UPDATES = 1.7, 3  # to be expected of the next threshold
-_CACHED_STATES, _SLOW_CROSSING, _LONG_HORIZON = 10_000, 10, 150
+_CACHED_STATES = 10_000
+_SLOW_CROSSING = 10
+_LONG_HORIZON = 150
 _MOST_PER_DIGIT = 40
 _LONG_ROWS = 8  # entries, from which factors cost many products
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
-_PLAIN_GRACE, _PLAIN_PER_DIGIT, _FACTORED_PER_DIGIT = 4, 5, 2
+_PLAIN_GRACE = 4
+_PLAIN_PER_DIGIT = 5
+_FACTORED_PER_DIGIT = 2
 _MARGIN = 1.5  # between two prices, so that rungs do not take turns
 _LEAST_DIGITS = 0.01
 _FADING = 0.85  # of a price with each step since it was seen, because the policy moves on
@@ -75,7 +83,9 @@ class Ladder:
     """
 
     def __init__(self, system: Shape, room: float, first_pc: str, tries_ilu: bool = False) -> None:
-        self.system, self._room, self._tries_ilu = system, room, tries_ilu
+        self.system = system
+        self._room = room
+        self._tries_ilu = tries_ilu
         self._product: float = system.entries + _PRODUCT_PER_STATE * system.states
         self.rung = Rung("richardson", first_pc, 0, self._product + _RICHARDSON_PER_STATE * system.states)
         if system.unassembled_work is not None:  # such a product costs far more than a Krylov method's own operations
@@ -170,7 +180,8 @@ class Ladder:
             guess = Factored(system.entries, system.entries**2 / system.states / 4, False, False)
             first = self._ilut(_FIRST_THRESHOLD, self._room, guess)
             return Rung("bcgs", "ilu", first.setup, first.iteration) if self._tries_ilu and not rung.setup else first
-        found, room = rung.factors, self._room * (_DESPERATE if is_desperate else 1)
+        found = rung.factors
+        room = self._room * (_DESPERATE if is_desperate else 1)
         if found.was_short_of_room and room <= rung.room:
             return None
         if not found.was_short_of_room and (found.is_complete or rung.threshold < _LAST_THRESHOLD):

@@ -28,7 +28,9 @@ class Safeguard:
     def review(self, residual: float) -> None:
         self._idle_steps += 1
         if residual < self._last_halved / 2:
-            self._last_halved, self._idle_steps, self.reason = residual, 0, None
+            self._last_halved = residual
+            self._idle_steps = 0
+            self.reason = None
         elif self._idle_steps >= PATIENCE:
             self.reason = self.reason or f"the residual has not halved in {PATIENCE} steps"
 
@@ -36,7 +38,8 @@ class Safeguard:
         """Put V back within the bounds, after a step that was not careful."""
         if self._iterate.model.discount == 1:
             return
-        value, (low, high) = self._iterate.value, self._bounds
+        value = self._iterate.value
+        (low, high) = self._bounds
         (depth,), (total,) = self._iterate.comm.max_and_sum([-value.min(initial=np.inf)], [value.sum()])
         if depth > (high - low) - low:
             self.reason = "a step fell far below the value of any policy"
@@ -47,10 +50,12 @@ class Safeguard:
 
     @functools.cached_property
     def _bounds(self) -> tuple[float, float]:
-        cheapest, horizon = self._iterate.cheapest_costs(), 1 / (1 - self._iterate.model.discount)
+        cheapest = self._iterate.cheapest_costs()
+        horizon = 1 / (1 - self._iterate.model.discount)
         low, high = self._iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
         if self._iterate.has_empty_row:  # once the process has ended, every step is free
-            low, high = max(low, 0.0), max(high, 0.0)
+            low = max(low, 0.0)
+            high = max(high, 0.0)
         if not self._iterate.model.search.is_exhaustive:  # the search for the least cost may have missed it
             low = math.inf
         # Widened, so that rounding cannot put V* outside.

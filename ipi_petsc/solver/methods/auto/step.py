@@ -37,7 +37,10 @@ class AutoStep:
     """All methods are collective. With ``starts_proper``, the first step evaluates the stage's proper policy."""
 
     def __init__(self, stage: Stage, starts_proper: bool = False, is_one_component: bool = False) -> None:
-        self._stage, self._iterate, self._tolerance, settings = stage, stage.iterate, stage.tolerance, stage.settings
+        self._stage = stage
+        self._iterate = stage.iterate
+        self._tolerance = stage.tolerance
+        settings = stage.settings
         may_use_kernels = not wants_ksp(settings, stage.workspace.options)
         self._exact = Exact(stage) if may_use_kernels and can_be_eliminated(stage.model) else None
         self._components = None
@@ -48,7 +51,9 @@ class AutoStep:
         self._rebases_when_descended = -1
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
-        self._starts_proper, self._starts_coarsely, self._has_swept = starts_proper, False, False
+        self._starts_proper = starts_proper
+        self._starts_coarsely = False
+        self._has_swept = False
         self._is_cold = False
         self._start_afresh()
 
@@ -61,7 +66,8 @@ class AutoStep:
         killing_rate = killing_rate_of(self._stage.model)
         if killing_rate < UNDISCOUNTED_KILLING_RATE and self._iterate.has_empty_row:
             killing_rate = UNDISCOUNTED_KILLING_RATE  # the model ends the process long before the discount does
-        self._safeguard, self._pacing = Safeguard(self._iterate), Pacing(killing_rate)
+        self._safeguard = Safeguard(self._iterate)
+        self._pacing = Pacing(killing_rate)
         self._rebases = self._iterate.rebases
 
     def start_from_above(self, is_coarse: bool = False) -> None:
@@ -90,12 +96,16 @@ class AutoStep:
         iterate = self._iterate
         if self._components and self._rebases_when_descended < iterate.rebases:
             self._solve_components(self._components, assessment, record)
-            self._rebases_when_descended, self._starts_proper, self._is_cold = iterate.rebases, False, False
+            self._rebases_when_descended = iterate.rebases
+            self._starts_proper = False
+            self._is_cold = False
             return
         if self._starts_proper:
-            assessment, self._starts_proper = self._switch_to_proper_policy(), False
+            assessment = self._switch_to_proper_policy()
+            self._starts_proper = False
         if self._starts_coarsely:
-            assessment, self._starts_coarsely = self._switch_to_coarse_policy() or assessment, False
+            assessment = self._switch_to_coarse_policy() or assessment
+            self._starts_coarsely = False
         if self._rebases != iterate.rebases:
             self._start_afresh()
         self._safeguard.review(assessment.excess)
@@ -136,12 +146,15 @@ class AutoStep:
             self._krylov.stale += iterate.changes
         is_ksp_doing_well = self._krylov and self._krylov.needs_no_setup and not self._pacing.slow_steps
         if self._exact and not is_ksp_doing_well and self._exact.evaluate(assessment.rhs, record.iteration):
-            record.solver, record.alpha, record.inner_status = "exact", 0.0, "converged"
+            record.solver = "exact"
+            record.alpha = 0.0
+            record.inner_status = "converged"
             return _EXACT_PER_STATE * iterate.model.n_states
         return self._evaluate_inexactly(assessment, record, changed_share if record.iteration or iterate.is_warm else 1)
 
     def _count_sweeps(self, record: StepRecord, changed_share: float, step_work: float) -> int:
-        stage, is_exact = self._stage, record.solver == "exact"
+        stage = self._stage
+        is_exact = record.solver == "exact"
         if stage.settings.sweeps is not None:
             return stage.settings.sweeps
         if is_exact and self._has_swept:
@@ -202,7 +215,8 @@ class AutoStep:
         # The finer digits are wanted only as far as the whole model's own values need them.
         tolerance = Tolerance(assessment.strictest, DEFAULT_RTOL) if self._iterate.rebases else self._tolerance
         n_large = solve_in_turn(self._stage, found, functools.partial(self._solve_part, tolerance, record))
-        sizes, record.solver = found.sizes, "components"
+        sizes = found.sizes
+        record.solver = "components"
         record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {n_large:,} of them on PETSc"
 
     def _solve_part(self, tolerance: Tolerance, record: StepRecord, part: Part) -> tuple[np.ndarray, np.ndarray]:
