@@ -12,15 +12,15 @@ import numpy as np
 from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.assembly.rates import jumps_of
-from ipi_petsc.model.derived.discrete_equivalent import PlainForm
+from ipi_petsc.model.derived.discrete_equivalent import DiscreteEquivalent
 from ipi_petsc.model.derived.walks import Policy
 from ipi_petsc.model.linalg.sparse import diagonal_array, for_users, identity_array
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.outer.operator import greedy_at, q_values_at
 
 
-def _form_of(mdp: MDP, caller: str) -> PlainForm:
-    return PlainForm.of_one_step(model_of(mdp, caller).with_full_search())
+def _form_of(mdp: MDP, caller: str) -> DiscreteEquivalent:
+    return DiscreteEquivalent.of_one_step(model_of(mdp, caller).with_full_search())
 
 
 def bellman(mdp: MDP, value: Any) -> np.ndarray:

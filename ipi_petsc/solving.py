@@ -22,8 +22,8 @@ from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.bounds import discounted_bounds
+from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
 from ipi_petsc.solver.criteria.dispatch import answer
-from ipi_petsc.solver.criteria.plain_question import PlainQuestion
 from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
 
@@ -186,7 +186,7 @@ def solve(
             using_threads(settings.threads) as pool,
             keeping_ledger(),
         ):
-            question = PlainQuestion(model, settings)
+            question = DiscreteQuestion(model, settings)
             found, run = answer(question.form.model, question.settings, inherited, stop, started)
             found = question.lifted(found)
             if model.spec.axis_ends and found.ending.ran_its_course:
@@ -248,7 +248,7 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """
     model = model_of(mdp, "error_bounds")
     model.spec.require_discount()
-    question = PlainQuestion(model, Settings(method="auto"))
+    question = DiscreteQuestion(model, Settings(method="auto"))
     if (form := question.form).model.discount < 1:
         own_value = form.costs_to_go(value)
         bounds = discounted_bounds(form.model, np.where(np.isinf(own_value), 0.0, own_value))

@@ -190,7 +190,7 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
     """
     model = model_of(mdp, "analyze")
     model.comm.require_one_process("analyze")
-    if not model.spec.is_plain:
+    if not model.spec.has_one_factor:
         what = "continuous time" if model.spec.continuous_time else "a discount for each pair"
         raise OptionError(f"analyze applies the theory of steps with one discount factor, and not of {what}")
     model.spec.require_discount()

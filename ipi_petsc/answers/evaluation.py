@@ -22,10 +22,10 @@ from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.chain import DEFAULT_MAX_ITER, ChainSolve
+from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
 from ipi_petsc.solver.criteria.dispatch import answer
-from ipi_petsc.solver.criteria.plain_question import PlainQuestion
 from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.records import InnerRecord
 from ipi_petsc.solver.settings import Settings
@@ -130,7 +130,7 @@ def evaluate_policy(
         if horizon is None and asks_for_ksp(inherited | settings.petsc_options):
             settings.method = "ipi"
     stop = StopRequest(model.comm, settings.time_limit)
-    question = PlainQuestion(model, settings)
+    question = DiscreteQuestion(model, settings)
     form = question.form
     if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
         stages = [form.policy(policy_of(model, stage)).pairs for stage in stages_of(model, policy, settings.horizon)]
@@ -142,7 +142,7 @@ def evaluate_policy(
 
 
 def _discounted(
-    chain: Model, question: PlainQuestion, inherited: Options, stop: StopRequest, started: float, keep_iterates: bool
+    chain: Model, question: DiscreteQuestion, inherited: Options, stop: StopRequest, started: float, keep_iterates: bool
 ) -> Evaluation:
     settings, n = question.settings, question.form.given.n_states
     chain.spec.require_payoffs()
@@ -152,12 +152,12 @@ def _discounted(
         using_threads(settings.threads),
         keeping_ledger(),
         workspace_for(chain, settings, inherited, stop) as workspace,
-        Stage(chain, settings, Tolerance(settings.atol, settings.rtol), workspace) as stage,
+        Subproblem(chain, settings, Tolerance(settings.atol, settings.rtol), workspace) as subproblem,
     ):
-        stage.iterate.set_value(chain.signed(start))
-        solve = ChainSolve(stage, keep_iterates, started)
-        status, residual = solve.run(), stage.iterate.residual
-        value = question.form.gathered(chain.signed(stage.iterate.whole_value()))
+        subproblem.iterate.set_value(chain.signed(start))
+        solve = ChainSolve(subproblem, keep_iterates, started)
+        status, residual = solve.run(), subproblem.iterate.residual
+        value = question.form.gathered(chain.signed(subproblem.iterate.whole_value()))
     if status != "converged" and chain.comm.rank == 0:
         message = f"not converged: the evaluation ended by {status} with residual {residual:.2e}"
         warn_of_convergence(f"{message}; raise max_inner_iter, or try another ksp_type or pc_type")
@@ -167,7 +167,7 @@ def _discounted(
 
 def _under_criterion(
     chain: Model,
-    question: PlainQuestion,
+    question: DiscreteQuestion,
     inherited: Options,
     stop: StopRequest,
     started: float,

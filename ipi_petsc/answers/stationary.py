@@ -13,7 +13,7 @@ from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
 from ipi_petsc.solver.run import Run
 
-_PROMISE = 1e-6  # on the sum of the errors
+_MOST_ERROR = 1e-6  # on the sum of the errors
 
 
 @allowing_underflow
@@ -48,11 +48,11 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     if chain.number > 1:
         if first is None:
             raise _start_is_needed(chain, model.spec)
-        weights = chain.weights(run, first, _PROMISE / 8)
+        weights = chain.weights(run, first, _MOST_ERROR / 8)
     of_classes = weights.numbers if 0 < weights.numbers.sum() < np.inf else np.ones(chain.number)
-    shares = chain.shares(run, of_classes > 0, _PROMISE / 4)
+    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4)
     distribution, error = np.append(of_classes, 0.0)[chain.labels] * shares.numbers, 2 * weights.error + shares.error
-    if not error <= _PROMISE and model.comm.rank == 0:
+    if not error <= _MOST_ERROR and model.comm.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
         warn_of_convergence(
             "the chain is too large to eliminate, and its parts are so weakly linked that the stationary distribution "

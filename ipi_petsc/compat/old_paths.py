@@ -11,7 +11,13 @@ _MOVED = {
     "model.rows": "compat.old_members",
     "runtime.team": "runtime.communicator",
     "solver.blocks": "operators",
+    "solver.criteria.approach": "solver.criteria.vanishing_discount",
+    "solver.criteria.centre": "solver.criteria.base_value",
+    "solver.criteria.plain_question": "solver.criteria.discrete_question",
+    "solver.criteria.settling": "solver.criteria.reduced_solve",
     "solver.evaluation": "answers.evaluation",
+    "solver.outer.stage": "solver.outer.subproblem",
+    "solver.promise": "solver.monotone_check",
     "solver.simulation": "answers.simulation",
     "solver.solution": "answers.solution solver.records",
     "solver.solve": "solving",
@@ -76,7 +82,14 @@ _MOVED = {
 # For some old modules, from the old name of a member to its present one.
 _RENAMED = {
     "model.dynamics": {"_Rows": "NextStates"},
+    "model.labels": {"plain": "as_python"},
+    "model.plain_form": {"PlainForm": "DiscreteEquivalent"},
     "runtime.team": {"Team": "Communicator"},
+    "solver.criteria.approach": {"Approach": "VanishingDiscount"},
+    "solver.criteria.centre": {"Centre": "BaseValue"},
+    "solver.criteria.plain_question": {"PlainQuestion": "DiscreteQuestion"},
+    "solver.criteria.settling": {"Settling": "ReducedSolve"},
+    "solver.outer.stage": {"Stage": "Subproblem"},
 }
 
 

@@ -17,7 +17,7 @@ _FORMATS = (".mtx", ".npz", ".npy", ".mat", ".bin", ".petsc")
 
 
 def is_unsupported(path: FilePath) -> bool:
-    """Whether its name promises a format that no export writes."""
+    """Whether its name stands for a format that no export writes."""
     return _suffix(path) in OTHER_FORMATS and _suffix(path) not in _FORMATS
 
 

@@ -1,4 +1,7 @@
-"""Maximal end components: the largest sets of states in which a policy can stay for ever, and visit them all."""
+"""Maximal end components: the largest sets of states in which a policy can stay for ever, and visit them all.
+
+L. de Alfaro, Formal Verification of Probabilistic Systems, PhD thesis, Stanford, 1997, chapter 3.
+"""
 
 from typing import NamedTuple
 

@@ -126,7 +126,7 @@ def merge_outcomes(
     ``cells`` is (pairs, outcomes), and ``weights`` too, or has one row for all. ``steps`` and ``shares`` are as
     ``locate`` leaves them, with a row for each interpolated axis. ``slots`` is scratch, with a place for each state.
     """
-    (n_pairs, n_outcomes) = cells.shape
+    n_pairs, n_outcomes = cells.shape
     n_axes = len(shares)
     stop = 0
     row_start[0] = 0

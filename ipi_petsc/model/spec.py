@@ -58,7 +58,9 @@ class Spec:
     continuous_time: bool = False
     discount_rate: float | None = None
     uniform_rate: float = field(default=0.0, compare=False)  # once the rates are uniformised; see ``rates.py``
-    stands_for_rates: bool = field(default=False, compare=False)  # it is the plain form of one in continuous time
+    stands_for_rates: bool = field(
+        default=False, compare=False
+    )  # it is the discrete equivalent of one in continuous time
 
     def __post_init__(self) -> None:
         for name, checked in (
@@ -120,14 +122,14 @@ class Spec:
         return self.n_states - 1 if self.can_end else None
 
     @property
-    def is_plain(self) -> bool:
-        """In discrete time and with one discount factor, as the solver needs it. ``PlainForm`` makes any model so."""
+    def has_one_factor(self) -> bool:
+        """Whether it is in discrete time with one discount factor, which is all that the solver knows."""
         return not self.continuous_time and self.discounts is None
 
     @property
     def given_discount(self) -> float | None:
         """If it is one number."""
-        return self.discount if self.has_discount and self.is_plain else None
+        return self.discount if self.has_discount and self.has_one_factor else None
 
     def time_keywords(self) -> dict[str, Any]:
         """Those of a constructor that say how time passes and is discounted."""

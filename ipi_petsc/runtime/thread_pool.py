@@ -59,13 +59,13 @@ class ThreadPool:
             for part in waiting:
                 results[part] = tasks[0](n_items * part // n_parts, n_items * (part + 1) // n_parts)
 
-        promised = [helpers.submit(take_parts) for _ in range(min(self.count, n_parts) - 1)]
+        submitted = [helpers.submit(take_parts) for _ in range(min(self.count, n_parts) - 1)]
         try:
             take_parts()
         finally:
             # A helper that has not yet woken is not waited for. Its job stays in the queue, and must not keep the
             # task's arrays alive: PETSc notes that a Vec has changed only when its array is given back.
-            started = [future for future in promised if not future.cancel()]
+            started = [future for future in submitted if not future.cancel()]
             wait(started)
             tasks.clear()
         for future in started:

@@ -115,8 +115,8 @@ def _proven_bounds(iterate: Iterate, stop: StopRequest) -> np.ndarray:
     negligible = _NEGLIGIBLE * (1 - model.discount) * scales_of_all(iterate, working_sizes(iterate))[0].of_states
     costs[greedy] = -np.maximum(np.abs(costs[greedy]), negligible)
     costs -= errors * (1 + 8 * EPS) + 2 * EPS * np.abs(costs)
-    floor = _proven_floor(model.with_own_costs(costs), greedy, run)
-    return uniform if floor is None else np.fmin(uniform, (np.abs(correction) - floor) * (1 + 2 * EPS))
+    subsolution = _proven_subsolution(model.with_own_costs(costs), greedy, run)
+    return uniform if subsolution is None else np.fmin(uniform, (np.abs(correction) - subsolution) * (1 + 2 * EPS))
 
 
 def _advantages(model: Model, value: np.ndarray) -> np.ndarray:
@@ -125,7 +125,7 @@ def _advantages(model: Model, value: np.ndarray) -> np.ndarray:
     return model.rows.advantages(model.discount, local, with_errors=True)(model.pairs.listed())
 
 
-def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | None:
+def _proven_subsolution(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | None:
     """This rank's part of a vector L ≤ TL, checked with rounding allowed for, so that L ≤ V*; or None.
 
     A candidate is the value of the model with its costs lowered by a margin, which grows until the check passes.
@@ -135,9 +135,9 @@ def _proven_floor(model: Model, greedy: np.ndarray, run: Run) -> np.ndarray | No
     candidate = None
     lowered = pairs.costs + pairs.at_pairs(_FIRST_MARGIN * pairs.costs[greedy])
     for _ in range(_MOST_CANDIDATES):
-        outcome = run.helper().solve(model.with_own_costs(lowered), tolerance, candidate)
-        candidate = outcome.value
-        if not math.isfinite(outcome.residual) or run.stop.poll():
+        solved = run.helper().solve(model.with_own_costs(lowered), tolerance, candidate)
+        candidate = solved.value
+        if not math.isfinite(solved.residual) or run.stop.poll():
             return None
         advantages, errors = _advantages(model, candidate)
         if not model.comm.any(not (advantages >= errors).all()):

@@ -10,7 +10,7 @@ from ipi_petsc.runtime.layout import largest
 from ipi_petsc.solver.linear.user_options import users_solver
 from ipi_petsc.solver.methods.auto.step import AutoStep
 from ipi_petsc.solver.outer.loop import outer_loop
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Assessment
 from ipi_petsc.solver.records import InnerRecord, StepRecord
 
@@ -21,28 +21,28 @@ _FINEST_ROUND, _ROUGHEST_ROUND = 1e-11, 0.1  # what one run of a KSP is asked to
 class ChainSolve:
     """The outer loop runs as for any model. Its steps are auto's, or else rounds of the user's KSP. Collective."""
 
-    def __init__(self, stage: Stage, keep_iterates: bool, started: float) -> None:
-        self._stage = stage
-        self._iterate = stage.iterate
+    def __init__(self, subproblem: Subproblem, keep_iterates: bool, started: float) -> None:
+        self._subproblem = subproblem
+        self._iterate = subproblem.iterate
         self._keep_iterates = keep_iterates
         self._started = started
-        self._most = stage.settings.max_inner_iter or DEFAULT_MAX_ITER
+        self._most = subproblem.settings.max_inner_iter or DEFAULT_MAX_ITER
         self._is_over = False
         self.iterations = 0
         self.history: list[InnerRecord] = []
 
     def run(self) -> str:
         """Return the status, which after a failure is that of the last inner solve."""
-        stage = self._stage
-        if stage.settings.method == "auto":
-            self._auto, step = AutoStep(stage), self._auto_round
+        subproblem = self._subproblem
+        if subproblem.settings.method == "auto":
+            self._auto, step = AutoStep(subproblem), self._auto_round
         else:
-            self._inner = users_solver(stage.workspace, stage.settings)
+            self._inner = users_solver(subproblem.workspace, subproblem.settings)
             step = self._ksp_round
-            stage.callback(self._inner.close)
-        stage.tolerance.settle_if_all_is_free(self._iterate)
+            subproblem.callback(self._inner.close)
+        subproblem.tolerance.settle_if_all_is_free(self._iterate)
         self._record_iterate()
-        result = outer_loop(stage, step, lambda _: self._is_over, self._started)
+        result = outer_loop(subproblem, step, lambda _: self._is_over, self._started)
         last_inner = result.history[-1].inner_status if result.history else None
         is_inner_to_blame = not result.ending.converged and last_inner not in (None, "converged")
         return str(last_inner) if is_inner_to_blame else result.ending.status
@@ -61,7 +61,7 @@ class ChainSolve:
         def observe(iteration: int, correction: np.ndarray, residual: np.ndarray) -> None:
             self._record(done + iteration, correction, settled_gaps + residual)
 
-        self._stage.workspace.system.assemble(iterate.policy)
+        self._subproblem.workspace.system.assemble(iterate.policy)
         target = self._target(assessment)
         result = self._inner.solve(assessment.rhs, assessment.excess, target, self._most - done, observer=observe)
         observe(result.iterations, result.correction, result.residual)
@@ -73,10 +73,10 @@ class ChainSolve:
         self._count(result.iterations, record)
 
     def _target(self, assessment: Assessment) -> float:
-        settings = self._stage.settings
+        settings = self._subproblem.settings
         if settings.atol is not None and settings.rtol is None:
             return assessment.strictest
-        reachable = min(max(_FINEST_ROUND, 100 * EPS / (1 - self._stage.model.discount)), _ROUGHEST_ROUND)
+        reachable = min(max(_FINEST_ROUND, 100 * EPS / (1 - self._subproblem.model.discount)), _ROUGHEST_ROUND)
         return max(assessment.strictest / 2, reachable * assessment.excess)
 
     def _count(self, iterations: int, record: StepRecord) -> None:

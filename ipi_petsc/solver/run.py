@@ -27,7 +27,7 @@ from ipi_petsc.solver.outer.checkpoint import Checkpoints, read_checkpoint
 from ipi_petsc.solver.outer.endings import BY_CALLBACK, Ending
 from ipi_petsc.solver.outer.iterate import Snapshot
 from ipi_petsc.solver.outer.loop import LoopResult, Step, outer_loop
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.records import Progress, StepRecord
 from ipi_petsc.solver.settings import Settings
@@ -37,7 +37,7 @@ Lift = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 _HELPER_SETTINGS = Settings(method="auto", max_iter=1000)
 _LEAST_HELPER_STEPS = 50  # a proof may need more steps than the solve, whose max_iter it otherwise obeys
-_STEPS: dict[str | None, Callable[[Stage], Step]] = {
+_STEPS: dict[str | None, Callable[[Subproblem], Step]] = {
     "vi": ValueIteration,
     "opi": OptimisticStep,
     "ipi": InexactStep,
@@ -46,8 +46,8 @@ _STEPS: dict[str | None, Callable[[Stage], Step]] = {
 
 
 @dataclass
-class Outcome:
-    """Of one stage. The arrays are this rank's part, in costs and pairs."""
+class Solved:
+    """Of one subproblem. The arrays are this rank's part, in costs and pairs."""
 
     value: np.ndarray
     policy: np.ndarray
@@ -63,7 +63,7 @@ class Outcome:
 
 
 class Run:
-    """What the stages of one solve share: limits, history, callback and checkpoints. All methods are collective."""
+    """What the subproblems of one solve share: limits, history, callback and checkpoints. Methods are collective."""
 
     def __init__(self, settings: Settings, workspace: Workspace, started: float, question: str = "") -> None:
         """The workspace is that of the user's model. ``question`` is what a checkpoint must have been for."""
@@ -131,11 +131,11 @@ class Run:
         lift: Lift | None = None,
         proper: np.ndarray | None = None,
         policy: np.ndarray | None = None,
-    ) -> Outcome:
-        """One stage, from ``start`` and ``policy``, in costs. ``proper`` is a policy that ends, if some do not."""
-        with Stage(model, self.settings, tolerance, self._workspace, policy, proper, self.aid) as stage:
-            iterate = stage.iterate
-            step = _step_for(stage)
+    ) -> Solved:
+        """One subproblem, from ``start`` and ``policy``, in costs. ``proper`` is a policy that ends, if some do not."""
+        with Subproblem(model, self.settings, tolerance, self._workspace, policy, proper, self.aid) as subproblem:
+            iterate = subproblem.iterate
+            step = _step_for(subproblem)
             if start is not None:
                 iterate.set_value(start)
             elif isinstance(step, AutoStep):
@@ -156,12 +156,12 @@ class Run:
                     save()
                 return self.add_step(record, shown)
 
-            result = outer_loop(stage, step, after_step, self.started, len(self.history))
+            result = outer_loop(subproblem, step, after_step, self.started, len(self.history))
             if result.ending.status != "diverged":
                 save()
-            outcome = _outcome(stage, result, self._iterate_to_keep(result, start is not None))
-        self._pass_on_limits(outcome.ending)
-        return outcome
+            solved = _solved(subproblem, result, self._iterate_to_keep(result, start is not None))
+        self._pass_on_limits(solved.ending)
+        return solved
 
     def _iterate_to_keep(self, result: LoopResult, had_start: bool) -> Snapshot | None:
         """None for the iterate as it stands.
@@ -177,7 +177,7 @@ class Run:
         return result.best if is_discounted and (had_start or not result.is_start_best) else result.latest
 
     def _pass_on_limits(self, ending: Ending) -> None:
-        """What has ended a stage, or was asked for as it converged, ends the later ones and the proof."""
+        """What has ended a subproblem, or was asked for as it converged, ends the later ones and the proof."""
         if self._was_asked_to_stop:
             self.stop.make(*BY_CALLBACK)
         elif ending.status == "max_iter":
@@ -209,7 +209,7 @@ class Run:
 class _Helper(Run):
     """Its solves serve the checks of an answer, so their work is the proof's and not the method's."""
 
-    def solve(self, *arguments: Any, **keywords: Any) -> Outcome:
+    def solve(self, *arguments: Any, **keywords: Any) -> Solved:
         with proving():
             return super().solve(*arguments, **keywords)
 
@@ -217,38 +217,38 @@ class _Helper(Run):
         """Its limit on the steps is not the user's."""
 
 
-def _outcome(stage: Stage, result: LoopResult, kept: Snapshot | None) -> Outcome:
+def _solved(subproblem: Subproblem, result: LoopResult, kept: Snapshot | None) -> Solved:
     """In the model's own costs, and with a policy that ends."""
-    iterate, ending = stage.iterate, result.ending
+    iterate, ending = subproblem.iterate, result.ending
     if kept is not None:
-        _go_back_to(stage, kept)
+        _go_back_to(subproblem, kept)
     elif iterate.base is not None:
         finer_policy = iterate.policy.copy()
-        _go_back_to(stage, iterate.snapshot())
+        _go_back_to(subproblem, iterate.snapshot())
         iterate.set_policy(finer_policy)
     residual = iterate.residual
     error_bound = iterate.error_bound()
-    stage.proper.repair_if_changed()
-    loosest = result.assessment.loosest if result.assessment else stage.tolerance.atol or 0.0
+    subproblem.proper.repair_if_changed()
+    loosest = result.assessment.loosest if result.assessment else subproblem.tolerance.atol or 0.0
     atol = max(loosest, residual) if ending.converged else loosest
-    return Outcome(iterate.value, iterate.policy, iterate.best_q, ending, residual, error_bound, float(atol))
+    return Solved(iterate.value, iterate.policy, iterate.best_q, ending, residual, error_bound, float(atol))
 
 
-def _go_back_to(stage: Stage, snapshot: Snapshot) -> None:
+def _go_back_to(subproblem: Subproblem, snapshot: Snapshot) -> None:
     if snapshot.policy is not None:
-        stage.iterate.restore(snapshot)
+        subproblem.iterate.restore(snapshot)
     else:
-        stage.iterate.restart(snapshot.value)
-        stage.bellman.improve_policy()
+        subproblem.iterate.restart(snapshot.value)
+        subproblem.bellman.improve_policy()
 
 
-def _step_for(stage: Stage) -> Step:
-    settings = stage.settings
-    if stage.model.discount == 1:
+def _step_for(subproblem: Subproblem) -> Step:
+    settings = subproblem.settings
+    if subproblem.model.discount == 1:
         for name, value in (("shift", True), ("pc_type", "shift"), ("alpha", "guaranteed")):
             if getattr(settings, name) == value:
                 raise OptionError(f"{name}={value!r} rests on 1/(1 - γ), so it needs a discount factor below 1")
     if settings.method == "auto":
-        return AutoStep(stage)
-    step = _STEPS[settings.method](stage)
-    return Accelerated(stage, step) if settings.shift or settings.sweeps else step
+        return AutoStep(subproblem)
+    step = _STEPS[settings.method](subproblem)
+    return Accelerated(subproblem, step) if settings.shift or settings.sweeps else step

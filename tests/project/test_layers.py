@@ -33,7 +33,7 @@ LAYERS = [
     ("solver.outer",),
     ("solver.methods",),
     ("solver.methods.auto",),
-    ("solver.run", "solver.chain", "solver.promise"),
+    ("solver.run", "solver.chain", "solver.monotone_check"),
     ("solver.criteria", "solver.bounds"),
     ("constructors",),
     ("solver", "mdp"),

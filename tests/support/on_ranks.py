@@ -24,7 +24,7 @@ from tests.model.derived import test_payoff_forms, test_repricing
 from tests.model.equations import test_axis_ends
 from tests.model.search import test_monotone
 from tests.model.storage import test_computed
-from tests.solver.criteria import test_dispatch, test_gains, test_settling, test_targets
+from tests.solver.criteria import test_dispatch, test_gains, test_reduced_solve, test_targets
 from unexpanded_models import FORMS, Plant, check_questions, check_uses
 
 WORLD, SELF = MPI.COMM_WORLD, MPI.COMM_SELF
@@ -108,13 +108,13 @@ def every_criterion():
 
 
 def long_processes():
-    test_settling.test_crossing_a_grid("two holes", "max_reach", 24, "auto")
+    test_reduced_solve.test_crossing_a_grid("two holes", "max_reach", 24, "auto")
     test_gains.test_the_long_run_of_a_queue("rare cost", 400, "auto")
     if SIZE == 2:
-        test_settling.test_emptying_a_queue("cheap drift away", 1000, "pi")
-        test_settling.test_emptying_a_queue("wells", 1000, "auto")
+        test_reduced_solve.test_emptying_a_queue("cheap drift away", 1000, "pi")
+        test_reduced_solve.test_emptying_a_queue("wells", 1000, "auto")
         test_gains.test_the_long_run_of_a_queue("wells", 1000, "auto")
-        test_settling.test_a_long_chain_of_components(100, 2)
+        test_reduced_solve.test_a_long_chain_of_components(100, 2)
 
 
 def models_as_people_write_them():

@@ -11,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 
 from ipi_petsc.errors import OutputError
-from ipi_petsc.model.spaces.labels import plain
+from ipi_petsc.model.spaces.labels import as_python
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
 _PACKAGES = {".parquet": ("pyarrow", "parquet"), ".xlsx": ("openpyxl", "excel")}  # and our extra for each
@@ -45,7 +45,7 @@ def _write_parquet(path: FilePath, stream: IO[bytes], columns: Mapping[str, np.n
     def typed(column: np.ndarray) -> Any:
         if column.dtype.kind != "O":
             return pyarrow.array(column)
-        cells = list(map(plain, column))
+        cells = list(map(as_python, column))
         kinds = set(map(type, cells)) - {type(None)}
         if kinds == {float} or (kinds == {int} and all(abs(cell or 0) < 2**63 for cell in cells)):
             return pyarrow.array(cells)
@@ -75,7 +75,7 @@ def _write_workbook(path: FilePath, stream: IO[bytes], columns: Mapping[str, np.
             return None
         if isinstance(item, int | float) and math.isfinite(item):
             return item
-        text = WriteOnlyCell(sheet, str(plain(item)))
+        text = WriteOnlyCell(sheet, str(as_python(item)))
         text.data_type = "s"  # not a formula, whatever it starts with
         return text
 

@@ -13,7 +13,7 @@ import numpy as np
 
 from ipi_petsc.errors import printable
 from ipi_petsc.formats.tables.reader import FORMULA_STARTS
-from ipi_petsc.model.spaces.labels import Labels, plain
+from ipi_petsc.model.spaces.labels import Labels, as_python
 from ipi_petsc.runtime.files import FilePath, atomic_write
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t"}
@@ -30,7 +30,7 @@ def as_cell(label: Any) -> Any:
 
     Our reader takes it off again.
     """
-    label = label if isinstance(label, int | float) else str(plain(label))
+    label = label if isinstance(label, int | float) else str(as_python(label))
     is_formula = isinstance(label, str) and (label.lstrip("' ").startswith(FORMULA_STARTS) or label.lstrip("'") == "*")
     return f"'{label}" if is_formula and not re.fullmatch(r"-[0-9]+(\.[0-9]+)?", str(label)) else label
 

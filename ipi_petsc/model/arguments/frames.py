@@ -10,7 +10,7 @@ import numpy as np
 from ipi_petsc.errors import ModelError, OptionError, warn_of_input
 from ipi_petsc.model.arguments.lookup import BY_POSITION, Names
 from ipi_petsc.model.description import Description
-from ipi_petsc.model.spaces.labels import UNKNOWN, listed, plain, refuse_unordered
+from ipi_petsc.model.spaces.labels import UNKNOWN, as_python, listed, refuse_unordered
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
 
@@ -30,7 +30,7 @@ def as_array(column: Any, what: str) -> np.ndarray:
         is_missing = pd.isna(array)
         if is_missing.any():
             place = int(is_missing.argmax())
-            where = f"{plain(column.index[place])!r:.60}" if is_frame(column) else f"position {place}"
+            where = f"{as_python(column.index[place])!r:.60}" if is_frame(column) else f"position {place}"
             raise OptionError(f"{what} has a missing value at {where}")
         if pd.api.types.infer_dtype(array) in ("boolean", "integer", "floating", "mixed-integer-float"):
             return np.array(array.tolist())
@@ -97,13 +97,13 @@ class _Axis:
 def without_frames(
     transitions: Any, payoffs: Any, given: Description, action_axis: int | None, local: bool
 ) -> tuple[Any, Any, Description]:
-    """Plain arrays in the order of the labels. A dict names the actions, and frames lend their labels to the model."""
+    """Arrays in the order of the labels. A dict names the actions, and frames lend their labels to the model."""
     if not _has_labels(transitions) and not _has_labels(payoffs):
         return transitions, payoffs, given
     states, actions = _axes_in(given)
     name = given.payoffs_name
     if local:
-        if any(not _is_plain(axis) for item in (transitions, payoffs) for axis in _axes_of(item)):
+        if any(not _is_unlabelled(axis) for item in (transitions, payoffs) for axis in _axes_of(item)):
             raise ModelError(f"with local=True, frames cannot be aligned by label; {BY_POSITION}")
         return transitions, payoffs, given
     transitions = _like_transitions(transitions, "P", states, actions, action_axis)
@@ -133,7 +133,7 @@ def _axes_of(given: Any) -> list[Any]:
     ]
 
 
-def _is_plain(index: Any) -> bool:
+def _is_unlabelled(index: Any) -> bool:
     return index.dtype.kind in "iu" and index.is_monotonic_increasing
 
 
@@ -187,7 +187,7 @@ def _matrix(frame: Any, name: str, states: _Axis, actions: _Axis, row_axis: _Axi
         rows = slice(None)  # row s*m + a
     else:
         rows = row_axis.order(frame.index, name)
-    if type(frame.columns).__name__ == "RangeIndex" and row_axis is states and not _is_plain(frame.index):
+    if type(frame.columns).__name__ == "RangeIndex" and row_axis is states and not _is_unlabelled(frame.index):
         # Columns without labels follow the rows.
         return frame.to_numpy()[rows][:, rows if frame.shape[0] == frame.shape[1] else slice(None)]
     return frame.to_numpy()[rows][:, states.order(frame.columns, name)]
@@ -197,7 +197,7 @@ def _payoff_table(frame: Any, name: str, states: _Axis, actions: _Axis) -> np.nd
     if _is_by_pair(frame.index, states):
         return frame.to_numpy()[_pair_order(frame.index, name, states, actions)]
     names = states.names(len(frame))
-    if len(frame) not in (names.count, names.count - names.can_end) and _is_plain(frame.index):
+    if len(frame) not in (names.count, names.count - names.can_end) and _is_unlabelled(frame.index):
         return frame.to_numpy()  # one for each pair, or of the wrong shape
     is_pivot = frame.ndim == 2 and None not in (frame.index.name, frame.columns.name)
     states.doubt(frame.index, name, is_pivot)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from ipi_petsc.errors import ModelError, OptionError, warn_of_input
-from ipi_petsc.model.spaces.labels import UNKNOWN, LabelIndex, Labels, listed, plain, spelling, whole_number
+from ipi_petsc.model.spaces.labels import UNKNOWN, LabelIndex, Labels, as_python, listed, spelling, whole_number
 from ipi_petsc.model.spaces.points import point_of, states_at, states_at_columns, states_at_index
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
@@ -100,7 +100,7 @@ class Names:
         if named is None or (named == UNKNOWN).any():
             return None
         if np.isin(distinct, np.arange(self.count)).all() and not np.array_equal(named, distinct):
-            label = plain(distinct[np.argmax(named != distinct)])
+            label = as_python(distinct[np.argmax(named != distinct)])
             warn_of_input(
                 f"{what} is read by {'label' if has_float_labels else 'point'}, so {label} is not the {self.kind} "
                 "with that number; to go by number, give integers"

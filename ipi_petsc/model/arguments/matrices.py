@@ -193,7 +193,7 @@ class Stack:
         if isinstance(self.source, np.ndarray):
             return np.moveaxis(self.source, axis, 1)
         m = self.shape[axis]
-        (n_rows, n) = map(int, np.delete(self.shape, axis))
+        n_rows, n = map(int, np.delete(self.shape, axis))
         if isinstance(self.source, list):
             layers = [as_csr(matrix, f"{self.name}[{index}]").tocoo() for index, matrix in enumerate(self.source)]
             layer = np.repeat(np.arange(len(layers), dtype=np.int32), [part.nnz for part in layers])

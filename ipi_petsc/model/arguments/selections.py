@@ -12,7 +12,7 @@ from ipi_petsc.model.arguments.frames import as_array, is_frame
 from ipi_petsc.model.arguments.lookup import Names
 from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.arguments.vectors import ROUNDED_SUM, column_of, in_order_of_states, refuse_too_many
-from ipi_petsc.model.spaces.labels import UNKNOWN, listed, plain
+from ipi_petsc.model.spaces.labels import UNKNOWN, as_python, listed
 from ipi_petsc.model.spaces.points import written_by_axis
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.options import nearest_name
@@ -33,7 +33,7 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
     elif is_frame(given) and given.ndim == 2 and "probability" in given.columns:
         given = column_of(given, "probability", spec, "start")
     elif isinstance(given, np.ndarray) and not given.ndim:
-        given = plain(given[()])
+        given = as_python(given[()])
     if isinstance(given, int | np.integer):
         chances[selector.numbered(np.array([given]))] = 1
     elif _is_set_of_states(spec, given):
@@ -82,7 +82,7 @@ def _is_set_of_states(spec: Spec, given: Any) -> bool:
     is_one_each = len(items) in (spec.n_states, spec.n_live_states)
     are_whole = all(isinstance(item, int | np.integer) for item in items)
     if are_whole and not is_one_each and len(items) == len(spec.state_space or ()) > 1:
-        point = tuple(map(plain, items))
+        point = tuple(map(as_python, items))
         if Names.of_states(spec).knows(point):
             warn_of_input(f"start is read as the states with the numbers {list(point)}; for one point, give {point}")
     may_be_chances = is_one_each and (len(set(items)) < len(items) or sum(items) == 1)

@@ -13,7 +13,7 @@ from ipi_petsc.model.spec import Spec
 
 Callback = Callable[[Any, Any], Any]
 _MOST_REMEMBERED = 1 << 18
-_PLAIN = (tuple, int, float, str)
+_BARE_POINTS = (tuple, int, float, str)
 _TABLE_BYTES = 1 << 23
 
 
@@ -80,7 +80,7 @@ def taking_one_point(spec: Spec, function: Callback) -> Callback:
     state_point = _space_of(spec).point_maker()
     action_point, action_axes = _action_points(spec)
     actions = list(map(action_point, *(axis.tolist() for axis in action_axes))) if action_axes else None
-    latest: dict[int, Any] = {}  # a plain dict, since a model that keeps this function may be pickled
+    latest: dict[int, Any] = {}  # no lru_cache, since a model that keeps this function may be pickled
 
     def of_numbers(state: int, action: int) -> Any:
         if state not in latest:
@@ -142,7 +142,7 @@ def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -
 
     def moves(state: int, action: int) -> Any:
         chances, targets = outcomes_of(called(state, action))
-        points = (target if type(target) in _PLAIN else in_order_of_axes(space, target) for target in targets)
+        points = (target if type(target) in _BARE_POINTS else in_order_of_axes(space, target) for target in targets)
         hashable = (tuple(point) if isinstance(point, list | np.ndarray) else point for point in points)
         return list(chances), [number_of(target) if p else 0 for p, target in zip(chances, hashable, strict=True)]
 

@@ -19,7 +19,7 @@ def require_room_for_a_state(spec: Spec) -> None:
 
 
 class Forecast:
-    """The first states may be larger than the rest. So if they promise too much, a sample of all states decides."""
+    """The first states may be larger than the rest. So if they point to too much, a sample of all states decides."""
 
     def __init__(self, owned: range, bytes_of_state: Callable[[int], int]) -> None:
         self._owned = owned

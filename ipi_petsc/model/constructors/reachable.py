@@ -194,8 +194,8 @@ def _explored(starts: Any, callbacks: Callbacks, given: Description, most: int, 
             if not how.store:
                 del owners[:], chosen[:], columns[:], payoffs[:], chances[:], row_start[1:]
             report(len(states))
-    (state_labels, state_of) = states.final()
-    (action_labels, action_of) = actions.final()
+    state_labels, state_of = states.final()
+    action_labels, action_of = actions.final()
     names: dict[str, Any] = {
         "state_labels": state_labels,
         "action_labels": action_labels or None,

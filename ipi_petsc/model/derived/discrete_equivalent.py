@@ -1,6 +1,6 @@
 """A model in continuous time, or with a discount for each pair, as one in discrete time with one discount factor.
 
-Each form has the value and the optimal policies of the model that it stands for. All that makes one is collective.
+Each equivalent has the value and the optimal policies of the model that it stands for. Making one is collective.
 """
 
 from typing import Any, NamedTuple
@@ -20,19 +20,19 @@ from ipi_petsc.model.storage.source import PairSource, StoredSource
 from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 
-class PlainForm(NamedTuple):
+class DiscreteEquivalent(NamedTuple):
     """``model`` may have one state more than ``given``, in which discounting has ended the process. No user sees it."""
 
     given: Model
     model: Model
 
     @classmethod
-    def of_one_step(cls, given: Model) -> "PlainForm":
+    def of_one_step(cls, given: Model) -> "DiscreteEquivalent":
         """With the Bellman operator that the user expects. In continuous time, a step lasts until the next jump."""
         given.spec.require_discount()
         if given.spec.continuous_time:
             return jump_form(given, given.spec.discount_rate or 0.0)
-        return cls(given, given) if given.spec.is_plain else ending_form(given)
+        return cls(given, given) if given.spec.has_one_factor else ending_form(given)
 
     @property
     def has_hidden_end(self) -> bool:
@@ -66,15 +66,15 @@ class PlainForm(NamedTuple):
         return Policy(pairs, self.padded(given.starts, len(pairs)), self.padded(given.chances, 1))
 
 
-def uniformised_form(given: Model, rate: float) -> PlainForm:
+def uniformised_form(given: Model, rate: float) -> DiscreteEquivalent:
     """It shares the transitions. Without a discount, its gain is for a step of 1/Λ."""
     events = given.spec.uniform_rate + rate
     pairs = given.pairs.repriced(lambda block: block.costs / events)
     spec = given.spec.in_discrete_time(given.spec.uniform_rate / events)
-    return PlainForm(given, Model(spec, given.layout, pairs, given.search))
+    return DiscreteEquivalent(given, Model(spec, given.layout, pairs, given.search))
 
 
-def jump_form(given: Model, rate: float) -> PlainForm:
+def jump_form(given: Model, rate: float) -> DiscreteEquivalent:
     """A step for each jump, and discounting as one more way to jump, to the end.
 
     No number is the difference of two others, so each keeps its digits however far apart the rates are.
@@ -89,13 +89,13 @@ def jump_form(given: Model, rate: float) -> PlainForm:
     source: PairSource = StoredSource(spec, given.owned, listed)
     if rate:
         source = WithEndState(source, spec.with_hidden_end(), given.comm, lambda block: (block.rows, rate / rates))
-    return PlainForm(given, assemble(source, Assembly(given.comm)))
+    return DiscreteEquivalent(given, assemble(source, Assembly(given.comm)))
 
 
-def ending_form(given: Model) -> PlainForm:
+def ending_form(given: Model) -> DiscreteEquivalent:
     """For a discount factor for each state or pair."""
     written = given.written_out()
     with given.comm.failing_together():
         listed = list_of(given.spec, given.owned, written.own_pairs(), isinstance(written.rows, SharedRows))
     source = with_one_discount(StoredSource(given.spec, given.owned, listed), given.comm)
-    return PlainForm(given, assemble(source, Assembly(given.comm)))
+    return DiscreteEquivalent(given, assemble(source, Assembly(given.comm)))

@@ -14,7 +14,7 @@ from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.checks.row_sums import rows_off
 from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.spaces.grid import broadcastable
-from ipi_petsc.model.spaces.labels import listed, plain, refuse_unordered
+from ipi_petsc.model.spaces.labels import as_python, listed, refuse_unordered
 from ipi_petsc.model.spaces.space import point_maker, widened
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.pickling import HoldsFunctions
@@ -30,7 +30,7 @@ class Shock(NamedTuple):
     labels: tuple[Any, ...] = ()  # the values as they were written, which a float32 no longer is once it is widened
 
     def describe(self, place: int) -> str:
-        return f"{self.name}={plain(self.values[place])!r}"
+        return f"{self.name}={as_python(self.values[place])!r}"
 
     def table_of(self, returned: Any, n_pairs: int) -> np.ndarray:
         """What its function returned for points of shape (pairs, 1), as (pairs, values), or with one row for all."""

@@ -1,4 +1,8 @@
-"""A Kronecker product of stochastic matrices, which is applied a factor at a time and never multiplied out."""
+"""A Kronecker product of stochastic matrices, which is applied a factor at a time and never multiplied out.
+
+This is the shuffle algorithm: P. Fernandes, B. Plateau and W. J. Stewart, Efficient descriptor-vector multiplications
+in stochastic automata networks, Journal of the ACM 45, 1998.
+"""
 
 import functools
 import math
@@ -206,7 +210,7 @@ class Kronecker:
 
     def take(self, rows: np.ndarray) -> Csr:
         """These rows, multiplied out."""
-        (csr, shapes) = self.stack
+        csr, shapes = self.stack
         entries = self.count_entries(rows)
         require_room_to_expand(BYTES_PER_ENTRY * entries, f"{len(rows):,} rows of P, with {entries:,} entries in all,")
         taken = Csr(np.zeros(len(rows) + 1, np.int64), np.empty(entries, np.uint32), np.empty(entries))

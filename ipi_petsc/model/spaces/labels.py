@@ -60,26 +60,26 @@ def _kept(label: Any) -> Any:
     if isinstance(label, int | np.integer):
         return int(label)
     if isinstance(label, float | np.floating) and math.isfinite(label):
-        return plain(label)
-    return str(plain(label) if type(label) is tuple else label)
+        return as_python(label)
+    return str(as_python(label) if type(label) is tuple else label)
 
 
 def label_of(labels: Labels | None, index: int) -> Any:
     return labels[index] if labels is not None and 0 <= index < len(labels) else int(index)
 
 
-def plain(name: Any) -> Any:
+def as_python(name: Any) -> Any:
     """With Python's types for NumPy's. A float32 becomes the number that it prints as."""
     if isinstance(name, np.generic):
         return float(str(name)) if isinstance(name, np.floating) else name.item()
-    return tuple(map(plain, name)) if type(name) is tuple else name
+    return tuple(map(as_python, name)) if type(name) is tuple else name
 
 
 def listed(names: Any) -> list[Any]:
     """A list from any collection. ``tolist`` would spoil the digits of a float32, and turn a date into a number."""
     dtype = getattr(names, "dtype", None)
     if dtype is not None and dtype.kind == "f" and not getattr(names, "hasnans", False):
-        return list(map(plain, np.asarray(names, getattr(dtype, "numpy_dtype", None))))
+        return list(map(as_python, np.asarray(names, getattr(dtype, "numpy_dtype", None))))
     return names.tolist() if dtype is not None and dtype.kind in "iuUO" else list(names)
 
 
@@ -105,7 +105,7 @@ def from_text(text: str) -> Any:
 
 def spelling(name: Any) -> str:
     """The same for 1, 1.0 and "1", for a tuple and its text, and for floats that differ only by rounding."""
-    name = from_text(name) if isinstance(name, str) else plain(name)
+    name = from_text(name) if isinstance(name, str) else as_python(name)
     if isinstance(name, tuple):
         return str(tuple(map(spelling, name)))
     if isinstance(name, float):
@@ -134,7 +134,7 @@ class LabelIndex:
         try:
             return self._by_label[name]
         except (KeyError, TypeError):
-            place = self._by_text.get(str(plain(name)))
+            place = self._by_text.get(str(as_python(name)))
             return self._by_spelling.get(spelling(name), UNKNOWN) if place is None else place
 
     def has_number(self, number: int) -> bool:
@@ -149,7 +149,7 @@ class LabelIndex:
 
     @functools.cached_property
     def _by_text(self) -> dict[str, int]:
-        return _unambiguous(str(plain(label)) for label in self._labels)
+        return _unambiguous(str(as_python(label)) for label in self._labels)
 
     @functools.cached_property
     def _by_spelling(self) -> dict[str, int]:

@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError, warn_of_input
-from ipi_petsc.model.spaces.labels import UNKNOWN, from_text, listed, plain, refuse_unordered
+from ipi_petsc.model.spaces.labels import UNKNOWN, as_python, from_text, listed, refuse_unordered
 from ipi_petsc.model.spaces.space import StateSpace
 
 Point = tuple[Any, ...]  # a coordinate for each axis
 
 
 def in_order_of_axes(space: StateSpace, point: Any) -> Any:
-    """What a function returned as a point. Coordinates that have names go by those, and come back as a plain tuple."""
+    """What a function returned as a point. Coordinates that have names go by those, and come back as a tuple."""
     if type(point) is tuple:
         return point
     refuse_unordered(point, "the coordinates of a point")
@@ -55,8 +55,8 @@ def point_of(space: StateSpace, name: Any) -> Point | None:
     if _is_misplaced(getattr(name, "_fields", ()), list(space)):
         return None
     if isinstance(name, Mapping):
-        return tuple(plain(name[axis]) for axis in space) if set(name) == set(space) else None
-    point = tuple(map(plain, name)) if isinstance(name, tuple) else (plain(name),)
+        return tuple(as_python(name[axis]) for axis in space) if set(name) == set(space) else None
+    point = tuple(map(as_python, name)) if isinstance(name, tuple) else (as_python(name),)
     return point if len(point) == len(space) and all(map(np.isscalar, point)) else None
 
 

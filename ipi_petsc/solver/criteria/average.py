@@ -13,9 +13,9 @@ from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.component_gains import gains_of_components
 from ipi_petsc.solver.criteria.gains import MAY_NOT_COMMUNICATE, UNSETTLED_BIAS, Gains, GainSearch
 from ipi_petsc.solver.criteria.multichain import Multichain
+from ipi_petsc.solver.monotone_check import is_full_search_cheap, refuse_if_broken, sampled_ending
 from ipi_petsc.solver.outer.endings import stopped_ending
-from ipi_petsc.solver.outer.tolerance import PROMISE
-from ipi_petsc.solver.promise import is_full_search_cheap, refuse_if_broken, sampled_ending
+from ipi_petsc.solver.outer.tolerance import ERROR_FACTOR
 from ipi_petsc.solver.run import Run
 
 _PASSES_TO_CONFIRM = 3
@@ -52,29 +52,29 @@ def _from_bias(run: Run, start: np.ndarray | None) -> Answer:
         ending = None if is_cheap else sampled_ending(gains.ending, run.stop, model, gains.bias, gains.policy, distance)
         try:
             if ending is None:
-                return _without_promise(run, gains)
+                return _with_full_search(run, gains)
         except Stopped:
             run.model, ending = model, stopped_ending(run.stop)
         gains.ending = ending
     return _answer(run, gains, one_class, *shown(gains.bias, gains.policy))
 
 
-def _without_promise(run: Run, gains: Gains) -> Answer:
+def _with_full_search(run: Run, gains: Gains) -> Answer:
     """Go on with a full search. The promise is judged only by a bias that is settled, and has one gain."""
-    promised = run.model
-    run.model = promised.with_full_search()
+    monotone_model = run.model
+    run.model = monotone_model.with_full_search()
     found = _from_bias(run, gains.bias)
     if found.ending.reason.endswith(UNSETTLED_BIAS) and not gains.ending.reason.endswith(UNSETTLED_BIAS):
         found = _from_bias(run, None)  # the gain was right, which ends a search at once, but the bias was not
     gain = found.more["gain"]
-    bias = promised.signed(found.value)
-    comm = promised.comm
+    bias = monotone_model.signed(found.value)
+    comm = monotone_model.comm
     highest, negated_lowest = comm.max(gain.max(initial=-np.inf), -gain.min(initial=np.inf))
     is_settled = found.ending.converged and not found.ending.reason.endswith(UNSETTLED_BIAS)
     if is_settled and highest + negated_lowest <= 2 * found.error_bound:
-        error = _BIAS_ERROR * comm.max(np.abs(bias).max(initial=0.0))[0] + PROMISE * found.error_bound
-        policy = promised.pairs.pair_numbers(np.arange(len(bias)), found.policy.astype(np.int64))
-        refuse_if_broken(promised, bias, policy, error)
+        error = _BIAS_ERROR * comm.max(np.abs(bias).max(initial=0.0))[0] + ERROR_FACTOR * found.error_bound
+        policy = monotone_model.pairs.pair_numbers(np.arange(len(bias)), found.policy.astype(np.int64))
+        refuse_if_broken(monotone_model, bias, policy, error)
     return found
 
 

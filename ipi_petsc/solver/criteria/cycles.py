@@ -1,4 +1,8 @@
-"""The end components in which a policy can gain for ever, or go round without gain or loss."""
+"""The end components in which a policy can gain for ever, or go round without gain or loss.
+
+Costs are changed by the differences of a potential, which keeps the optimal policies: A. Y. Ng, D. Harada and S.
+Russell, Policy invariance under reward transformations, ICML 1999.
+"""
 
 from typing import NamedTuple
 

@@ -32,7 +32,7 @@ def answer(
     stages: list[np.ndarray] | None = None,
 ) -> tuple[Answer, Run]:
     """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
-    assert model.spec.is_plain, "PlainQuestion comes first"
+    assert model.spec.has_one_factor, "DiscreteQuestion comes first"
     with model.comm.failing_together():
         ends = Ends.of(model.spec, settings)
     model = _as_asked(model, settings)

@@ -2,6 +2,9 @@
 
 For any bias h, the least advantage g + Ph - h in a class is below the gain of every policy, and the greatest advantage
 of a policy's pairs is above that policy's gain. A gain's *scale* is the long-run average of |cost| under the policy.
+
+These are the bounds of A. R. Odoni, On finding the maximal gain for Markov decision processes, Operations Research 17,
+1969.
 """
 
 import copy
@@ -15,7 +18,7 @@ from ipi_petsc.graph.reach import Graph
 from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.kernels.rows import EPS, SMALLEST_NORMAL
 from ipi_petsc.model.model import Model
-from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre, correction
+from ipi_petsc.solver.criteria.base_value import UNDERFLOW, BaseValue, correction
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.long_run import Chain
 from ipi_petsc.solver.outer.iterate import Iterate
@@ -94,10 +97,13 @@ class GainBounds:
             chain = self._model.restricted_to(self.policy).repriced(lambda block: np.abs(block.costs))
             discount = 1 - _SCALE_KILLING_RATE
             totals = self._run.helper().solve(chain.with_discount(discount), Tolerance(None, 1e-2), None).value
-            self._cancelling = self.policy, self._classes.least(Centre(chain, discount * totals).advantages().least())
+            self._cancelling = (
+                self.policy,
+                self._classes.least(BaseValue(chain, discount * totals).advantages().least()),
+            )
         return self._cancelling[1]
 
-    def tighten(self, bias: Centre, gains: np.ndarray, margins: np.ndarray, killing_rate: float) -> None:
+    def tighten(self, bias: BaseValue, gains: np.ndarray, margins: np.ndarray, killing_rate: float) -> None:
         """With a bias for each bound, whose advantages keep ``margins`` from the estimated ``gains``.
 
         A margin costs its state's share of the time. So the rounding of a state that is seldom visited does no harm.
@@ -106,23 +112,23 @@ class GainBounds:
         above = copy.copy(bias)
         above.negate(self._model.restricted_to(self.policy).repriced(lambda block: -block.costs))
         only_policy = np.arange(len(self.policy))
-        self.low = np.fmax(self.low, self._floor(below, self.policy, gains, margins, killing_rate))
-        self.high = np.fmin(self.high, -self._floor(above, only_policy, -gains, margins, killing_rate))
+        self.low = np.fmax(self.low, self._lower_bound(below, self.policy, gains, margins, killing_rate))
+        self.high = np.fmin(self.high, -self._lower_bound(above, only_policy, -gains, margins, killing_rate))
 
-    def _floor(
-        self, bias: Centre, policy: np.ndarray, gains: np.ndarray, margins: np.ndarray, killing_rate: float
+    def _lower_bound(
+        self, bias: BaseValue, policy: np.ndarray, gains: np.ndarray, margins: np.ndarray, killing_rate: float
     ) -> np.ndarray:
         classes = self._classes
         found = bias.advantages()
         low = np.full(len(gains), -np.inf)
         for _ in range(_MOST_CANDIDATES):
             wanted_gaps = classes.at_states(gains, found.of_policy(policy).values) + margins
-            outcome = correction(self._run.helper(), found.as_costs(-wanted_gaps), margins / 4, killing_rate, policy)
-            bias.add((1 - killing_rate) * outcome.value)
+            solved = correction(self._run.helper(), found.as_costs(-wanted_gaps), margins / 4, killing_rate, policy)
+            bias.add((1 - killing_rate) * solved.value)
             found = bias.advantages()
-            policy = outcome.policy
+            policy = solved.policy
             low = np.fmax(low, classes.least(found.least()))
-            if (gains - low <= 2 * classes.least(margins)).all() or not outcome.converged:
+            if (gains - low <= 2 * classes.least(margins)).all() or not solved.converged:
                 break
         return low
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.model.linalg.rounding import SETTLED_ROUNDINGS
-from ipi_petsc.solver.criteria.centre import LEAST_MARGIN, Centre, PairAdvantages
+from ipi_petsc.solver.criteria.base_value import LEAST_MARGIN, BaseValue, PairAdvantages
 from ipi_petsc.solver.criteria.classes import Classes
 from ipi_petsc.solver.criteria.gain_bounds import GainBounds
 
@@ -14,23 +14,26 @@ AIM = 10  # times rtol, for the distance between the bounds
 class GainEstimate:
     """Under the true bias, the advantage of the policy's pair is the gain, in every state.
 
-    The gain is read at each class's *home*, the state of least ``rarity``: one that is likely to be visited, and whose
-    advantage rounding disturbs little. Making an estimate also shifts ``bias`` so that it is 0 there. Collective.
+    As in relative value iteration (M. L. Puterman, Markov Decision Processes, Wiley, 1994, section 8.5.5), the gain is
+    read at a *reference state* of each class, and ``bias`` is shifted to be 0 there. That is the state of least
+    ``rarity``: one that is likely to be visited, and whose advantage rounding disturbs little. Making an estimate is
+    collective.
     """
 
     def __init__(
-        self, classes: Classes, bounds: GainBounds, bias: Centre, found: PairAdvantages, rarity: np.ndarray
+        self, classes: Classes, bounds: GainBounds, bias: BaseValue, found: PairAdvantages, rarity: np.ndarray
     ) -> None:
-        is_home = rarity == classes.at_states(classes.least(rarity))
+        is_reference = rarity == classes.at_states(classes.least(rarity))
 
-        def at_home(numbers: np.ndarray) -> np.ndarray:
-            return classes.least(np.where(is_home, numbers, np.inf))
+        def at_reference(numbers: np.ndarray) -> np.ndarray:
+            return classes.least(np.where(is_reference, numbers, np.inf))
 
         # For each class.
-        self.gains = np.where(bounds.rests, 0.0, at_home(found.values).clip(bounds.low, bounds.high))
-        self.home_terms = at_home(found.terms)
-        for _ in range(2):  # one part of the bias at a time, so that small differences near the home keep their digits
-            bias.add(-classes.at_states(at_home(bias.value)))
+        self.gains = np.where(bounds.rests, 0.0, at_reference(found.values).clip(bounds.low, bounds.high))
+        self.reference_terms = at_reference(found.terms)
+        # The bias has two parts. Each is shifted in turn, so that small differences keep their digits.
+        for _ in range(2):
+            bias.add(-classes.at_states(at_reference(bias.value)))
 
         # For each own state. One that is in no class is expected to keep the advantage that it has.
         self.expected_gaps = classes.at_states(self.gains, found.values)
@@ -45,6 +48,6 @@ class GainEstimate:
         self.share = classes.greatest(deviations / self.terms).max()  # the greatest of all, relative to its terms
 
     def shrinkage_since(self, earlier: "GainEstimate") -> float:
-        """What is left of the excess, in the class that has gained least."""
+        """The share of the earlier excess that is left, in the class that has improved least."""
         was_open = earlier.excess > 0
         return float(np.max(self.excess[was_open] / earlier.excess[was_open]))

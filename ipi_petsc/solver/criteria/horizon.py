@@ -1,4 +1,7 @@
-"""A finite number of stages, by backward induction."""
+"""A finite number of stages, by backward induction.
+
+M. L. Puterman, Markov Decision Processes, Wiley, 1994, section 4.5.
+"""
 
 import math
 from typing import Any, NamedTuple
@@ -15,11 +18,11 @@ from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.runtime.stopping import Stopped
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.targets import Ends
+from ipi_petsc.solver.monotone_check import check_on_sample, is_full_search_cheap, refuse_if_broken
 from ipi_petsc.solver.outer.bellman import Bellman, action_elimination_pays
 from ipi_petsc.solver.outer.endings import Ending, early_ending, stopped_ending
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.sharing import RowSharing
-from ipi_petsc.solver.promise import check_promise, is_full_search_cheap, refuse_if_broken
 from ipi_petsc.solver.records import StepRecord
 from ipi_petsc.solver.run import Run
 
@@ -103,12 +106,12 @@ class _Induction:
         self._keeps_stages = settings.keep_stages is not False
         self._sign = -1.0 if model.spec.maximize else 1.0
         size = model.size()
-        skipping = settings.skipping
-        if skipping is None:
-            skipping = size.entries >= _ELIMINATE_FROM_ROW_LENGTH * size.pairs and action_elimination_pays(
+        eliminates_actions = settings.skipping
+        if eliminates_actions is None:
+            eliminates_actions = size.entries >= _ELIMINATE_FROM_ROW_LENGTH * size.pairs and action_elimination_pays(
                 size, model.n_states
             )
-        self._bellman = Bellman(iterate, skipping)
+        self._bellman = Bellman(iterate, eliminates_actions)
         self._sharing = RowSharing(iterate, size, settings, is_allowed=followed is None)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
         self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
@@ -172,7 +175,7 @@ class _Induction:
                 self._search_in_full()
             else:
                 self._bellman.improve_policy()
-                check_promise(iterate.model, iterate.value, iterate.policy, 0.0, stage, self._horizon)
+                check_on_sample(iterate.model, iterate.value, iterate.policy, 0.0, stage, self._horizon)
         except Stopped:
             iterate.set_policy(earlier)
             raise

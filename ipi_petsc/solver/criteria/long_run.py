@@ -1,7 +1,8 @@
 """The long-run shares of a whole chain's states, with a bound on their error.
 
-Each recurrent class has a *home*. A state's share is its visits between two visits to the home, over their sum, which
-holds for periodic chains too. The visits solve the transposed system of the chain that ends at the homes.
+One state of each recurrent class is chosen for *renewal*. A state's share is its expected visits between two renewals,
+over the sum of those, which holds for periodic chains too (J. R. Norris, Markov Chains, Cambridge, 1997, section 1.7).
+The visits solve the transposed system of the chain that ends at the renewal states.
 """
 
 from typing import Any, NamedTuple
@@ -47,9 +48,9 @@ class Chain:
         members = np.flatnonzero(np.append(wanted, False)[self.labels])
         labels = self.labels[members]
         moves = self.moves[members][:, members]
-        homes = _frequent_states(moves, self.leaving[members], labels)
-        others = np.delete(np.arange(len(members)), homes)
-        entering = np.asarray(moves[homes].sum(axis=0)).ravel()[others]
+        renewals = _frequent_states(moves, self.leaving[members], labels)
+        others = np.delete(np.arange(len(members)), renewals)
+        entering = np.asarray(moves[renewals].sum(axis=0)).ravel()[others]
         visits, error = _visits(run, moves[others], others, entering, accuracy / 2, by_elimination)
         mantissas = np.ones(len(members))
         exponents = np.zeros(len(members), np.int64)

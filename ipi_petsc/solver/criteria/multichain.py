@@ -1,4 +1,8 @@
-"""The average where a model has several end components, or states outside them: where to end up, and by which way."""
+"""The average where a model has several end components, or states outside them: where to end up, and by which way.
+
+P. Ashok, K. Chatterjee, P. Daca, J. Křetínský and T. Meggendorfer, Value iteration for long-run average reward in
+Markov decision processes, CAV 2017.
+"""
 
 import dataclasses
 
@@ -6,12 +10,12 @@ import numpy as np
 
 from ipi_petsc.graph.end_components import EndComponents
 from ipi_petsc.graph.reach import Graph
-from ipi_petsc.solver.criteria.centre import UNDERFLOW
+from ipi_petsc.solver.criteria.base_value import UNDERFLOW
 from ipi_petsc.solver.criteria.gains import TOO_STIFF, UNSETTLED_BIAS, Gains, gain_converged
+from ipi_petsc.solver.criteria.reduced_solve import ReducedSolve
 from ipi_petsc.solver.criteria.reduction import Problem, Reduction
-from ipi_petsc.solver.criteria.settling import Settling
 from ipi_petsc.solver.outer.endings import Ending, early_ending
-from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, PROMISE, Tolerance
+from ipi_petsc.solver.outer.tolerance import DEFAULT_RTOL, ERROR_FACTOR, Tolerance
 from ipi_petsc.solver.run import Lift, Run
 
 _SHARE_OF_RTOL = 0.1  # for each of the solves whose errors add up in a gain's bounds
@@ -65,8 +69,8 @@ class Multichain:
 
     def _settled(self, problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         reduction = Reduction(problem, self._run.model.comm)
-        outcome, errors = Settling(self._run.helper(), reduction, self._finer).solve()
-        value, policy = reduction.lift(outcome.value, outcome.policy)
+        solved, errors = ReducedSolve(self._run.helper(), reduction, self._finer).solve()
+        value, policy = reduction.lift(solved.value, solved.policy)
         return value, errors, policy
 
     def _best_way(
@@ -77,32 +81,32 @@ class Multichain:
         found = self._found
         within = self._within
         doubt = errors + graph.pairs.rows.rounding.of_expectation * np.abs(gain)
-        # The homes are the components that are as good as anything that can be reached from them.
+        # A component is final if it is as good as anything that can be reached from it.
         is_left = found.of_pairs(graph, graph.pairs_of(np.append(tied, 0)[found.labels] > gain + doubt))
-        homes = found.only(graph, ~is_left)
-        is_home = homes.labels >= 0
-        others = np.flatnonzero(~homes.inside)
-        bias = np.where(is_home, within.bias, 0.0)
+        finals = found.only(graph, ~is_left)
+        is_final = finals.labels >= 0
+        others = np.flatnonzero(~finals.inside)
+        bias = np.where(is_final, within.bias, 0.0)
         states = graph.state_of[others]
-        keeps_gain = homes.inside.copy()
+        keeps_gain = finals.inside.copy()
         keeps_gain[others] = graph.pairs.csr_rows.expected(gain - doubt, others) <= (gain + doubt)[states]
         keeps_gain[policy] = True
-        # The unknown is what must be added to ``bias``, which is constant on each home.
+        # The unknown is what must be added to ``bias``, which is constant on each final component.
         costs = np.zeros(graph.pairs.n_pairs)
         costs[others] = graph.pairs.costs[others] + graph.pairs.csr_rows.expected(bias, others) - (gain + bias)[states]
-        depths = graph.depths(is_home, keeps_gain)
-        stop_costs = np.zeros(homes.number)
+        depths = graph.depths(is_final, keeps_gain)
+        stop_costs = np.zeros(finals.number)
         way = dataclasses.replace(
-            self._free, costs=costs, allowed=keeps_gain, merged=homes, stop_costs=stop_costs, depths=depths
+            self._free, costs=costs, allowed=keeps_gain, merged=finals, stop_costs=stop_costs, depths=depths
         )
         reduction = Reduction(way, self._run.model.comm)
 
         def lifted(own_value: np.ndarray, own_policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
             offsets, pairs = reduction.lift(own_value, own_policy)
-            return bias + offsets, np.where(is_home, within.policy, pairs)
+            return bias + offsets, np.where(is_final, within.policy, pairs)
 
-        outcome = Settling(self._run, reduction, self._tolerance, lambda *own: self._show(*lifted(*own))).solve()[0]
-        return *lifted(outcome.value, outcome.policy), outcome.ending
+        solved = ReducedSolve(self._run, reduction, self._tolerance, lambda *own: self._show(*lifted(*own))).solve()[0]
+        return *lifted(solved.value, solved.policy), solved.ending
 
     def _bounded(self, low: np.ndarray, bias: np.ndarray, policy: np.ndarray, ending: Ending) -> Gains:
         """Add the policy's upper bounds, and take back a "converged" that the bounds do not bear out."""
@@ -121,7 +125,7 @@ class Multichain:
             scales[~self._may_reach(is_paying & is_kept, self._pairs_of(policy))] = within.scales[is_paying].min()
 
         def are_close(scales: np.ndarray) -> bool:
-            widths = PROMISE * (self._tolerance.rtol or 0.0) * np.maximum(scales, UNDERFLOW)
+            widths = ERROR_FACTOR * (self._tolerance.rtol or 0.0) * np.maximum(scales, UNDERFLOW)
             return bool((high - low <= np.maximum(widths, 4 * (settings.atol or 0.0))).all())
 
         if ending.converged:

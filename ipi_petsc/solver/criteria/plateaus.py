@@ -1,7 +1,8 @@
-"""Merging the plateaus of a value, on which a policy can linger for longer than any margin of a proof allows.
+"""Merging the *plateaus* of a value: sets of states of nearly one value, on which a policy can stay for very long.
 
-Merging states only adds to the choices of each, so a floor of the merged model is one of the model, whichever states
-are merged. Their choice decides only whether that floor is close.
+A proof gives each step a margin, and on a plateau those add up to too much. Merging states only adds to the choices of
+each, so a subsolution of the merged model is one of the model, whichever states are merged. Their choice decides only
+whether that subsolution is close.
 """
 
 import dataclasses
@@ -16,7 +17,7 @@ from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.model import Model, shared_out
 from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.runtime.memory import memory_bytes
-from ipi_petsc.solver.criteria.centre import UNDERFLOW, Centre
+from ipi_petsc.solver.criteria.base_value import UNDERFLOW, BaseValue
 
 _LIKELY = 0.99  # of the greatest chance with which a pair moves
 _BYTES_PER_MOVE = 100
@@ -44,7 +45,9 @@ def plateaus_of(model: Model, value: np.ndarray, scales: np.ndarray, flatness: f
     """Connected sets on which no move costs, or changes V by, more than that share of the scale. Collective."""
     comm = model.comm
     rows = model.whole()
-    is_flat = Centre(model, value).advantages().of_all_pairs().terms <= model.pairs.listed().at_pairs(flatness * scales)
+    is_flat = BaseValue(model, value).advantages().of_all_pairs().terms <= model.pairs.listed().at_pairs(
+        flatness * scales
+    )
     is_flat, value, scales = (comm.concatenate(part) for part in (is_flat, value, scales))
     # Where values underflow no difference can be seen. If nothing is ever gained, such states are as good as the end.
     is_tiny = scales < _TINY

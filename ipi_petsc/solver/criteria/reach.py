@@ -1,12 +1,15 @@
-"""The greatest or least probability of ever getting to a target. The graph decides where it is 0 or 1."""
+"""The greatest or least probability of ever getting to a target. The graph decides where it is 0 or 1.
+
+C. Baier and J.-P. Katoen, Principles of Model Checking, MIT Press, 2008, section 10.6.
+"""
 
 import numpy as np
 
 from ipi_petsc.graph.end_components import end_components, sure_to_reach
 from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.reduced_solve import answer_of
 from ipi_petsc.solver.criteria.reduction import Problem
-from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.criteria.targets import Ends
 from ipi_petsc.solver.run import Run
 

@@ -1,4 +1,4 @@
-"""A problem whose graph has been settled, as a model that the outer loop solves.
+"""The states that the graph has left undecided, as a model that the outer loop solves.
 
 Undiscounted, that model has one fixed point: some policy ends, and every policy that does not costs without bound.
 """

@@ -10,11 +10,11 @@ from ipi_petsc.graph.reach import Graph
 from ipi_petsc.kernels.attraction import UNREACHED
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.cycles import BALANCED, survey_cycles
+from ipi_petsc.solver.criteria.reduced_solve import answer_of
 from ipi_petsc.solver.criteria.reduction import Problem
-from ipi_petsc.solver.criteria.settling import answer_of
 from ipi_petsc.solver.criteria.targets import Ends
-from ipi_petsc.solver.promise import is_full_search_cheap, refuse_if_broken, sampled_ending
-from ipi_petsc.solver.run import Outcome, Run
+from ipi_petsc.solver.monotone_check import is_full_search_cheap, refuse_if_broken, sampled_ending
+from ipi_petsc.solver.run import Run, Solved
 
 _OTHER_CRITERIA = 'use a discount factor below 1, criterion="average" (-criterion average), or a horizon'
 _OTHER_CRITERIA_FOR_RATES = 'use a discount_rate above 0, or criterion="average" (-criterion average)'
@@ -25,12 +25,12 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     if model.discount < 1 and ends is None:
         start = run.users_start()
         tolerance = run.users_tolerance()
-        outcome = run.solve(model, tolerance, None if start is None else model.signed(start))
-        if not model.search.is_exhaustive and not outcome.ending.is_cut_short:
-            outcome = _confirmed(run, outcome)
-        value = model.signed(outcome.value)
-        actions = model.pairs.actions_of(outcome.policy)
-        return Answer(value, actions, outcome.ending, outcome.residual, outcome.error_bound, outcome.atol)
+        solved = run.solve(model, tolerance, None if start is None else model.signed(start))
+        if not model.search.is_exhaustive and not solved.ending.is_cut_short:
+            solved = _confirmed(run, solved)
+        value = model.signed(solved.value)
+        actions = model.pairs.actions_of(solved.policy)
+        return Answer(value, actions, solved.ending, solved.residual, solved.error_bound, solved.atol)
     graph = run.graph()
     policy = graph.pairs.first_pairs()
     if ends is None:
@@ -40,16 +40,16 @@ def solve_total(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     return _until(run, graph, policy, ends, compares_with_rmax=model.spec.maximize and not is_evaluation)
 
 
-def _confirmed(run: Run, outcome: Outcome) -> Outcome:
+def _confirmed(run: Run, solved: Solved) -> Solved:
     """If a full search finds nothing better, going on without the promise takes just that one search."""
     model = run.model
     if not is_full_search_cheap(model, len(run.history)):
-        ending = sampled_ending(outcome.ending, run.stop, model, outcome.value, outcome.policy, outcome.residual)
+        ending = sampled_ending(solved.ending, run.stop, model, solved.value, solved.policy, solved.residual)
         if ending:
-            return dataclasses.replace(outcome, ending=ending)
-    full = run.solve(model.with_full_search(), run.users_tolerance(), outcome.value, policy=outcome.policy)
+            return dataclasses.replace(solved, ending=ending)
+    full = run.solve(model.with_full_search(), run.users_tolerance(), solved.value, policy=solved.policy)
     if full.residual == np.inf:  # it was stopped within its first search
-        return dataclasses.replace(outcome, ending=full.ending)
+        return dataclasses.replace(solved, ending=full.ending)
     run.model = model.with_full_search()
     if full.converged:
         refuse_if_broken(model, full.value, full.policy, full.error_bound)

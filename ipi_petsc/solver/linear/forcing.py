@@ -1,4 +1,8 @@
-"""The α-forcing rule as a KSP convergence test."""
+"""The α-forcing rule as a KSP convergence test.
+
+It is the stopping rule of inexact Newton methods: R. S. Dembo, S. C. Eisenstat and T. Steihaug, SIAM Journal on
+Numerical Analysis 19, 1982.
+"""
 
 import math
 from typing import Any
@@ -41,7 +45,7 @@ class ForcingTest:
         self._watched = None if lazy or in_two_norm else WatchedRows(system)
         self._least_ratio = self._ratio = (1 - 1e-6) / (1 if in_two_norm else math.sqrt(system.model.n_states))
         self._ratio_at_success = 1.0
-        self.deadline: int | None = None  # the iteration by which the rate so far must promise success
+        self.deadline: int | None = None  # the iteration by which the rate so far must point to success
         self.observer: Any = None  # called with the iteration, once its residual is built
         self._event = log_event("MDPForcingTest")
 

@@ -30,7 +30,7 @@ class FusedRichardson:
     def solve(self, ksp: Any, rhs: Any, x: Any) -> None:
         moves = self._system.moves()
         comm = self._system.model.comm
-        (residual, following) = self._vectors
+        residual, following = self._vectors
         x.zeroEntries()
         residual.own[:] = rhs.array_r
         total = rhs.sum()

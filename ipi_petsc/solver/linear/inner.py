@@ -229,7 +229,7 @@ class InnerSolver:
         last_call: int | None = None,
         finds_best: bool = False,
     ) -> str:
-        """Leave the outcome in ``test``, and return its status."""
+        """Leave the solved in ``test``, and return its status."""
         test = self.test
         test.start(rhs_norm, target, last_call, finds_best)
         self._x.zeroEntries()

@@ -48,7 +48,7 @@ class MiniBatch:
 
     def apply(self, pc: Any, x: Any, y: Any) -> None:
         kinds = petsc().Mat.SORType
-        (rhs, result) = self._vectors
+        rhs, result = self._vectors
         rhs.setArray(x.array_r)
         self._lower.SOR(rhs, result, sortype=kinds.FORWARD_SWEEP | kinds.ZERO_INITIAL_GUESS)
         y.setArray(result.array_r)

@@ -2,6 +2,9 @@
 
 A value of a chain is a ratio of sums of products that take one factor from each row (the matrix-tree theorem). So a
 relative error d in one row moves it by at most 2d, relatively. Elimination without subtraction makes only such errors.
+
+W. K. Grassmann, M. I. Taksar and D. P. Heyman, Operations Research 33, 1985; its error is bounded in C. A. O'Cinneide,
+Numerische Mathematik 65, 1993.
 """
 
 from typing import Any, NamedTuple

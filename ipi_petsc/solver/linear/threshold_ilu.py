@@ -1,4 +1,7 @@
-"""The preconditioner ``ilut``: incomplete factors of each rank's own block, as the context of a Python-type PC."""
+"""The preconditioner ``ilut``: incomplete factors of each rank's own block, as the context of a Python-type PC.
+
+Y. Saad, ILUT: a dual threshold incomplete LU factorization, Numerical Linear Algebra with Applications 1, 1994.
+"""
 
 from typing import Any, NamedTuple
 
@@ -26,8 +29,8 @@ class ThresholdIlu:
     def __init__(self, system: PolicySystem) -> None:
         self._system = system
         self._n_own = len(system.model.owned)
-        is_plain = system.units is None and 1 - system.model.discount >= _SINGLE_PRECISION_FROM
-        self._type = np.float32 if is_plain else np.float64
+        can_use_single = system.units is None and 1 - system.model.discount >= _SINGLE_PRECISION_FROM
+        self._type = np.float32 if can_use_single else np.float64
         self.bytes_per_entry = 4 + np.dtype(self._type).itemsize
         self._triangles: list[Triangle] = []
         self._inverse_pivots = np.empty(self._n_own)

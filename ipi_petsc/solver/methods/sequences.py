@@ -23,7 +23,11 @@ def global_threshold(discount: float) -> float:
 
 
 class EisenstatWalker:
-    """Their second choice, α = 0.9 (r_k / r_(k-1))², with their guard against a sudden fall, and at most 0.5."""
+    """Their second choice, α = 0.9 (r_k / r_(k-1))², with their guard against a sudden fall, and at most 0.5.
+
+    S. C. Eisenstat and H. F. Walker, Choosing the forcing terms in an inexact Newton method, SIAM Journal on Scientific
+    Computing 17, 1996.
+    """
 
     def __init__(self) -> None:
         self._alpha = 0.5

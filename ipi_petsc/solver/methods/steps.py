@@ -11,7 +11,7 @@ from ipi_petsc.solver.linear.user_options import users_solver
 from ipi_petsc.solver.methods.sequences import forcing_sequence
 from ipi_petsc.solver.outer.aid import STEP_REPLACED
 from ipi_petsc.solver.outer.loop import Step
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Assessment
 from ipi_petsc.solver.records import StepRecord
 
@@ -24,9 +24,9 @@ _EXACT = 1e-6  # a direct solve that leaves more of the residual than this has f
 class ValueIteration:
     """V ← V + (TV - V)/a. With a = 1 that is TV; otherwise it is the paper's α-VI."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._iterate = stage.iterate
-        self._divisor = stage.settings.vi_alpha or 1.0
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._iterate = subproblem.iterate
+        self._divisor = subproblem.settings.vi_alpha or 1.0
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         iterate = self._iterate
@@ -38,18 +38,21 @@ class ValueIteration:
 
 
 class OptimisticStep:
-    """V ← Tπ^w V."""
+    """V ← Tπ^w V: optimistic, or modified, policy iteration.
 
-    def __init__(self, stage: Stage) -> None:
-        self._iterate = stage.iterate
-        self._system = stage.workspace.system
-        self._stop = stage.stop
-        self._steps = stage.settings.opi_steps or DEFAULT_OPI_STEPS
+    M. L. Puterman, Markov Decision Processes, Wiley, 1994, section 6.5.
+    """
+
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._iterate = subproblem.iterate
+        self._system = subproblem.workspace.system
+        self._stop = subproblem.stop
+        self._steps = subproblem.settings.opi_steps or DEFAULT_OPI_STEPS
         if self._system.is_best_unassembled:
             self._system.make_product_only()
         self._residual, self._image = (self._system.new_vector() for _ in range(2))
         for vector in (self._residual, self._image):
-            stage.callback(vector.destroy)
+            subproblem.callback(vector.destroy)
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         iterate = self._iterate
@@ -68,20 +71,20 @@ class OptimisticStep:
 class InexactStep:
     """Algorithm 3's step: solve (I - γPπ)θ = gπ from θ = V until the forcing rule holds; for exact PI, by LU."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._stage = stage
-        self._settings = stage.settings
-        self._iterate = stage.iterate
-        self._system = stage.workspace.system
-        self._is_exact = stage.settings.method == "pi"
-        self._inner = users_solver(stage.workspace, stage.settings)
-        stage.callback(self._inner.close)
-        self._forcing = forcing_sequence(stage.settings.alpha, stage.model.discount)
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._subproblem = subproblem
+        self._settings = subproblem.settings
+        self._iterate = subproblem.iterate
+        self._system = subproblem.workspace.system
+        self._is_exact = subproblem.settings.method == "pi"
+        self._inner = users_solver(subproblem.workspace, subproblem.settings)
+        subproblem.callback(self._inner.close)
+        self._forcing = forcing_sequence(subproblem.settings.alpha, subproblem.model.discount)
         self._stale = math.inf  # changes of action since the preconditioner was built
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         iterate = self._iterate
-        if self._stage.proper.repair():
+        if self._subproblem.proper.repair():
             assessment = dataclasses.replace(assessment, rhs=iterate.gap, excess=iterate.residual)
         with iterate.comm.failing_together():
             record.alpha = 0.0 if self._is_exact else self._forcing(record.iteration, iterate.residual)
@@ -98,9 +101,9 @@ class InexactStep:
 
         if math.isfinite(result.norm) and (result.status != "breakdown" or result.norm < assessment.excess):
             iterate.add(result.correction)
-        elif result.status != "diverged" and self._stage.aid.may_rescue:
+        elif result.status != "diverged" and self._subproblem.aid.may_rescue:
             # The same system would break down again, and a step of value iteration changes it.
-            self._stage.aid.note("rescued", "an inner solve broke down, and value iteration took its step")
+            self._subproblem.aid.note("rescued", "an inner solve broke down, and value iteration took its step")
             iterate.add(assessment.rhs)
             count_sweep()
             record.note = STEP_REPLACED
@@ -132,7 +135,7 @@ class InexactStep:
         It does so on the sparse residual that the last digits leave and, without a discount, on any path that is longer
         than its restart. Elsewhere a stall is the method's own, and is left for the user to see.
         """
-        aid, iterate = self._stage.aid, self._iterate
+        aid, iterate = self._subproblem.aid, self._iterate
         is_refined = assessment.excess < max(iterate.residual, assessment.loosest)
         is_stagnant = result.status == "max_iter" and result.norm > assessment.excess / 2
         is_near_the_end = assessment.excess < _LAST_DIGITS * assessment.loosest
@@ -145,27 +148,30 @@ class InexactStep:
 
     def _sweep(self, count: int) -> None:
         for _ in range(count):
-            if self._stage.stop.poll():
+            if self._subproblem.stop.poll():
                 return
-            self._stage.aid.note_sweeps()
-            self._stage.bellman.sweep(1, jacobi=True)
+            self._subproblem.aid.note_sweeps()
+            self._subproblem.bellman.sweep(1, jacobi=True)
 
 
 class Accelerated:
     """A step with the shift before it, or Gauss-Seidel sweeps after it."""
 
-    def __init__(self, stage: Stage, step: Step) -> None:
-        self._bellman = stage.bellman
+    def __init__(self, subproblem: Subproblem, step: Step) -> None:
+        self._bellman = subproblem.bellman
         self._step = step
-        self._shift = stage.settings.shift
-        self._sweeps = stage.settings.sweeps or 0
+        self._shift = subproblem.settings.shift
+        self._sweeps = subproblem.settings.sweeps or 0
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         self._step(self._shifted(assessment) if self._shift else assessment, record)
         self._bellman.sweep(self._sweeps)
 
     def _shifted(self, assessment: Assessment) -> Assessment:
-        """V* - V lies between the least and the greatest entry of (TV - V)/(1 - γ), so move V to the middle."""
+        """V* - V lies between the least and the greatest entry of (TV - V)/(1 - γ), so move V to the middle.
+
+        These are the bounds of J. MacQueen, Journal of Mathematical Analysis and Applications 14, 1966.
+        """
         iterate, rhs = self._bellman.iterate, assessment.rhs
         below, above = iterate.comm.max(-rhs.min(initial=math.inf), rhs.max(initial=-math.inf))
         middle = (above - below) / 2

@@ -24,7 +24,7 @@ _SWEEPS = "the method had stalled, and Bellman sweeps went on"
 
 
 class Aid:
-    """One for all the stages of a run. Without ``settings`` everything is allowed and nothing recorded, as for auto."""
+    """One for a whole run. Without ``settings`` everything is allowed and nothing recorded, as for auto."""
 
     def __init__(self, settings: Settings | None = None) -> None:
         self._is_watching = settings is not None and settings.method in ("ipi", "pi", "opi")
@@ -34,9 +34,9 @@ class Aid:
         self.sweeps_would_help = False  # the step says so, once it has met the kind of stagnation that they cure
         self.record: dict[str, Any] | None = None
         self._step = 0
-        self.start_stage()
+        self.start_subproblem()
 
-    def start_stage(self) -> None:
+    def start_subproblem(self) -> None:
         self._residual = self._residual_to_halve = math.inf
         self._halved_at = self._step
 

@@ -62,8 +62,10 @@ class Bellman:
     def sweep(self, count: int, jacobi: bool = False) -> None:
         """Replace V by TV, so many times.
 
-        Where the model allows it the sweeps are Gauss-Seidel's within each rank, forward and backward in turn.
-        With ``jacobi`` they never are, and so are the same on any number of ranks.
+        Where the model allows it the sweeps are Gauss-Seidel's within each rank, forward and backward in turn. With
+        ``jacobi`` they never are, and so are the same on any number of ranks.
+
+        M. L. Puterman, Markov Decision Processes, Wiley, 1994, section 6.3.3.
         """
         iterate = self.iterate
         result = iterate.local.copy() if jacobi else iterate.local

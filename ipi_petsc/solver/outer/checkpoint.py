@@ -13,7 +13,7 @@ DEFAULT_INTERVAL = 60.0
 
 
 class Checkpoints:
-    """``question`` names the criterion and the target, and is empty for the plain total. All methods are collective."""
+    """``question`` names the criterion and the target, and is empty for a total without one. Methods are collective."""
 
     def __init__(self, model: Model, question: str, path: FilePath, interval: float | None) -> None:
         self._path = path

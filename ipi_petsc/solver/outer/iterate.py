@@ -131,7 +131,9 @@ class Iterate:
         self.value[states] = 0.0 if self.base is None else -self.base[self.model.layout.own_columns][states]
 
     def rebase(self) -> None:
-        """Go on with V* - V as the unknown, whose costs are V's advantages. That doubles the digits."""
+        """Go on with V* - V as the unknown, whose costs are V's advantages. This iterative refinement doubles the
+        digits.
+        """
         self.restart(self.whole_value())
         self.base = self.fetch_ghosts().copy()
         advantages = self.rows.advantages(self.model.discount, self.base, with_errors=False)

@@ -2,6 +2,8 @@
 
 Without a discount, a policy that circles for ever has a singular system, and a greedy step can choose one. Nothing else
 in the loop knows how that is prevented.
+
+D. P. Bertsekas and J. N. Tsitsiklis, Mathematics of Operations Research 16, 1991.
 """
 
 import numpy as np

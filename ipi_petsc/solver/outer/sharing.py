@@ -7,7 +7,7 @@ from ipi_petsc.solver.settings import Settings
 
 _FEWEST_ENTRIES = 200_000
 _ENTRIES_PER_STATE, _ENTRIES_PER_PAIR = 64, 6  # sparser models gain more from Gauss-Seidel sweeps
-_DEAR_STEP = 0.5  # the share of the entries read; where skipping leaves fewer, the search takes longer than the solve
+_DEAR_STEP = 0.5  # the share of the entries read; with fewer, the search for repeats takes longer than the solve
 _LONG_HORIZON = 500  # from which sweeps stay Gauss-Seidel's: Jacobi's made policies crawl on large queues
 
 
@@ -19,7 +19,7 @@ class RowSharing:
         self._entries = size.entries
         self.swept = size
         least = max(_FEWEST_ENTRIES, _ENTRIES_PER_STATE * iterate.model.n_states, _ENTRIES_PER_PAIR * size.pairs)
-        # Skipping and Gauss-Seidel sweeps need a row for each pair, and the user may have asked for them.
+        # Action elimination and Gauss-Seidel sweeps need a row for each pair, and the user may have asked for them.
         is_allowed = is_allowed and iterate.model.search.is_exhaustive
         may_pay = is_allowed and settings.skipping is None and not settings.sweeps and size.entries > least
         self._is_pending = may_pay and not iterate.comm.any(not seem_to_repeat(iterate.pairs))

@@ -5,7 +5,7 @@ import zlib
 
 from ipi_petsc.kernels.rows import EPS
 from ipi_petsc.solver.outer.endings import INNER_TROUBLE, Ending, early_ending, inner_remark
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Assessment, killing_rate_of
 from ipi_petsc.solver.records import StepRecord
 
@@ -30,15 +30,15 @@ class StoppingRule:
     iteration's residual can stay level for hundreds of useful steps.
     """
 
-    def __init__(self, stage: Stage, steps_before: int = 0) -> None:
-        settings = stage.settings
-        self._iterate = stage.iterate
-        self._stop = stage.stop
-        self._tolerance = stage.tolerance
+    def __init__(self, subproblem: Subproblem, steps_before: int = 0) -> None:
+        settings = subproblem.settings
+        self._iterate = subproblem.iterate
+        self._stop = subproblem.stop
+        self._tolerance = subproblem.tolerance
         self._max_iter = settings.max_iter
         self._steps_before = steps_before
         self._is_auto = settings.method == "auto"
-        self._killing_rate = killing_rate_of(stage.model)
+        self._killing_rate = killing_rate_of(subproblem.model)
         self._remedy = _REMEDY_FOR_AUTO if self._is_auto else _REMEDY
 
         self._patience: float = _AUTO_PATIENCE if self._is_auto else _PATIENCE
@@ -53,7 +53,7 @@ class StoppingRule:
 
         self._policies: set[int] = set()  # the hashes of those seen
         self._revisited: set[int] = set()  # since the last progress
-        self.best = self.latest = stage.iterate.snapshot()
+        self.best = self.latest = subproblem.iterate.snapshot()
         self._start_afresh()
 
     def _failures_allowed(self, method: str | None) -> float:

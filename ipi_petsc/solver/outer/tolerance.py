@@ -13,7 +13,7 @@ from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import Sizes, base_sizes, scales_of_all, working_sizes
 
 DEFAULT_RTOL = 1e-10
-PROMISE = 1000  # a value is right to this many times rtol of its state's scale
+ERROR_FACTOR = 1000  # a value is right to this many times rtol of its state's scale
 UNDISCOUNTED_KILLING_RATE = 2e-5
 _SEARCH_EVERY = 8  # steps, between two searches of the graph of a policy that keeps changing
 
@@ -53,7 +53,7 @@ class Tolerance:
 
     def settle_if_all_is_free(self, iterate: Iterate) -> None:
         """V* is 0 exactly when every state's least cost is, and no other start would reach that in relative terms."""
-        if self.rtol is None or iterate.is_warm:  # an earlier stage has looked
+        if self.rtol is None or iterate.is_warm:  # an earlier subproblem has looked
             return
         if not iterate.comm.any(iterate.cheapest_costs().any()):
             iterate.set_value(0.0)
@@ -83,14 +83,14 @@ class Tolerance:
 def _by_atol(iterate: Iterate, atol: float) -> Assessment:
     residual, typical = iterate.residual, iterate.rows.rounding.typical
     noise = typical * (2 * iterate.magnitude + residual)
-    plain = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
-    if plain.converged or atol >= noise:
-        return plain
+    by_norm = Assessment(residual <= atol, iterate.gap, residual, 0, residual / noise if noise else 0.0, atol, atol)
+    if by_norm.converged or atol >= noise:
+        return by_norm
     # The user wants less than the largest states can give. The steps work on the states that are beyond their own
     # rounding; once none is, they may try their luck on all.
     sizes = working_sizes(iterate, typical)
     beyond_noise = _judged(iterate, sizes, 0.0, atol, sizes)
-    chosen = beyond_noise if beyond_noise.unsettled else plain
+    chosen = beyond_noise if beyond_noise.unsettled else by_norm
     return replace(chosen, over_noise=beyond_noise.over_noise, strictest=atol, loosest=atol)
 
 
@@ -105,15 +105,18 @@ class _RelativeTest:
         # Rounding goes by the numbers that were added up. After a rebase those are far smaller than the equation's.
         self._working = working_sizes(iterate, max(rtol * self._killing_rate, self._noise))
         self._sizes = self._working if iterate.base is None else base_sizes(iterate, iterate.base)
-        self._promised_share = self._share_that_keeps_the_promise()
+        self._accurate_share = self._share_for_accuracy()
         wanted_share = rtol * self._killing_rate / 2 if iterate.base is None else rtol
-        self._share = min(wanted_share, self._promised_share)
+        self._share = min(wanted_share, self._accurate_share)
 
-    def _share_that_keeps_the_promise(self) -> float:
-        """It allows for the longest way that there can be from a small value to a large cost."""
+    def _share_for_accuracy(self) -> float:
+        """The share of its size that a gap may be, if each value is to be right to ``ERROR_FACTOR`` times rtol.
+
+        It allows for the longest way that there can be from a small value to a large cost.
+        """
         sizes, rate = self._sizes, self._killing_rate
         spread = math.log(sizes.greatest) - math.log(sizes.least) if sizes.greatest else 0.0
-        return PROMISE * self._rtol * rate / (2 * (1 + spread - math.log(rate)))
+        return ERROR_FACTOR * self._rtol * rate / (2 * (1 + spread - math.log(rate)))
 
     def assess(self, step: int) -> Assessment:
         iterate = self._iterate
@@ -148,14 +151,14 @@ class _RelativeTest:
         return is_free
 
     def _is_rounding_too_coarse(self) -> bool:
-        """Whether a state may have been settled only by its rounding, and that is more than the promise allows."""
+        """Whether a state may have been settled only by its rounding, and that is more than the accuracy allows."""
         iterate = self._iterate
         if iterate.model.discount == 1:  # a proof follows
             return False
         if iterate.base is None:
-            return self._noise > self._promised_share and self._sizes.greatest > 0
-        promised = np.maximum(self._promised_share * self._sizes.of_states, SMALLEST_NORMAL)
-        return iterate.comm.any((self._noise * self._working.of_states > promised).any())
+            return self._noise > self._accurate_share and self._sizes.greatest > 0
+        accurate = np.maximum(self._accurate_share * self._sizes.of_states, SMALLEST_NORMAL)
+        return iterate.comm.any((self._noise * self._working.of_states > accurate).any())
 
 
 class Allowances(Tolerance):

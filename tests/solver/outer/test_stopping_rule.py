@@ -10,8 +10,8 @@ from ipi_petsc import gallery
 from ipi_petsc.mdp import model_of
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.solver.linear.workspace import Workspace
-from ipi_petsc.solver.outer.stage import Stage
 from ipi_petsc.solver.outer.stopping_rule import StoppingRule
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 from reference import make, optimal_value, random_model
@@ -102,7 +102,7 @@ def test_a_cycle_of_policies_is_named_with_its_remedy():
 def test_a_method_that_fails_does_not_advise_itself(method, advice):
     """No known model makes auto fail, so the stopping rule is shown an iterate that has overflowed."""
     model, tolerance = model_of(engine(90, 0.9)), Tolerance(None, None)
-    with Stage(model, Settings(method=method), tolerance, Workspace(model, StopRequest(model.comm), {})) as stage:
+    with Subproblem(model, Settings(method=method), tolerance, Workspace(model, StopRequest(model.comm), {})) as stage:
         stage.iterate.residual = np.inf
         reason = StoppingRule(stage).check(tolerance.assess(stage.iterate), []).reason
     assert advice in reason and f"method {method}" not in reason

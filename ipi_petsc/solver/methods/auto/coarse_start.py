@@ -2,6 +2,8 @@
 
 On a large model that mixes slowly, each step moves the border between two actions by only a few states. A coarse model
 moves it further for less work, and starts from a coarser one itself.
+
+This is one-way multigrid: C.-S. Chow and J. N. Tsitsiklis, IEEE Transactions on Automatic Control 36, 1991.
 """
 
 from collections.abc import Callable
@@ -12,7 +14,7 @@ from ipi_petsc.model.derived.coarsening import can_coarsen, coarsened
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.solver.linear.ordering import survey_reach
 from ipi_petsc.solver.outer.loop import Step, outer_loop
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.records import StepRecord
 
@@ -26,10 +28,10 @@ _SETTLED_SHARE = 0.03
 _MOST_STEPS = 30
 
 
-def coarse_start_pays(stage: Stage, is_coarse: bool) -> bool:
+def coarse_start_pays(subproblem: Subproblem, is_coarse: bool) -> bool:
     """Collective."""
-    model = stage.model
-    if not can_coarsen(model) or stage.size.pairs == model.n_states:
+    model = subproblem.model
+    if not can_coarsen(model) or subproblem.size.pairs == model.n_states:
         return False
     if (
         model.n_states < (_FEWEST_IF_COARSE if is_coarse else _FEWEST_STATES)
@@ -38,13 +40,13 @@ def coarse_start_pays(stage: Stage, is_coarse: bool) -> bool:
         return False
     if is_coarse:
         return True
-    reach = survey_reach(model, stage.iterate.policy)
+    reach = survey_reach(model, subproblem.iterate.policy)
     return reach.diffusion >= _LEAST_DIFFUSION and _NARROW < reach.span < model.n_states / _SLOW_CROSSING
 
 
-def start_coarsely(stage: Stage, step_for: Callable[[Stage], Step]) -> str | None:
-    """Set the stage's V and policy, and return a note; or None, if it has no coarse model. Collective."""
-    if (found := coarsened(stage.model)) is None:
+def start_coarsely(subproblem: Subproblem, step_for: Callable[[Subproblem], Step]) -> str | None:
+    """Set the subproblem's V and policy, and return a note; or None, if it has no coarse model. Collective."""
+    if (found := coarsened(subproblem.model)) is None:
         return None
     model, aggregate_of = found
 
@@ -53,12 +55,12 @@ def start_coarsely(stage: Stage, step_for: Callable[[Stage], Step]) -> str | Non
             record.iteration > 0 and record.policy_changes < _SETTLED_SHARE * model.n_states
         )
 
-    with Stage(model, stage.settings, Tolerance(None, _ROUGH), stage.workspace) as coarse:
+    with Subproblem(model, subproblem.settings, Tolerance(None, _ROUGH), subproblem.workspace) as coarse:
         history = outer_loop(coarse, step_for(coarse), has_settled, now()).history
-    if stage.model.comm.any(not np.isfinite(coarse.iterate.value).all()):
+    if subproblem.model.comm.any(not np.isfinite(coarse.iterate.value).all()):
         return None
     # The policy is what counts: one that is greedy for the coarse value would chase the steps between its groups.
-    iterate = stage.iterate
+    iterate = subproblem.iterate
     states = np.arange(len(aggregate_of))
     pairs, is_available = iterate.pairs.find_pairs(states, coarse.iterate.actions()[aggregate_of])
     iterate.set_policy(pairs[is_available], is_available)

@@ -1,4 +1,8 @@
-"""Solving a model component by component, where it has many. It takes one process."""
+"""Solving a model component by component, where it has many. It takes one process.
+
+This is topological value iteration, with exact solves for the small components: P. Dai, Mausam, D. S. Weld and J.
+Goldsmith, Journal of Artificial Intelligence Research 42, 2011.
+"""
 
 from collections.abc import Callable
 
@@ -8,10 +12,10 @@ from ipi_petsc.graph.components import Components, has_large_own_component
 from ipi_petsc.graph.decomposition import Decomposer, Descent, Part, can_decompose
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.ledger import log_event
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 
 _FEWEST_STATES = 1000  # on fewer, the steps of the whole model take no longer
-_MOST_ENTRIES_PER_STATE = 64  # on more, skipping saves more than the search for components could
+_MOST_ENTRIES_PER_STATE = 64  # on more, action elimination saves more than the search for components could
 # A component with more than this share of the states is left where it is: its copy would not fit the memory budget.
 # Without a discount, the solve holds a reduced copy of the model anyway.
 _GIANT = 0.5
@@ -51,12 +55,14 @@ def _is_worth_a_search(n_states: int, entries: int) -> bool:
     return n_states >= _FEWEST_STATES and entries <= _MOST_ENTRIES_PER_STATE * n_states
 
 
-def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part], tuple[np.ndarray, np.ndarray]]) -> int:
+def solve_in_turn(
+    subproblem: Subproblem, found: Components, solve_large: Callable[[Part], tuple[np.ndarray, np.ndarray]]
+) -> int:
     """``solve_large`` gives the value and the policy of a component that is too hard. Return how many it got."""
-    iterate, handed_over = stage.iterate, 0
-    stage.proper.adopt()
-    descent = Descent(iterate.pairs.listed(), stage.model.discount, found, iterate.value, iterate.policy)
-    while not descent.is_done and handed_over < _MOST_HANDED_OVER and not stage.stop.poll():
+    iterate, handed_over = subproblem.iterate, 0
+    subproblem.proper.adopt()
+    descent = Descent(iterate.pairs.listed(), subproblem.model.discount, found, iterate.value, iterate.policy)
+    while not descent.is_done and handed_over < _MOST_HANDED_OVER and not subproblem.stop.poll():
         with log_event("MDPEliminate"):
             part = descent.advance()
         if part is not None:
@@ -65,5 +71,5 @@ def solve_in_turn(stage: Stage, found: Components, solve_large: Callable[[Part],
             iterate.set_policy((policy + part.pair_shifts)[:-1], part.members)
             handed_over += 1
     if descent.is_done and not handed_over:  # each component's policy was evaluated
-        stage.proper.confirm(is_optimal=True)
+        subproblem.proper.confirm(is_optimal=True)
     return handed_over

@@ -6,7 +6,7 @@ from ipi_petsc.kernels.elimination import SINGULAR, SOLVED, TOO_COSTLY, SearchSp
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
 from ipi_petsc.runtime.ledger import log_event
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 
 _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
 # A policy with more entries than both of these takes longer to send than the ranks need for its Krylov solve.
@@ -21,9 +21,9 @@ def can_be_eliminated(model: Model) -> bool:
 class Exact:
     """On several ranks, rank 0 gets the policy's rows and eliminates them. All methods are collective."""
 
-    def __init__(self, stage: Stage) -> None:
-        self._iterate = stage.iterate
-        self._proper = stage.proper
+    def __init__(self, subproblem: Subproblem) -> None:
+        self._iterate = subproblem.iterate
+        self._proper = subproblem.proper
         self._event = log_event("MDPEliminate")
         self._work: tuple[np.ndarray, SearchSpace] | None = None
         self._next_try = 0
@@ -37,11 +37,11 @@ class Exact:
         # A new policy is solved afresh, so that no rounding of a large V stays in a small state. For the same policy
         # that would give the same V again, so its gap is solved for a correction.
         refines = not iterate.changes and self._rebases_when_solved == iterate.rebases
-        outcome, x = self._eliminate(gap if refines else iterate.costs())
-        while outcome == SINGULAR and self._proper.repair():
+        status, x = self._eliminate(gap if refines else iterate.costs())
+        while status == SINGULAR and self._proper.repair():
             refines = False
-            outcome, x = self._eliminate(iterate.costs())
-        if outcome != SOLVED:
+            status, x = self._eliminate(iterate.costs())
+        if status != SOLVED:
             self._work = None
             self._rebases_when_solved = -1
             self._next_try = _RETRY_FACTOR * (step + 1)
@@ -61,12 +61,12 @@ class Exact:
         if not self._is_worth_sending():
             return TOO_COSTLY, rhs
         chain = iterate.model.at_root(iterate.policy)
-        outcome = SOLVED
+        status = SOLVED
         x = comm.concatenate(rhs, only_at_root=True)
         with comm.failing_together():
             if chain:
-                outcome, x = self._eliminate_here(chain.pairs.rows_of(np.arange(chain.n_states)), x)
-        return comm.allgather(outcome)[0], comm.scatter(x, len(rhs))
+                status, x = self._eliminate_here(chain.pairs.rows_of(np.arange(chain.n_states)), x)
+        return comm.allgather(status)[0], comm.scatter(x, len(rhs))
 
     def _eliminate_here(self, rows: PolicyRows, rhs: np.ndarray) -> tuple[int, np.ndarray]:
         x, space = self._work = self._work or (np.empty(len(rhs)), search_space(len(rhs)))

@@ -12,7 +12,7 @@ from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, I
 from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, survey_flow, survey_reach
 from ipi_petsc.solver.linear.threshold_ilu import ThresholdIlu
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import killing_rate_of
 from ipi_petsc.solver.records import StepRecord
 
@@ -33,48 +33,53 @@ class BetterAlone(Exception):
 class Krylov:
     """All methods are collective. Remarks on its choices go to ``notes``."""
 
-    def __init__(self, stage: Stage, notes: list[str]) -> None:
-        self._settings = stage.settings
-        self._workspace = stage.workspace
-        self._system = stage.workspace.system
-        self._iterate = stage.iterate
+    def __init__(self, subproblem: Subproblem, notes: list[str]) -> None:
+        self._settings = subproblem.settings
+        self._workspace = subproblem.workspace
+        self._system = subproblem.workspace.system
+        self._iterate = subproblem.iterate
         self._notes = notes
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
         self._order: np.ndarray | None = None
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
-        self._system.set_units(stage.tolerance.units)
+        self._system.set_units(subproblem.tolerance.units)
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
-        if not stage.workspace.options.keys() - {"skip_petscrc"}:
+        if not subproblem.workspace.options.keys() - {"skip_petscrc"}:
             self._system.make_product_only()
         self._ilut = ThresholdIlu(self._system)
-        self._system.assemble(stage.iterate.policy)
-        self._ladder = self._new_ladder(stage)
-        if stage.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
-            for _ in range(stage.workspace.findings.ladder_height - self._ladder.height):
+        self._system.assemble(subproblem.iterate.policy)
+        self._ladder = self._new_ladder(subproblem)
+        if subproblem.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
+            for _ in range(subproblem.workspace.findings.ladder_height - self._ladder.height):
                 self._ladder.skip()
         why = "as in the last round" if self._ladder.height else "it needs no set-up"
         why = "its moves are short, so it mixes slowly" if self._ladder.system.mixes_slowly else why
         notes.append(f"{self._ladder.rung.name}: {why}")
 
-    def _new_ladder(self, stage: Stage) -> Ladder:
-        n = stage.model.n_states
+    def _new_ladder(self, subproblem: Subproblem) -> Ladder:
+        n = subproblem.model.n_states
         entries = self._system.count_entries()
-        spare_entries = stage.size.footprint / 2 - stage.sharing.added_entries - entries
+        spare_entries = subproblem.size.footprint / 2 - subproblem.sharing.added_entries - entries
         spare_bytes = BYTES_PER_ENTRY * spare_entries + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
             shape = Shape(
-                n, entries, survey_reach(stage.model, stage.iterate.policy).span, 1 / killing_rate_of(stage.model)
+                n,
+                entries,
+                survey_reach(subproblem.model, subproblem.iterate.policy).span,
+                1 / killing_rate_of(subproblem.model),
             )
         else:
-            shape = self._unassembled_shape(stage.model, entries)
+            shape = self._unassembled_shape(subproblem.model, entries)
             room = max(room, BYTES_PER_ENTRY * entries)
         # The shift is exact on constant vectors, provided that Pπ maps them to themselves.
-        keeps_constants = stage.model.discount < 1 and not stage.iterate.has_empty_row and self._system.units is None
-        first_pc = "shift" if stage.settings.shift is not False and keeps_constants else "none"
-        is_for_ilu = any("pc_factor_" in name for name in stage.workspace.options)
+        keeps_constants = (
+            subproblem.model.discount < 1 and not subproblem.iterate.has_empty_row and self._system.units is None
+        )
+        first_pc = "shift" if subproblem.settings.shift is not False and keeps_constants else "none"
+        is_for_ilu = any("pc_factor_" in name for name in subproblem.workspace.options)
         return Ladder(shape, room, first_pc, is_for_ilu)
 
     def _unassembled_shape(self, model: Model, entries: int) -> Shape:
@@ -90,7 +95,7 @@ class Krylov:
             self._inner.close()
             self._inner = None
 
-    def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, careful: bool) -> np.ndarray | None:
+    def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, is_full: bool) -> np.ndarray | None:
         """Meet the record's α, climbing as far as that takes. Return the correction, unless it gained nothing."""
         model = self._iterate.model
         ladder = self._ladder
@@ -121,7 +126,7 @@ class Krylov:
                 may_keep_pc = False
             elif rung.pc == "ilut" and self._is_better_alone():
                 raise BetterAlone
-            elif ladder.failed(careful):
+            elif ladder.failed(is_full):
                 self._moved(trouble)
             else:
                 self._moved(f"{trouble}, and no stronger preconditioner fits")

@@ -29,8 +29,8 @@ _MOST_PER_DIGIT = 40
 _LONG_ROWS = 8  # entries, from which factors cost many products
 _DESPERATE = 16  # times the memory budget, where convergence is at stake
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
-_PLAIN_GRACE = 4
-_PLAIN_PER_DIGIT = 5
+_UNFACTORED_GRACE = 4
+_UNFACTORED_PER_DIGIT = 5
 _FACTORED_PER_DIGIT = 2
 _MARGIN = 1.5  # between two prices, so that rungs do not take turns
 _LEAST_DIGITS = 0.01
@@ -124,7 +124,9 @@ class Ladder:
         per_digit = (
             0 if above.setup else min(_MARGIN * self._prices.get(above.name, 0) / rung.iteration, _MOST_PER_DIGIT)
         )
-        return math.ceil(_PLAIN_GRACE + max(per_digit, _PLAIN_PER_DIGIT) * digits + above.setup / rung.iteration)
+        return math.ceil(
+            _UNFACTORED_GRACE + max(per_digit, _UNFACTORED_PER_DIGIT) * digits + above.setup / rung.iteration
+        )
 
     def has_factored(self, found: Factored) -> None:
         self.rung = replace(self._ilut(self.rung.threshold, self.rung.room, found), ksp=self.rung.ksp)
@@ -196,5 +198,5 @@ class Ladder:
         setup += _SETUP_IF_UNASSEMBLED * (system.unassembled_work is not None) * system.entries
         substitution = _SOLVE_PER_STATE * system.states + _SOLVE_PER_FACTOR_ENTRY * found.entries
         iteration = 2 * (self._product + substitution) + _BCGS_PER_STATE * system.states
-        # The flexible form holds its iterate, which the plain one needs two more substitutions to build.
+        # The flexible form holds its iterate, which the standard one needs two more substitutions to build.
         return Rung("fbcgs", "ilut", setup, iteration, threshold, room, found)

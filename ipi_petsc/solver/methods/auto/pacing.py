@@ -1,19 +1,19 @@
-"""How far to take each evaluation, and how many sweeps to add. Measured as the ladder's constants were."""
+"""How accurately to evaluate each policy, and how many sweeps to add. The constants were measured on the benchmark."""
 
 import math
 
 from ipi_petsc.kernels.rows import EPS
 
-_ROUGH, _ROUGHEST = 0.03, 0.3
+_ROUGH, _ROUGHEST = 0.03, 0.3  # the usual α while the policy changes, and the greatest
 _FINEST = 1e-10  # one inner solve cannot reach much further
-_NOISE_PER_STEP = 200 * EPS
-_MOST_SETBACK = 50
+_NOISE_PER_STEP = 200 * EPS  # rounding, which adds up over 1/(1 - γ) steps and so limits α
+_MOST_SETBACK = 50  # α shrinks as the residual rises above its best, by up to this factor
 _LAST_DIGITS = 100  # two more digits cost less than another step
 _AIM = 0.7  # of the tolerance
 _SLOW = 0.4  # a step that leaves more of the residual is slow
-_MANY_CHANGES = 0.05
+_MANY_CHANGES = 0.05  # of the states
 _SWEEPS_PER_STEP = 0.35  # pairs of sweeps may cost this share of the step
-_MOST_DOUBLINGS = 5
+_MOST_DOUBLINGS = 5  # of the sweeps, once for each slow step in a row
 SWEEP_PER_ENTRY, SWEEP_PER_PAIR = 1.2, 3  # work, as the ladder counts it
 
 
@@ -25,16 +25,20 @@ class Pacing:
 
     def review(self, residual: float) -> None:
         self.slow_steps = self.slow_steps + 1 if residual > _SLOW * self._previous else 0
-        self._previous, self._best = residual, min(self._best, residual)
+        self._previous = residual
+        self._best = min(self._best, residual)
 
     def alpha(self, changed_share: float, tolerance: float) -> float:
         """Solve roughly while the policy moves, and to the end once it has settled.
 
         After the residual has risen, a rough solve would only cycle.
         """
-        needed = tolerance / self._previous
-        wanted = min(_ROUGH / min(self._previous / self._best, _MOST_SETBACK), changed_share)
-        return min(max(_AIM * needed if needed > wanted / _LAST_DIGITS else wanted, self.finest), _ROUGHEST)
+        setback = min(self._previous / self._best, _MOST_SETBACK)
+        alpha = min(_ROUGH / setback, changed_share)
+        to_finish = tolerance / self._previous
+        if to_finish > alpha / _LAST_DIGITS:
+            alpha = _AIM * to_finish
+        return min(max(alpha, self.finest), _ROUGHEST)
 
     def sweeps(self, changed_share: float, step_work: float, sweep_work: float) -> int:
         """They carry an improvement across the model, where policy iteration would carry it one state a step."""

@@ -1,9 +1,12 @@
-"""What makes auto converge whatever its choices and the KSP do.
+"""What makes auto converge, whatever its heuristics choose and however the KSP behaves.
 
-Under a discount, V is kept within constant bounds on V*, so it cannot diverge. While the residual keeps halving, any
-step will do. When it does not, steps are made *careful*: each evaluates its policy until every state is settled. That
-is exact policy iteration, which ends. The evaluation itself converges, because a correction that does not lower its
-residual is dropped for a step of Tπ.
+Under a discount, V* lies between two constants. V is put back between them after each step, so it cannot diverge.
+
+As long as the residual keeps halving, rough evaluations will do. If progress stops, auto evaluates each policy to full
+accuracy, as exact policy iteration does, which ends after finitely many steps (M. L. Puterman, Markov Decision
+Processes, Wiley, 1994, section 6.4). It goes back to rough evaluations once the residual has halved again.
+
+A full evaluation converges too. If the KSP's correction does not lower the residual, a step of Tπ is taken instead.
 """
 
 import functools
@@ -13,7 +16,7 @@ import numpy as np
 
 from ipi_petsc.solver.outer.iterate import Iterate
 
-PATIENCE = 20
+PATIENCE = 20  # steps in which the residual must halve
 
 
 class Safeguard:
@@ -23,9 +26,10 @@ class Safeguard:
         self._iterate = iterate
         self._last_halved = math.inf
         self._idle_steps = 0
-        self.reason: str | None = None  # why steps must be careful, while they must
+        self.reason: str | None = None  # why policies must be evaluated in full; None while they need not be
 
     def review(self, residual: float) -> None:
+        """Take note of the residual before a step, and decide whether its evaluation must be a full one."""
         self._idle_steps += 1
         if residual < self._last_halved / 2:
             self._last_halved = residual
@@ -35,28 +39,33 @@ class Safeguard:
             self.reason = self.reason or f"the residual has not halved in {PATIENCE} steps"
 
     def confine(self) -> None:
-        """Put V back within the bounds, after a step that was not careful."""
+        """Put V back between the bounds on V*, after a rough evaluation."""
         if self._iterate.model.discount == 1:
             return
         value = self._iterate.value
-        (low, high) = self._bounds
-        (depth,), (total,) = self._iterate.comm.max_and_sum([-value.min(initial=np.inf)], [value.sum()])
-        if depth > (high - low) - low:
+        low, high = self._bounds
+        (negated_least,), (total,) = self._iterate.comm.max_and_sum([-value.min(initial=np.inf)], [value.sum()])
+        shortfall = low + negated_least  # by which the least value is below the lower bound
+        if shortfall > high - low:
             self.reason = "a step fell far below the value of any policy"
-        # A rough solve can miss by a constant, which no choice depends on. Clipping would lose the rest with it.
+        # A rough solve can be off by the same amount in all states, which changes no choice. If V is too low on the
+        # whole, it is raised as a whole, since clipping would wipe out the differences between the states.
         if total < low * self._iterate.model.n_states:
-            self._iterate.add_constant(low + depth)
+            self._iterate.add_constant(shortfall)
         self._iterate.clip(low, high)
 
     @functools.cached_property
     def _bounds(self) -> tuple[float, float]:
-        cheapest = self._iterate.cheapest_costs()
-        horizon = 1 / (1 - self._iterate.model.discount)
-        low, high = self._iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
-        if self._iterate.has_empty_row:  # once the process has ended, every step is free
-            low = max(low, 0.0)
-            high = max(high, 0.0)
-        if not self._iterate.model.search.is_exhaustive:  # the search for the least cost may have missed it
-            low = math.inf
-        # Widened, so that rounding cannot put V* outside.
-        return -horizon * (low + abs(low) / 100), horizon * (high + abs(high) / 100)
+        """The value of paying the least, and the greatest, of the states' cheapest costs for ever."""
+        iterate = self._iterate
+        cheapest = iterate.cheapest_costs()
+        negated_least, greatest = iterate.comm.max(-cheapest.min(initial=np.inf), cheapest.max(initial=-np.inf))
+        least = -negated_least
+        if iterate.has_empty_row:  # once the process has ended, every step is free
+            least = min(least, 0.0)
+            greatest = max(greatest, 0.0)
+        if not iterate.model.search.is_exhaustive:  # the search for the least cost may have missed it
+            least = -math.inf
+        horizon = 1 / (1 - iterate.model.discount)
+        # Widened by 1%, so that rounding cannot put V* outside.
+        return horizon * (least - abs(least) / 100), horizon * (greatest + abs(greatest) / 100)

@@ -16,7 +16,7 @@ from ipi_petsc.solver.methods.auto.krylov import Krylov
 from ipi_petsc.solver.methods.auto.pacing import SWEEP_PER_ENTRY, SWEEP_PER_PAIR, Pacing
 from ipi_petsc.solver.methods.auto.safeguard import Safeguard
 from ipi_petsc.solver.outer.loop import outer_loop
-from ipi_petsc.solver.outer.stage import Stage
+from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import (
     DEFAULT_RTOL,
     UNDISCOUNTED_KILLING_RATE,
@@ -26,28 +26,28 @@ from ipi_petsc.solver.outer.tolerance import (
 )
 from ipi_petsc.solver.records import StepRecord
 
-_MOST_ROUNDS = 100  # of a careful step, after which the outer loop, with its limits and checkpoints, gets a turn
-_ROUNDS_TO_HALVE = 4  # a careful step that does not halve the residual in so many rounds ends too
+_MOST_ROUNDS = 100  # of a full evaluation, after which the outer loop, with its limits and checkpoints, gets a turn
+_ROUNDS_TO_HALVE = 4  # a full evaluation that does not halve the residual in so many rounds ends too
 _SHORT_ROWS = 6  # entries, up to which two sweeps at the start cost less than a step
-_SLOW_STEPS_FOR_LONG_ROWS = 2  # a sweep skips none of them, and they carry news far by themselves
+_SLOW_STEPS_FOR_LONG_ROWS = 2  # a sweep reads all of them, and they carry news far by themselves
 _EXACT_PER_STATE, _STEP_OVERHEAD = 40, 40_000  # work, as the ladder counts it
 
 
 class AutoStep:
-    """All methods are collective. With ``starts_proper``, the first step evaluates the stage's proper policy."""
+    """All methods are collective. With ``starts_proper``, the first step evaluates the subproblem's proper policy."""
 
-    def __init__(self, stage: Stage, starts_proper: bool = False, is_one_component: bool = False) -> None:
-        self._stage = stage
-        self._iterate = stage.iterate
-        self._tolerance = stage.tolerance
-        settings = stage.settings
-        may_use_kernels = not wants_ksp(settings, stage.workspace.options)
-        self._exact = Exact(stage) if may_use_kernels and can_be_eliminated(stage.model) else None
+    def __init__(self, subproblem: Subproblem, starts_proper: bool = False, is_one_component: bool = False) -> None:
+        self._subproblem = subproblem
+        self._iterate = subproblem.iterate
+        self._tolerance = subproblem.tolerance
+        settings = subproblem.settings
+        may_use_kernels = not wants_ksp(settings, subproblem.workspace.options)
+        self._exact = Exact(subproblem) if may_use_kernels and can_be_eliminated(subproblem.model) else None
         self._components = None
         if may_use_kernels and not is_one_component:
-            self._components = components_worth_solving(stage.model, stage.workspace.findings.decomposer)
+            self._components = components_worth_solving(subproblem.model, subproblem.workspace.findings.decomposer)
         if self._components:  # which are solved on a row for each pair
-            stage.sharing.give_up()
+            subproblem.sharing.give_up()
         self._rebases_when_descended = -1
         self._krylov: Krylov | None = None
         self._notes: list[str] = []
@@ -59,11 +59,11 @@ class AutoStep:
 
     @property
     def _has_short_rows(self) -> bool:
-        size = self._stage.sharing.swept
+        size = self._subproblem.sharing.swept
         return size.entries <= _SHORT_ROWS * size.pairs
 
     def _start_afresh(self) -> None:
-        killing_rate = killing_rate_of(self._stage.model)
+        killing_rate = killing_rate_of(self._subproblem.model)
         if killing_rate < UNDISCOUNTED_KILLING_RATE and self._iterate.has_empty_row:
             killing_rate = UNDISCOUNTED_KILLING_RATE  # the model ends the process long before the discount does
         self._safeguard = Safeguard(self._iterate)
@@ -75,22 +75,22 @@ class AutoStep:
 
         Undiscounted, the first step evaluates the policy that heads for the end, since the cheapest may all but never.
         """
-        stage, iterate = self._stage, self._iterate
-        if stage.model.discount == 1:
-            self._starts_proper = stage.proper.is_needed
+        subproblem, iterate = self._subproblem, self._iterate
+        if subproblem.model.discount == 1:
+            self._starts_proper = subproblem.proper.is_needed
             return
         highest = iterate.comm.max(iterate.cheapest_costs().max(initial=-np.inf))[0]
-        iterate.set_value(highest / (1 - stage.model.discount))
+        iterate.set_value(highest / (1 - subproblem.model.discount))
         self._is_cold = True
         if not self._components:
             self._prepare_cold_start(is_coarse)
 
     def _prepare_cold_start(self, is_coarse: bool = False) -> None:
-        stage, iterate = self._stage, self._iterate
-        self._starts_coarsely = coarse_start_pays(stage, is_coarse)
-        are_sweeps_cheap = stage.model.search.sweeps_in_place(iterate.pairs) and self._has_short_rows
-        if are_sweeps_cheap and stage.settings.sweeps != 0 and not self._starts_coarsely:
-            stage.bellman.sweep(2)
+        subproblem, iterate = self._subproblem, self._iterate
+        self._starts_coarsely = coarse_start_pays(subproblem, is_coarse)
+        are_sweeps_cheap = subproblem.model.search.sweeps_in_place(iterate.pairs) and self._has_short_rows
+        if are_sweeps_cheap and subproblem.settings.sweeps != 0 and not self._starts_coarsely:
+            subproblem.bellman.sweep(2)
 
     def __call__(self, assessment: Assessment, record: StepRecord) -> None:
         iterate = self._iterate
@@ -112,31 +112,31 @@ class AutoStep:
         self._pacing.review(assessment.excess)
 
         changed_share = iterate.changes / iterate.model.n_states
-        work = _STEP_OVERHEAD + SWEEP_PER_ENTRY * iterate.entries_read + SWEEP_PER_PAIR * self._stage.size.pairs
+        work = _STEP_OVERHEAD + SWEEP_PER_ENTRY * iterate.entries_read + SWEEP_PER_PAIR * self._subproblem.size.pairs
         work += self._evaluate(assessment, record, changed_share)
         record.sweeps = self._count_sweeps(record, changed_share, work)
-        self._stage.bellman.sweep(record.sweeps)
+        self._subproblem.bellman.sweep(record.sweeps)
         self._has_swept = record.sweeps > 0
         record.note = "; ".join(dict.fromkeys(self._notes))
         self._notes.clear()
 
     def _switch_to_proper_policy(self) -> Assessment:
-        self._stage.proper.adopt()
-        self._stage.bellman.apply_policy()
+        self._subproblem.proper.adopt()
+        self._subproblem.bellman.apply_policy()
         if self._tolerance.assess(self._iterate).converged:  # V is that policy's value already, so improve on it
-            self._stage.bellman.improve_policy()
+            self._subproblem.bellman.improve_policy()
         return self._tolerance.assess(self._iterate)
 
     def _switch_to_coarse_policy(self) -> Assessment | None:
-        def step_for(coarse: Stage) -> AutoStep:
+        def step_for(coarse: Subproblem) -> AutoStep:
             step = AutoStep(coarse)
             step.start_from_above(is_coarse=True)
             return step
 
-        if (note := start_coarsely(self._stage, step_for)) is None:
+        if (note := start_coarsely(self._subproblem, step_for)) is None:
             return None
         self._notes.append(note)
-        self._stage.bellman.apply_policy()
+        self._subproblem.bellman.apply_policy()
         return self._tolerance.assess(self._iterate)
 
     def _evaluate(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:
@@ -153,60 +153,60 @@ class AutoStep:
         return self._evaluate_inexactly(assessment, record, changed_share if record.iteration or iterate.is_warm else 1)
 
     def _count_sweeps(self, record: StepRecord, changed_share: float, step_work: float) -> int:
-        stage = self._stage
+        subproblem = self._subproblem
         is_exact = record.solver == "exact"
-        if stage.settings.sweeps is not None:
-            return stage.settings.sweeps
+        if subproblem.settings.sweeps is not None:
+            return subproblem.settings.sweeps
         if is_exact and self._has_swept:
-            return 0  # sweeps can make exact steps crawl where plain ones would leap, as on replacement models
-        if stage.model.discount == 1 and not is_exact and record.iteration == 0:
+            return 0  # sweeps can make exact steps crawl where steps without them would leap, as on replacement models
+        if subproblem.model.discount == 1 and not is_exact and record.iteration == 0:
             return 0  # a rough first value need not be above V*, and sweeps from below favour policies that circle
         if not self._has_short_rows and self._pacing.slow_steps < _SLOW_STEPS_FOR_LONG_ROWS:
             return 0
-        sweep_work = SWEEP_PER_ENTRY * stage.sharing.swept.work + SWEEP_PER_PAIR * stage.size.pairs
+        sweep_work = SWEEP_PER_ENTRY * subproblem.sharing.swept.work + SWEEP_PER_PAIR * subproblem.size.pairs
         return self._pacing.sweeps(changed_share, step_work, sweep_work)
 
     def _evaluate_inexactly(self, assessment: Assessment, record: StepRecord, changed_share: float) -> float:
         """Return the work."""
-        stage, iterate = self._stage, self._iterate
-        if stage.proper.repair() or stage.model.discount == 1:
+        subproblem, iterate = self._subproblem, self._iterate
+        if subproblem.proper.repair() or subproblem.model.discount == 1:
             assessment = self._tolerance.assess(iterate)
         if self._krylov is None:
-            self._krylov = Krylov(stage, self._notes)
-            stage.callback(self._krylov.close)
+            self._krylov = Krylov(subproblem, self._notes)
+            subproblem.callback(self._krylov.close)
         self._krylov.work = 0.0
         if self._tolerance.has_margins and iterate.has_empty_row:
             # A rough solve would overshoot the margins, and the next policy would linger where it did.
             changed_share = 0.0
         if self._safeguard.reason:
-            self._evaluate_carefully(assessment, record)
+            self._evaluate_fully(assessment, record)
         elif assessment.excess:
             record.alpha = self._pacing.alpha(changed_share, assessment.strictest)
-            self._correct(assessment, record, careful=False)
+            self._correct(assessment, record, is_full=False)
             self._safeguard.confine()
         return self._krylov.work
 
-    def _evaluate_carefully(self, assessment: Assessment, record: StepRecord) -> None:
+    def _evaluate_fully(self, assessment: Assessment, record: StepRecord) -> None:
         """Correct V again and again, until every state is settled under the policy."""
-        stage, earlier_excess = self._stage, assessment.excess
+        subproblem, earlier_excess = self._subproblem, assessment.excess
         for rounds in range(1, _MOST_ROUNDS + 1):
             if not assessment.excess:
                 return
             record.alpha = self._pacing.finest
-            self._correct(assessment, record, careful=True)
-            self._notes.append(f"careful step: {self._safeguard.reason}")
-            stage.bellman.apply_policy()
+            self._correct(assessment, record, is_full=True)
+            self._notes.append(f"full evaluation: {self._safeguard.reason}")
+            subproblem.bellman.apply_policy()
             assessment = self._tolerance.assess(self._iterate, 1)
-            if assessment.converged or assessment.over_noise <= 1 or stage.stop.poll():
+            if assessment.converged or assessment.over_noise <= 1 or subproblem.stop.poll():
                 return
             if rounds % _ROUNDS_TO_HALVE == 0:
                 if assessment.excess > earlier_excess / 2:
                     return
                 earlier_excess = assessment.excess
 
-    def _correct(self, assessment: Assessment, record: StepRecord, careful: bool) -> None:
+    def _correct(self, assessment: Assessment, record: StepRecord, is_full: bool) -> None:
         assert self._krylov is not None
-        correction = self._krylov.solve(assessment.rhs, assessment.excess, record, careful)
+        correction = self._krylov.solve(assessment.rhs, assessment.excess, record, is_full)
         if correction is None:
             self._notes.append("value iteration step instead: the inner solve gained nothing")
         self._iterate.add(assessment.rhs if correction is None else correction)
@@ -214,23 +214,25 @@ class AutoStep:
     def _solve_components(self, found: Components, assessment: Assessment, record: StepRecord) -> None:
         # The finer digits are wanted only as far as the whole model's own values need them.
         tolerance = Tolerance(assessment.strictest, DEFAULT_RTOL) if self._iterate.rebases else self._tolerance
-        n_large = solve_in_turn(self._stage, found, functools.partial(self._solve_part, tolerance, record))
+        n_large = solve_in_turn(self._subproblem, found, functools.partial(self._solve_part, tolerance, record))
         sizes = found.sizes
         record.solver = "components"
         record.note = f"{len(sizes):,} components of up to {sizes.max():,} states, {n_large:,} of them on PETSc"
 
     def _solve_part(self, tolerance: Tolerance, record: StepRecord, part: Part) -> tuple[np.ndarray, np.ndarray]:
         """By an outer loop of its own, whose inner iterations count for this step."""
-        whole = self._stage
+        whole = self._subproblem
         model = shared_out(part.pairs, whole.model.comm, whole.model.discount)
         proper = None if whole.proper.known is None else part.lowered(whole.proper.known)
-        with Stage(model, whole.settings, tolerance.of_part(part.members), whole.workspace, None, proper) as stage:
-            stage.iterate.set_value(np.append(self._iterate.value[part.members], 0.0))
-            step = AutoStep(stage, self._starts_proper, is_one_component=True)
+        with Subproblem(
+            model, whole.settings, tolerance.of_part(part.members), whole.workspace, None, proper
+        ) as subproblem:
+            subproblem.iterate.set_value(np.append(self._iterate.value[part.members], 0.0))
+            step = AutoStep(subproblem, self._starts_proper, is_one_component=True)
             if self._is_cold:
                 step._prepare_cold_start()
-            result = outer_loop(stage, step, lambda _: False, now())
+            result = outer_loop(subproblem, step, lambda _: False, now())
         if result.ending.status in ("stalled", "diverged"):
             record.inner_status = "missed"
         record.inner_iterations += sum(each.inner_iterations for each in result.history)
-        return stage.iterate.whole_value(), stage.iterate.policy
+        return subproblem.iterate.whole_value(), subproblem.iterate.policy

@@ -17,7 +17,7 @@ def test_converges_though_every_inner_solve_is_cut_short():
 
 
 @pytest.mark.parametrize("seed", [1614, 3011])
-def test_careful_steps_end_a_cycle_of_rough_ones(seed):
+def test_full_evaluations_end_a_cycle_of_rough_ones(seed):
     P, g = reference.spread_model(seed)
     reference.Exact(P, g, 1 - 1e-9).check(ipi.solve(make(P, g, 1 - 1e-9)))
 

@@ -24,7 +24,7 @@ def is_full_search_cheap(model: Model, steps: int, passes: int = 1) -> bool:
     return passes * full <= max(_A_SECOND, _CHEAP_SHARE * steps * narrowed)
 
 
-def check_promise(
+def check_on_sample(
     model: Model, value: np.ndarray, policy: np.ndarray, slack: float, turn: int = 0, turns: int = 1
 ) -> None:
     """On a sample, for this rank's part of V, in costs, and its greedy policy. Collective."""
@@ -39,7 +39,7 @@ def sampled_ending(
     if not ending.converged:
         return None
     try:
-        check_promise(model, value, policy, slack)
+        check_on_sample(model, value, policy, slack)
     except Stopped:
         return stopped_ending(stop)
     except BrokenPromise:

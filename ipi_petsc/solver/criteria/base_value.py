@@ -1,7 +1,8 @@
 """An undiscounted model's value, kept to twice the digits, and the solves that correct it.
 
-With the advantages of a *centre* V as its costs, a model has the optimal value V* - V. Discounting that model slightly,
-by a *killing rate* 1 - γ, keeps every policy's system regular and does not move the fixed point.
+This is iterative refinement (N. J. Higham, Accuracy and Stability of Numerical Algorithms, 2nd edition, SIAM, 2002,
+chapter 12). With the advantages at a *base* V as its costs, a model has the optimal value V* - V. Discounting that
+model slightly, by a *killing rate* 1 - γ, keeps every policy's system regular and does not move the fixed point.
 """
 
 from typing import NamedTuple
@@ -16,7 +17,7 @@ from ipi_petsc.solver.outer.bellman import Bellman
 from ipi_petsc.solver.outer.iterate import Iterate
 from ipi_petsc.solver.outer.scales import scales_of_all, working_sizes
 from ipi_petsc.solver.outer.tolerance import Allowances
-from ipi_petsc.solver.run import Lift, Outcome, Run
+from ipi_petsc.solver.run import Lift, Run, Solved
 
 LEAST_KILLING_RATE = 4 * EPS
 UNDERFLOW = 1e-280  # no scale counts as less, so that a small share of it is still a normal number
@@ -33,7 +34,7 @@ class PairAdvantages(NamedTuple):
 
 
 class Advantages:
-    """Of a model's pairs at a centre, worked out in differences when they are asked for."""
+    """Of a model's pairs at a base, worked out in differences when they are asked for."""
 
     def __init__(self, model: Model, parts: np.ndarray) -> None:
         self._model = model
@@ -81,7 +82,7 @@ class Advantages:
         return self._model.repriced(lambda block: self._values_and_terms(block)[0] + block.at_pairs(offsets))
 
 
-class Centre:
+class BaseValue:
     """This rank's part of V, as ``value`` and what its rounding left over."""
 
     def __init__(self, model: Model, start: np.ndarray | float = 0.0) -> None:
@@ -128,7 +129,7 @@ def correction(
     lift: Lift | None = None,
     proper: np.ndarray | None = None,
     start: np.ndarray | float = 0.0,
-) -> Outcome:
+) -> Solved:
     """Solve ``model`` under that slight discount, until each state's gap is within ``allowed``. Collective."""
     greatest, negated_least = model.comm.max(allowed.max(initial=0.0), -allowed.min(initial=np.inf))
     needs_units = run.settings.method == "auto" and greatest / _ALIKE > -negated_least

@@ -15,8 +15,9 @@ from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.settings import Settings
 
 
-class Stage(ExitStack):
-    """A discounted solve has one stage, and other criteria several. Leaving it frees what was registered with it.
+class Subproblem(ExitStack):
+    """A discounted solve is one subproblem, and other criteria need several. Leaving it frees what was registered with
+    it.
 
     ``policy`` is as for ``Iterate``. ``proper`` is a policy that ends, and is needed only if some others do not.
     """
@@ -40,9 +41,9 @@ class Stage(ExitStack):
         self.size = model.size()
         self.workspace = self.enter_context(closing(parent.for_model(model)))
         self.iterate = self.enter_context(Iterate(model, policy))
-        skipping = (
+        eliminates_actions = (
             action_elimination_pays(self.size, model.n_states) if settings.skipping is None else settings.skipping
         )
-        self.bellman = Bellman(self.iterate, skipping)
+        self.bellman = Bellman(self.iterate, eliminates_actions)
         self.sharing = RowSharing(self.iterate, self.size, settings, is_allowed=model.discount < 1)
         self.proper = ProperPolicy(self.bellman, proper)

@@ -1,4 +1,4 @@
-"""A question about any model, as one about a plain model; and the answer back."""
+"""A question about any model, as one about its equivalent in discrete time with one discount factor."""
 
 import dataclasses
 from typing import Any
@@ -7,7 +7,7 @@ import numpy as np
 
 from ipi_petsc.errors import OptionError, warn_of_input
 from ipi_petsc.model.arguments.vectors import own_start
-from ipi_petsc.model.derived.discrete_equivalent import PlainForm, ending_form, jump_form, uniformised_form
+from ipi_petsc.model.derived.discrete_equivalent import DiscreteEquivalent, ending_form, jump_form, uniformised_form
 from ipi_petsc.model.model import Model
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.horizon import terminal_value_of
@@ -19,7 +19,7 @@ from ipi_petsc.solver.settings import Settings
 _LEAST_UNIFORMISED_RATE = 1e-6
 
 
-class PlainQuestion:
+class DiscreteQuestion:
     """``settings`` are for ``form.model``. Making one is collective."""
 
     def __init__(self, given: Model, settings: Settings) -> None:
@@ -62,11 +62,11 @@ class PlainQuestion:
         return dataclasses.replace(found, **scaled, more={name: scale * gains for name, gains in found.more.items()})
 
 
-def _form_for(given: Model, settings: Settings) -> PlainForm:
+def _form_for(given: Model, settings: Settings) -> DiscreteEquivalent:
     spec = given.spec
     is_total = settings.criterion == "total"
-    if spec.is_plain:
-        return PlainForm(given, given)
+    if spec.has_one_factor:
+        return DiscreteEquivalent(given, given)
     if not spec.continuous_time:
         with given.comm.failing_together():  # a warning may be an error
             if settings.criterion == "average" and given.comm.rank == 0:
@@ -74,7 +74,7 @@ def _form_for(given: Model, settings: Settings) -> PlainForm:
                     "the average ignores the model's discount factors, so the policy is the best for a step. If they "
                     "stand for durations, that is not the best for a unit of time: state the model with rates"
                 )
-        return ending_form(given) if is_total else PlainForm(given, given.with_discount(1))
+        return ending_form(given) if is_total else DiscreteEquivalent(given, given.with_discount(1))
     if settings.horizon is not None:
         raise OptionError("horizon counts steps, and so has no meaning in continuous time")
     if is_total and settings.target is None:
