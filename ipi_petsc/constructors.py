@@ -4,6 +4,7 @@ from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
 from ipi_petsc.model.assembly.pipeline import Assembly
+from ipi_petsc.model.checks.memory_estimate import DO_NOT_STORE
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import from_pair_list
 from ipi_petsc.model.constructors.from_shocks import from_shocks
@@ -179,7 +180,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         sizes = n_states, n_actions
         model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone))
@@ -267,7 +268,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
         return cls._holding(model.with_monotone_search(monotone))
 
@@ -347,7 +348,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone))
 
@@ -421,7 +422,7 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress)
+        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         return cls._holding(from_reachable(starts, callbacks, given, how, max_states))
 
     @classmethod

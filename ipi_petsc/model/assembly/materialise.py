@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from ipi_petsc.kernels.rows import survey_rows, tidy_rows
-from ipi_petsc.model.checks.memory_estimate import DO_NOT_STORE, Forecast
+from ipi_petsc.model.checks.memory_estimate import Forecast
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.storage.source import PairSource, Room, StoredSource, Wrapper
@@ -19,12 +19,14 @@ from ipi_petsc.runtime.progress import progress_bar
 _TRY_MERGE_EVERY = 8  # blocks
 
 
-def materialised(source: PairSource, progress: bool | None = False, is_even: bool = False) -> StoredSource:
+def materialised(
+    source: PairSource, progress: bool | None = False, is_even: bool = False, remedy: str = ""
+) -> StoredSource:
     """``is_even`` says that all states are of one size, so that the first tell whether the model will fit."""
     if isinstance(source, StoredSource):
         return source
     owned = source.owned
-    forecast = Forecast(owned, lambda state: _bytes_of_state(source, state))
+    forecast = Forecast(owned, lambda state: _bytes_of_state(source, state), remedy)
     joined: _GrowingList | None = None
     done = n_bytes = 0
 
@@ -40,7 +42,7 @@ def materialised(source: PairSource, progress: bool | None = False, is_even: boo
             n_bytes += block_bytes
             # What is certain is refused at once: later states may be smaller than these.
             expected = n_bytes * len(owned) / done if is_even else n_bytes
-            require_memory(expected, "the model's pairs and their transitions on this rank", remedy=DO_NOT_STORE)
+            require_memory(expected, "the model's pairs and their transitions on this rank", remedy=remedy)
             forecast.add(block.n_states, block_bytes)
             joined = joined or _GrowingList(block, len(owned), source.spec.n_actions)
             joined.extend(block)

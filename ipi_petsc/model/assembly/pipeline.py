@@ -39,6 +39,7 @@ class Assembly:
     rules: Rules = dataclasses.field(default_factory=Rules)
     store: bool = True
     progress: bool | None = None
+    remedy: str = ""  # it ends the message of a refusal for lack of memory
 
     def __post_init__(self) -> None:
         if not isinstance(self.store, bool | np.bool_):
@@ -58,7 +59,7 @@ def assemble(source: PairSource, how: Assembly, is_even: bool = False) -> Model:
         how = dataclasses.replace(how, rules=dataclasses.replace(how.rules, is_lent=False))
     if how.store:
         with how.comm.failing_together():
-            source = materialised(source, how.own_progress, is_even)
+            source = materialised(source, how.own_progress, is_even, how.remedy)
             refuse_idle_states(source.spec, source.owned, source.pairs.pair_start)
     if source.spec.continuous_time:
         source = _held(Uniformised(source, how.comm, False if how.store else how.own_progress), how)

@@ -17,7 +17,7 @@ from ipi_petsc.model.callbacks.independence import Watched
 from ipi_petsc.model.callbacks.returned import OfPairs, scalar_pairs, scalar_payoffs
 from ipi_petsc.model.callbacks.tables import PairTable
 from ipi_petsc.model.checks.costs import available_in
-from ipi_petsc.model.checks.memory_estimate import DO_NOT_STORE, require_room_for_a_state
+from ipi_petsc.model.checks.memory_estimate import require_room_for_a_state
 from ipi_petsc.model.linalg.csr import Csr, row_number_type
 from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.model import Model
@@ -89,6 +89,10 @@ class FunctionSource(PairSource):
                 lengths = self._run(range(state, state + 1)).rows.matrix.lengths()
                 works.append(work_of_pairs(np.zeros(len(lengths), np.int64), lengths, 1)[0])
         return np.interp(np.arange(self.spec.n_states), sample, comm.concatenate(np.array(works, np.float64)))
+
+    def least_bytes(self, comm: Communicator) -> int:
+        """For a refusal at once. With a row for each pair, even trying so many pairs would take too long."""
+        return 8 * self.spec.n_states * max(1, self.spec.n_actions // comm.size)
 
     def for_storing(self) -> tuple[PairSource, list[Watched]]:
         """The source to materialise, and the functions in it that are to be checked afterwards."""
@@ -208,6 +212,9 @@ class PostDecisionSource(VectorisedSource):
     def shares(self, comm: Communicator) -> None:
         return None
 
+    def least_bytes(self, comm: Communicator) -> int:
+        return 0  # few of the pairs may be available
+
     def for_storing(self) -> tuple[PairSource, list[Watched]]:
         return self._watched()
 
@@ -263,7 +270,7 @@ def assemble_functions(source: FunctionSource, how: Assembly, is_even: bool = Fa
         own_source.block_entries = BLOCK_PAIRS  # a pass that stores nothing has no use for larger blocks
         return assemble(own_source, how)
     what = f"a model of {spec.n_states:,} states"
-    require_memory(8 * spec.n_states * max(1, spec.n_actions // comm.size), what, remedy=DO_NOT_STORE)
+    require_memory(source.least_bytes(comm), what, remedy=how.remedy)
     require_room_for_a_state(spec)
     require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, what)
     shares = None if is_even or comm.size == 1 else source.shares(comm)

@@ -21,9 +21,10 @@ def require_room_for_a_state(spec: Spec) -> None:
 class Forecast:
     """The first states may be larger than the rest. So if they point to too much, a sample of all states decides."""
 
-    def __init__(self, owned: range, bytes_of_state: Callable[[int], int]) -> None:
+    def __init__(self, owned: range, bytes_of_state: Callable[[int], int], remedy: str) -> None:
         self._owned = owned
         self._bytes_of_state = bytes_of_state
+        self._remedy = remedy
         self._room = _MOST_SHARE * memory_bytes()
         self._states = self._bytes = 0
         self._has_sampled = False
@@ -38,5 +39,5 @@ class Forecast:
         if expected > self._room:
             raise ModelError(
                 f"the model would need about {size_text(expected)} of memory on this rank, to judge by "
-                f"{len(sample)} of its states, and {limit_text()}{DO_NOT_STORE}"
+                f"{len(sample)} of its states, and {limit_text()}{self._remedy}"
             )
