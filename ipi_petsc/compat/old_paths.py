@@ -38,7 +38,7 @@ _MOVED = {
     "model.functions": "model.constructors.functions",
     "model.generated": "model.callbacks.returned model.assembly.materialise",
     "model.grid": "model.spaces.grid",
-    "model.kronecker": "model.linalg.kronecker",
+    "model.kronecker": "model.linalg.kronecker model.linalg.contraction",
     "model.labels": "model.spaces.labels",
     "model.matrices": "model.arguments.matrices",
     "model.meaning": "model.arguments.lookup",
@@ -82,6 +82,7 @@ _MOVED = {
 # For some old modules, from the old name of a member to its present one.
 _RENAMED = {
     "model.dynamics": {"_Rows": "NextStates"},
+    "model.kronecker": {"_Contraction": "Contraction"},
     "model.labels": {"plain": "as_python"},
     "model.plain_form": {"PlainForm": "DiscreteEquivalent"},
     "runtime.team": {"Team": "Communicator"},

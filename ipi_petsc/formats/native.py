@@ -25,7 +25,7 @@ _FACTS = ("n_states", "n_actions", "maximize", "has_payoffs", "payoffs_to_choose
 _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "columns": "i", "probabilities": "f"}
 
 
-def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | None) -> None:
+def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | dict[str, str] | None) -> None:
     names, axes = stored_names(spec)
     facts = {name: getattr(spec, name) for name in _FACTS} | names
     facts |= {"discount": spec.given_discount, "state_sets": list(spec.state_sets), "monotone": monotone}
@@ -38,6 +38,9 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | None)
         arrays["row_of"] = pairs.row_of
     if pairs.product:
         facts["factors"] = [rows if csr is None else [rows, columns] for rows, columns, csr in pairs.product.factors]
+        facts["maps_columns"] = pairs.product.states is not None
+        if pairs.product.states is not None:
+            arrays["states_of_columns"] = pairs.product.states
         for number, (_, _, csr) in enumerate(pairs.product.factors):
             if csr is not None:
                 signed = csr._replace(columns=csr.columns.view(np.int32))
@@ -113,6 +116,11 @@ def _read_product(name: str, facts: dict[str, Any], arrays: Mapping[str, np.ndar
         check_compressed(row_start, columns, probabilities, shape, "csr", name)
         factors.append(csr_array((probabilities, columns, row_start), shape=tuple(shape)))
     product = kron(*factors)
-    if product.shape[1] != spec.n_states:
+    states = arrays.get("states_of_columns")
+    fits = product.shape[1] == spec.n_states and not facts.get("maps_columns")
+    if states is not None:
+        fits = states.dtype == np.int32 and states.shape == (product.shape[1],)
+        fits = fits and states.min() >= 0 and states.max() == spec.n_states - 1
+    if not fits:
         raise FormatError(f"{name} is damaged: its factors do not fit its {spec.n_states:,} states")
-    return checked_product(product, normalize=False)
+    return checked_product(product, normalize=False, states=states)

@@ -46,6 +46,7 @@ def walk(
     columns: np.ndarray,
     row_sums: np.ndarray,
     shapes: np.ndarray,
+    states_of_columns: np.ndarray,
     states: np.ndarray,
     actions: np.ndarray,
     payoffs: np.ndarray,
@@ -53,7 +54,7 @@ def walk(
     """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers, one a step.
 
     The choices of state s at step t are run ``t * stride + s``. The rows are a stack of Kronecker factors, as in
-    ``kernels.kronecker``; a plain matrix is a stack of one.
+    ``kernels.kronecker``; a single matrix is a stack of one. ``states_of_columns`` is empty if the columns are states.
     """
     digits = np.empty(len(shapes), np.int64)
     for run in range(len(states)):
@@ -73,5 +74,7 @@ def walk(
                     entry = _draw(row_sums, row_start[row], row_start[row + 1], uniform)
                     column, uniform = np.int64(columns[entry]), _reused(row_sums, row_start[row], entry, uniform)
                 state = state * shapes[factor, 2] + column
+            if len(states_of_columns):
+                state = np.int64(states_of_columns[state])
             states[run, step + 1], actions[run, step] = state, pair_actions[pair]
             payoffs[run, step] = pair_payoffs[pair]

@@ -24,7 +24,7 @@ def test_our_formats_keep_everything():
         ipi.load("s.npz")
     arrays = dict(np.load("m.npz"))
     arrays["ipi_petsc"] = np.frombuffer(
-        arrays["ipi_petsc"].tobytes().replace(b'"version": 5', b'"version": 9'), np.uint8
+        arrays["ipi_petsc"].tobytes().replace(b'"version": 6', b'"version": 9'), np.uint8
     )
     np.savez("future.npz", **arrays)
     with pytest.raises(ipi.FormatError, match=r"version 9.*upgrade"):

@@ -114,12 +114,12 @@ def _check_entries(matrix: Any, name: str) -> None:
         raise ModelError(f"{name}, row {row}, column {matrix.indices[entry]}: the probability is {what}")
 
 
-def checked_product(product: KroneckerProduct, normalize: bool) -> Kronecker:
+def checked_product(product: KroneckerProduct, normalize: bool, states: np.ndarray | None = None) -> Kronecker:
     factors = [
         Factor(factor, factor, None) if isinstance(factor, int) else _stochastic(factor, name, normalize)
         for factor, name in zip(product.factors, product.names, strict=True)
     ]
-    return Kronecker(factors)
+    return Kronecker(factors, states).require_room()
 
 
 def as_product(matrix: Any, normalize: bool) -> Kronecker:

@@ -24,7 +24,7 @@ def seem_to_repeat(pairs: PairStore) -> bool:
     entries = np.random.default_rng(0).integers(csr.n_entries, size=_SAMPLE_OVER_ROOT * math.isqrt(csr.n_rows))
     sample = np.unique(np.searchsorted(csr.row_start, np.sort(entries), side="right") - 1)
     hashes = np.empty(len(sample), np.uint64)
-    hash_some_rows(*_as_bits(csr), sample, hashes)
+    hash_some_rows(*csr.as_bits(), sample, hashes)
     copies = np.unique(hashes, return_counts=True)[1]
     return np.count_nonzero(copies > 1) >= _LEAST_TWINS or LEAST_REPEATS * len(copies) <= len(sample)
 
@@ -37,13 +37,9 @@ def with_repeats_shared(pairs: PairList) -> PairList | None:
     kept = Csr(np.empty(n_pairs + 1, np.int64), np.empty(room, np.uint32), np.empty(room))
     row_of = np.empty(n_pairs, np.int32)
     table = np.zeros(1 << (n_pairs // 2).bit_length(), np.int32)
-    count = copy_distinct_rows(*_as_bits(csr), *_as_bits(kept), row_of, table, np.empty(AT_A_TIME, np.uint64))
+    count = copy_distinct_rows(*csr.as_bits(), *kept.as_bits(), row_of, table, np.empty(AT_A_TIME, np.uint64))
     if count < 0:
         return None
     stop = kept.row_start[count]
     kept = Csr(kept.row_start[: count + 1], kept.columns[:stop], kept.probabilities[:stop])
     return pairs.with_rows(SharedRows(kept, row_of, pairs.rows.longest))
-
-
-def _as_bits(csr: Csr) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    return csr.row_start, csr.columns, csr.probabilities.view(np.uint64)

@@ -42,12 +42,23 @@ class Walker:
         self.jump_rates: np.ndarray | None = None  # of each state, in continuous time, where a step is a jump
         if model.spec.continuous_time:
             rows, self.jump_rates = jump_chain(model.spec, pairs)
+        states_of_columns = np.zeros(0, np.int32)
         if pairs.product:
             rows, shapes = pairs.product.stack
+            states_of_columns = states_of_columns if pairs.product.states is None else pairs.product.states
         sums = rows.probabilities.copy() if pairs.product else rows.probabilities
         accumulate_runs(rows.row_start, sums)
         row_of = pairs.row_of.astype(np.int64) if len(pairs.row_of) else np.arange(len(pairs.states))
-        self._moves = pairs.actions, pairs.payoffs, row_of, rows.row_start, rows.columns.view(np.uint32), sums, shapes
+        self._moves = (
+            pairs.actions,
+            pairs.payoffs,
+            row_of,
+            rows.row_start,
+            rows.columns.view(np.uint32),
+            sums,
+            shapes,
+            states_of_columns,
+        )
 
     def walk(self, states: np.ndarray, actions: np.ndarray, payoffs: np.ndarray) -> None:
         """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers."""

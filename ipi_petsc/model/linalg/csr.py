@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.bellman import row_values
+from ipi_petsc.kernels.repeats import AT_A_TIME, copy_distinct_rows
 from ipi_petsc.kernels.rows import mark_columns, take_rows
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.runtime.memory import require_memory
@@ -73,6 +74,10 @@ class Csr(NamedTuple):
         """As the kernels take rows whose int32 columns have been checked."""
         return Csr(self.row_start, self.columns.view(np.uint32), self.probabilities)
 
+    def as_bits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For comparing rows exactly."""
+        return self.row_start, self.columns, self.probabilities.view(np.uint64)
+
     def sums(self) -> np.ndarray:
         return np.bincount(self.rows_of_entries(), self.probabilities, self.n_rows).astype(np.float64, copy=False)
 
@@ -97,6 +102,25 @@ class Csr(NamedTuple):
         """As a SciPy matrix, which may share the arrays."""
         columns = self.columns.view(np.int32) if self.columns.dtype == np.uint32 else self.columns
         return csr_array((self.probabilities, columns, self.row_start), shape=(self.n_rows, n_columns))
+
+
+def joined_rows(parts: list[Csr]) -> Csr:
+    if len(parts) == 1:
+        return parts[0]
+    lengths, columns, probabilities = zip(*((part.lengths(), *part[1:]) for part in parts), strict=True)
+    return Csr(starts_of(np.concatenate(lengths)), np.concatenate(columns), np.concatenate(probabilities))
+
+
+def distinct_rows(matrix: Csr) -> tuple[Csr, np.ndarray]:
+    """One copy of each row, in new arrays, and for each row the number of its copy. The columns must be int32."""
+    kept = Csr(np.empty(matrix.n_rows + 1, np.int64), np.empty(matrix.n_entries, np.uint32), np.empty(matrix.n_entries))
+    numbers = np.empty(matrix.n_rows, np.int32)
+    table = np.zeros(2 << matrix.n_rows.bit_length(), np.int32)
+    count = copy_distinct_rows(
+        *matrix.unsigned().as_bits(), *kept.as_bits(), numbers, table, np.empty(AT_A_TIME, np.uint64)
+    )
+    kept = kept._replace(row_start=kept.row_start[: count + 1]).trimmed()
+    return Csr(kept.row_start.copy(), kept.columns.astype(np.int32), kept.probabilities.copy()), numbers
 
 
 def rows_in_use(row_of: np.ndarray, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,22 +7,24 @@ in stochastic automata networks, Journal of the ACM 45, 1998.
 import functools
 import math
 import zlib
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.kernels import kronecker as kernels
 from ipi_petsc.kernels.choices import look_up
+from ipi_petsc.kernels.rows import SMALLEST_NORMAL, renumber_columns, tidy_rows
+from ipi_petsc.model.linalg.contraction import Contraction
 from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, Csr, starts_of
 from ipi_petsc.model.linalg.rounding import Rounding
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.runtime.memory import require_memory, require_room_to_expand
 
 # From rows of the product to a table with a line of numbers for each, and each row's line in it.
 Lookup = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
 
-_BLAS_SPEEDUP = 8  # of a dense product over our sparse one, for each entry
-_LEAST_BLAS_WORK = 4096  # of one matrix in a batch, below which the call costs more than it saves
+_WORK_TO_FIND_A_ROW = 4  # of the last factor, where there is no table
 _SHORT_ROW, _FEW_ENTRIES = 6, 100_000
 _TABLE_PER_STATE, _SMALL_TABLE = 4, 1 << 20  # rows up to which all are worked out at once
 
@@ -33,78 +35,59 @@ class Factor(NamedTuple):
     csr: Csr | None  # None for an identity; otherwise no row is empty
 
 
-class _Contraction:
-    """One factor, applied at its turn to an array (outer, columns, inner)."""
-
-    def __init__(self, csr: Csr, n_columns: int, outer: int, inner: int) -> None:
-        self._csr = csr
-        self._outer = outer
-        self._inner = inner
-        self.arguments = *csr, n_columns, inner  # the leading ones of the kernels
-        self.size = outer * csr.n_rows * inner  # of the result
-        dense_entries = csr.n_rows * n_columns
-        is_dense = _BLAS_SPEEDUP * csr.n_entries >= dense_entries
-        is_large = dense_entries * (outer if inner == 1 else inner) >= _LEAST_BLAS_WORK
-        self.dense = csr.matrix(n_columns).toarray() if is_dense and is_large else None
-        self.work = outer * inner * (csr.n_entries if self.dense is None else dense_entries / _BLAS_SPEEDUP)
-
-    def apply(self, source: np.ndarray, is_finite: bool) -> np.ndarray:
-        """A dense product would make NaN of an infinite value that has probability 0."""
-        if self.dense is None or not is_finite:
-            target = np.empty(self.size)
-            kernels.contract(*self.arguments, source, target)
-            return target
-        if self._inner == 1:
-            return (source.reshape(self._outer, -1) @ self.dense.T).ravel()
-        return (self.dense @ source.reshape(self._outer, -1, self._inner)).ravel()
-
-    def apply_transposed(self, weights: np.ndarray, places: np.ndarray | None = None) -> np.ndarray:
-        """To an array that has these weights at these places and else 0, or to the weights themselves."""
-        if self.dense is not None and places is None:
-            if self._inner == 1:
-                return (weights.reshape(self._outer, -1) @ self.dense).ravel()
-            return (self.dense.T @ weights.reshape(self._outer, -1, self._inner)).ravel()
-        n_columns = self.arguments[-2]
-        target = np.zeros(self._outer * n_columns * self._inner)
-        kernels.contract_transposed(
-            *self.arguments, np.arange(self.size) if places is None else places, weights, target
-        )
-        return target
-
-
 class Kronecker:
     """The factors have been checked. Row and column numbers run fastest in the last factor.
+
+    If ``states`` is given, column j of the factors' product stands for state ``states[j]``. So the factors can take the
+    axes in any order, and many columns can stand for the state in which an episode has ended.
 
     A product can have far more rows than a model has states, as when each pair is its own post-decision state. Then the
     factor that adds most rows is applied last, and only to the rows that are asked for.
     """
 
-    def __init__(self, factors: Sequence[Factor]) -> None:
+    states: np.ndarray | None = None  # for pickles of earlier releases
+
+    def __init__(self, factors: Sequence[Factor], states: np.ndarray | None = None) -> None:
         self.factors = tuple(factors)
+        self.states = states
         self.n_rows = math.prod(factor.n_rows for factor in factors)
-        self.n_columns = math.prod(factor.n_columns for factor in factors)
+        self.n_columns = math.prod(factor.n_columns for factor in factors) if states is None else int(states.max()) + 1
         self._matrices = [factor.csr for factor in factors if factor.csr is not None]
         longest = [int(csr.lengths().max()) for csr in self._matrices]
         self.longest_row = math.prod(longest)
         self.mean_row = math.prod(csr.n_entries / csr.n_rows for csr in self._matrices)
         # Each contraction is a sum over one factor's row, and multiplying by the discount counts as one more entry.
         self.rounding = Rounding(sum(longest) + len(longest))
-        self._contractions = self._planned()
-        self._has_table = self.n_rows <= max(_TABLE_PER_STATE * self.n_columns, _SMALL_TABLE)
+        self._has_table = _has_table(self.n_rows, self.n_columns)
 
-    def _planned(self) -> list[_Contraction]:
-        """Factors that shrink the array go first, and those that swell it last."""
-        sizes = [factor.n_columns for factor in self.factors]
-        plan = []
-        for place, factor in sorted(enumerate(self.factors), key=lambda item: item[1].n_rows / item[1].n_columns):
-            if factor.csr is not None:
-                outer = math.prod(sizes[:place])
-                inner = math.prod(sizes[place + 1 :])
-                plan.append(_Contraction(factor.csr, factor.n_columns, outer, inner))
-                sizes[place] = factor.n_rows
+    @functools.cached_property
+    def _contractions(self) -> list[Contraction]:
+        plan = [
+            Contraction(csr, self.factors[place].n_columns, outer, inner)
+            for place, outer, inner in _turns([factor[:2] for factor in self.factors])
+            if (csr := self.factors[place].csr) is not None
+        ]
         for contraction in plan[:-1]:
             require_memory(8 * contraction.size, f"applying P, a factor at a time, to {contraction.size:,} numbers")
         return plan
+
+    def require_room(self) -> "Kronecker":
+        """Refuse a product that is too large to apply now, and not in its first use."""
+        _ = self._contractions
+        return self
+
+    def with_endings(self, continuing: np.ndarray) -> "Kronecker":
+        """With one more state, the end. Row ``k * n_rows + i`` is row i times ``continuing[k]``, and else ends."""
+        weights = np.column_stack([continuing, 1 - continuing]).ravel()
+        ending = Csr(
+            2 * np.arange(len(continuing) + 1), np.tile(np.arange(2, dtype=np.uint32), len(continuing)), weights
+        )
+        states = np.arange(self.n_columns, dtype=np.int32) if self.states is None else self.states
+        factors = Factor(len(continuing), 2, ending.only(weights >= SMALLEST_NORMAL)), *self.factors
+        return Kronecker(factors, np.concatenate([states, np.full_like(states, self.n_columns)]))
+
+    def _by_columns(self, of_states: np.ndarray) -> np.ndarray:
+        return of_states if self.states is None else of_states.take(self.states, axis=0)
 
     @property
     def n_entries(self) -> int:
@@ -113,7 +96,9 @@ class Kronecker:
     @property
     def nbytes(self) -> int:
         dense = [step.dense for step in self._contractions if step.dense is not None]
-        return sum(part.nbytes for part in (*self._matrices, *dense))
+        return sum(part.nbytes for part in (*self._matrices, *dense)) + (
+            0 if self.states is None else self.states.nbytes
+        )
 
     @property
     def uses_blas(self) -> bool:
@@ -135,7 +120,7 @@ class Kronecker:
         works = [step.work for step in self._contractions]
         if works and not self._has_table:
             works[-1] *= n_wanted / self.n_rows
-        return sum(works) + n_wanted
+        return sum(works) + n_wanted + (0 if self.states is None else len(self.states))
 
     def continuations(self, discount: float, value: np.ndarray) -> Lookup:
         """γPV."""
@@ -146,7 +131,7 @@ class Kronecker:
         partial = self._contracted(discount, value)
         if self._has_table:
             return functools.partial(look_up, partial)
-        return functools.partial(_at_places, kernels.contract_at, self._contractions[-1], partial)
+        return functools.partial(self._contractions[-1].at_places, kernels.contract_at, partial)
 
     def transposed_product(self, rows: np.ndarray, weights: np.ndarray) -> np.ndarray:
         """The sum of these rows, each times its weight."""
@@ -157,11 +142,11 @@ class Kronecker:
             partial = steps.pop().apply_transposed(weights, rows)
         for step in reversed(steps):
             partial = step.apply_transposed(partial)
-        return partial
+        return partial if self.states is None else np.bincount(self.states, partial, self.n_columns)
 
     def _contracted(self, discount: float, value: np.ndarray) -> np.ndarray:
         """With every factor applied, or all but the last if there is to be no table."""
-        partial = discount * value
+        partial = discount * self._by_columns(value)
         steps = self._contractions
         is_finite = not self.uses_blas or bool(np.isfinite(partial).all())
         for step in steps if self._has_table else steps[:-1]:
@@ -170,22 +155,23 @@ class Kronecker:
 
     def exact_continuations(self, discount: float, value: np.ndarray) -> Lookup:
         """As ``kernels.advantages.exact_continuations``."""
-        return self._carried(kernels.contract_exactly, kernels.scale_exactly(discount, value))
+        return self._carried(kernels.contract_exactly, kernels.scale_exactly(discount, self._by_columns(value)))
 
     def drifts_from_origins(self, parts: np.ndarray) -> Lookup:
         """As ``kernels.differences.drifts_from_origins``. Before any factor is applied, a state is its own origin."""
+        parts = self._by_columns(parts)
         return self._carried(kernels.contract_drifts, np.column_stack([parts, np.zeros_like(parts)]))
 
     def _carried(self, kernel: Callable[..., None], partial: np.ndarray) -> Lookup:
         for step in self._contractions if self._has_table else self._contractions[:-1]:
-            partial = _at_places(kernel, step, partial, np.arange(step.size))
+            partial = step.at_places(kernel, partial, np.arange(step.size))
         return self._lookup(kernel, partial)
 
     def _lookup(self, kernel: Callable[..., None], partial: np.ndarray) -> Lookup:
         if self._has_table:
             return lambda rows: (partial, rows)
         last = self._contractions[-1]
-        return lambda rows: (_at_places(kernel, last, partial, rows), np.arange(len(rows), dtype=rows.dtype))
+        return lambda rows: (last.at_places(kernel, partial, rows), np.arange(len(rows), dtype=rows.dtype))
 
     @functools.cached_property
     def stack(self) -> tuple[Csr, np.ndarray]:
@@ -215,12 +201,41 @@ class Kronecker:
         require_room_to_expand(BYTES_PER_ENTRY * entries, f"{len(rows):,} rows of P, with {entries:,} entries in all,")
         taken = Csr(np.zeros(len(rows) + 1, np.int64), np.empty(entries, np.uint32), np.empty(entries))
         kernels.multiply_out(*csr, shapes, rows.astype(np.int64, copy=False), *taken)
-        kept = taken.row_start[-1]
-        return Csr(taken.row_start, taken.columns[:kept], taken.probabilities[:kept])
+        if self.states is not None:
+            columns = taken.columns[: taken.row_start[-1]]
+            renumber_columns(columns, self.states)
+            tidy_rows(taken.row_start, columns.view(np.int32), taken.probabilities)
+        return taken.trimmed()
+
+    def staged_entries(self, n_wanted: int) -> float:
+        """About as many as ``stages`` has for so many rows."""
+        entries = 0.0
+        places = float(n_wanted)
+        for step in reversed(self._contractions):
+            places = min(places, step.size) * step.mean_row
+            entries += places
+        return entries
+
+    def stages(self, rows: np.ndarray) -> list[Any]:
+        """SciPy matrices whose product is these rows, one for each factor. Between them are only the places reached."""
+        stages = []
+        places = rows.astype(np.int64)
+        for step in reversed(self._contractions):
+            row_start, sources, probabilities = step.rows_at(places)
+            places, columns = np.unique(sources, return_inverse=True)
+            stages.append(csr_array((probabilities, columns, row_start), shape=(len(row_start) - 1, len(places))))
+        states = places if self.states is None else self.states[places]
+        ending = csr_array((np.ones(len(states)), states, np.arange(len(states) + 1)), (len(states), self.n_columns))
+        return [*stages[:-1], csr_array(stages[-1] @ ending)] if stages else [ending]
+
+    def as_csr(self) -> Csr | None:
+        """Itself, if it is just one matrix."""
+        return self.factors[0].csr if len(self.factors) == 1 and self.states is None else None
 
     def digest(self) -> int:
         csr, shapes = self.stack
-        return functools.reduce(lambda code, array: zlib.crc32(array.tobytes(), code), (*csr, shapes), 0)
+        arrays = (*csr, shapes) if self.states is None else (*csr, shapes, self.states)
+        return functools.reduce(lambda code, array: zlib.crc32(array.tobytes(), code), arrays, 0)
 
     def __repr__(self) -> str:
         return " x ".join(
@@ -228,7 +243,22 @@ class Kronecker:
         )
 
 
-def _at_places(kernel: Callable[..., None], step: _Contraction, source: np.ndarray, places: np.ndarray) -> np.ndarray:
-    target = np.empty((len(places), *source.shape[1:]))
-    kernel(*step.arguments, source, places.astype(np.int64, copy=False), target)
-    return target
+def _has_table(n_rows: int, n_columns: int) -> bool:
+    return n_rows <= max(_TABLE_PER_STATE * n_columns, _SMALL_TABLE)
+
+
+def _turns(shapes: Sequence[tuple[int, int]]) -> Iterator[tuple[int, int, int]]:
+    """Each factor's place, and the sizes before and after its axis at its turn. Those that shrink most go first."""
+    sizes = [n_columns for _, n_columns in shapes]
+    for place in sorted(range(len(shapes)), key=lambda place: shapes[place][0] / shapes[place][1]):
+        yield place, math.prod(sizes[:place]), math.prod(sizes[place + 1 :])
+        sizes[place] = shapes[place][0]
+
+
+def expected_work(shapes: Sequence[tuple[int, int]], entries: Sequence[float], n_wanted: int) -> float:
+    """About ``Kronecker.work``, for factors that need not yet exist. An identity has no entries."""
+    works = [outer * inner * entries[place] for place, outer, inner in _turns(shapes) if entries[place]]
+    n_rows, n_columns = (math.prod(sizes) for sizes in zip(*shapes, strict=True))
+    if works and not _has_table(n_rows, n_columns):
+        works[-1] = n_wanted * (works[-1] / n_rows + _WORK_TO_FIND_A_ROW)
+    return sum(works) + n_wanted

@@ -32,7 +32,8 @@ def multiplied_out(factors):
 def test_any_factors(seed, monkeypatch):
     """Half of the seeds take the ways that are otherwise for large products."""
     if seed % 2:
-        for name in ("_LEAST_BLAS_WORK", "_FEW_ENTRIES", "_SHORT_ROW"):
+        monkeypatch.setattr("ipi_petsc.model.linalg.contraction._LEAST_BLAS_WORK", 0)
+        for name in ("_FEW_ENTRIES", "_SHORT_ROW"):
             monkeypatch.setattr(f"ipi_petsc.model.linalg.kronecker.{name}", 0)
     if seed % 4 > 1:
         monkeypatch.setattr("ipi_petsc.model.linalg.kronecker._SMALL_TABLE", 0)
