@@ -14,7 +14,7 @@ from ipi_petsc.model.constructors.post_decision import from_post_decision
 from ipi_petsc.model.constructors.reachable import MOST_EXPLORED, Callbacks, from_reachable
 from ipi_petsc.model.description import Description, chosen_payoffs
 from ipi_petsc.model.model import Model
-from ipi_petsc.model.search.monotone import monotone_axis
+from ipi_petsc.model.search.promise import promise_of
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.runtime.communicator import communicator_of
@@ -115,7 +115,7 @@ class Constructors:
         continuous_time: bool = False,
         discount_rate: float | None = None,
         store: bool = True,
-        monotone: str | bool | None = None,
+        monotone: str | bool | Mapping[str, str] | None = None,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -141,10 +141,11 @@ class Constructors:
         store : bool
             With False, no pair is stored: the functions are called in blocks whenever pairs are needed, and only the
             policy's are kept. They keep the variables that they read now, and a fault in one may show only in a solve.
-        monotone : str or bool, optional
+        monotone : str, bool or dict, optional
             A promise that the best action's number never falls as this axis of ``state_space`` rises; True for the only
-            axis, or for the state's number. The greedy step then divides and conquers. One full search confirms the
-            answer if that is cheap; otherwise a sample does, and the error bound rests on the promise.
+            axis, or for the state's number. ``{"wealth": "saved"}`` promises it of one axis of ``action_space``, for
+            each value of the others. The greedy step then divides and conquers. One full search confirms the answer if
+            that is cheap; otherwise a sample does, and the error bound rests on the promise.
         progress : bool, optional
             Whether to show how far the work is; by default only on a terminal or in a notebook.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
@@ -179,7 +180,7 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         sizes = n_states, n_actions
         model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
@@ -204,7 +205,7 @@ class Constructors:
         continuous_time: bool = False,
         discount_rate: float | None = None,
         store: bool = True,
-        monotone: str | bool | None = None,
+        monotone: str | bool | Mapping[str, str] | None = None,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -267,7 +268,7 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
         return cls._holding(model.with_monotone_search(monotone))
@@ -292,7 +293,7 @@ class Constructors:
         continuous_time: bool = False,
         discount_rate: float | None = None,
         store: bool = True,
-        monotone: str | bool | None = None,
+        monotone: str | bool | Mapping[str, str] | None = None,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -347,7 +348,7 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        monotone_axis(monotone, given.state_space)  # so that a mistake shows before the build
+        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone))

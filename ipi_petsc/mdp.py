@@ -160,7 +160,9 @@ class MDP(Constructors):
         """
         return mdp_of(self._model.with_discount(discount, discount_rate), type(self))
 
-    def with_costs(self, costs: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None) -> "MDP":
+    def with_costs(
+        self, costs: Any, *, monotone: str | bool | Mapping[str, str] | None = None, coordinates: bool | None = None
+    ) -> "MDP":
         """The same transitions, shared and not checked again, with other costs to minimise.
 
         Parameters
@@ -169,7 +171,7 @@ class MDP(Constructors):
             For each pair (n, m), for each state (n,), in the order of `to_pairs`, or a function of the kind that the
             model was built with. They cannot make an action available: an array that would is refused, and a function
             draws a warning.
-        monotone : str or bool, optional
+        monotone : str, bool or dict, optional
             As for `from_function`. A promise that was made for the old costs does not pass to the new ones.
         coordinates : bool, optional
             True hands the function points, or the objects of `from_reachable`, and False arrays of numbers. It settles
@@ -188,7 +190,7 @@ class MDP(Constructors):
         return self._with_payoffs(costs, False, monotone, coordinates)
 
     def with_rewards(
-        self, rewards: Any, *, monotone: str | bool | None = None, coordinates: bool | None = None
+        self, rewards: Any, *, monotone: str | bool | Mapping[str, str] | None = None, coordinates: bool | None = None
     ) -> "MDP":
         """The same transitions, with other rewards to maximise.
 

@@ -52,7 +52,7 @@ _MOVED = {
     "model.plain_form": "model.derived.discrete_equivalent",
     "model.points": "model.spaces.points",
     "model.post_decision": "model.constructors.post_decision",
-    "model.promise": "model.search.monotone",
+    "model.promise": "model.search.monotone model.search.promise",
     "model.quotient": "model.derived.quotient",
     "model.rates": "model.assembly.rates compat.old_pickles",
     "model.reachable": "model.constructors.reachable",

@@ -54,7 +54,7 @@ def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> 
             check_writable(costs, [path])
             _write_petsc(path, costs, model.spec, pairs)
         elif kind == "native":
-            write_native(path, model.spec, pairs, model.search.monotone)
+            write_native(path, model.spec, pairs, model.search.promise)
         else:
             (write_umb if kind == "umb" else _write_transition_table)(path, model.spec, pairs)
 

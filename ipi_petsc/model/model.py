@@ -10,7 +10,8 @@ from ipi_petsc.kernels.rows import mark_columns, renumber_columns
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.search.bisection import Bisection
-from ipi_petsc.model.search.monotone import MonotoneSearch, monotone_axis
+from ipi_petsc.model.search.monotone import MonotoneSearch
+from ipi_petsc.model.search.promise import promise_of
 from ipi_petsc.model.search.strategy import FULL_SEARCH, Search
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.digest import digest_of
@@ -100,10 +101,10 @@ class Model:
 
     def with_monotone_search(self, monotone: Any) -> "Model":
         """``monotone`` is the user's keyword, which may also promise nothing."""
-        axis = monotone_axis(monotone, self.spec.state_space)
-        if axis is None:
+        promise = promise_of(monotone, self.spec.state_space, self.spec.action_space)
+        if promise is None:
             return self
-        search = MonotoneSearch(Bisection(self.spec, self.owned, axis), self.comm)
+        search = MonotoneSearch(Bisection(self.spec, self.owned, promise.axis), self.comm, promise.action_axis)
         return Model(self.spec, self.layout, self.pairs, search)
 
     def restricted_to(self, policy: np.ndarray) -> "Model":

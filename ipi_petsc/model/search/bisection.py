@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
 
 
@@ -24,14 +25,15 @@ class Bisection:
         self.spec = spec
         self.axis = axis
         self.first_state = owned.start
-        lines = _lines(spec, axis)
+        lines = lines_along(axis, spec.state_space, spec.n_live_states)
         is_own = (lines >= owned.start) & (lines < owned.stop)
         lengths = is_own.sum(axis=1)
         self._in_order = (lines[is_own] - owned.start).astype(np.int32)  # line after line
         self._lasts = np.cumsum(lengths)[lengths > 0] - 1
         self.levels = self._levels(self._lasts + 1 - lengths[lengths > 0], self._lasts, len(owned))
-        if spec.can_end and spec.end_state in owned:  # it lies on no line
-            self.levels.append(Level(*np.array([[len(owned) - 1], [len(owned)], [len(owned)]], np.int32)))
+        ended = np.arange(len(self._in_order), len(owned), dtype=np.int32)  # they lie on no line
+        if len(ended):
+            self.levels.append(Level(ended, np.full_like(ended, len(owned)), np.full_like(ended, len(owned))))
 
     def _levels(self, low: np.ndarray, high: np.ndarray, nowhere: int) -> list[Level]:
         """``low`` and ``high`` are the places of the lines' ends in ``_in_order``."""
@@ -62,11 +64,10 @@ class Bisection:
         return bool(falls.any())
 
 
-def _lines(spec: Spec, axis: str) -> np.ndarray:
-    """A row of states for each. Numbers rise along it, and names come in the order in which they were given."""
-    space = spec.state_space
-    states = np.arange(spec.n_live_states, dtype=np.int32)
+def lines_along(axis: str, space: StateSpace | None, size: int) -> np.ndarray:
+    """A row of states, or of actions, for each line. Numbers rise along it, and names come in their given order."""
+    points = np.arange(size, dtype=np.int32)
     if space is None or axis not in space:
-        return states[None]
-    lines = np.moveaxis(states.reshape(space.shape), list(space).index(axis), -1).reshape(-1, len(space[axis]))
+        return points[None]
+    lines = np.moveaxis(points.reshape(space.shape), list(space).index(axis), -1).reshape(-1, len(space[axis]))
     return lines if space[axis].dtype.kind == "U" else lines[:, np.argsort(space[axis], kind="stable")]

@@ -5,23 +5,24 @@ monotonicity, Quantitative Economics 9, 2018.
 """
 
 import math
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
-from ipi_petsc.errors import BrokenPromise, ModelError
-from ipi_petsc.kernels.windows import bound_ties, end_of_block, least_of_states, windows_between
-from ipi_petsc.model.search.bisection import Bisection
+from ipi_petsc.errors import BrokenPromise
+from ipi_petsc.kernels.windows import bound_ties, windows_between
+from ipi_petsc.model.search.bisection import Bisection, lines_along
+from ipi_petsc.model.search.minima import ActionLine, Minima
 from ipi_petsc.model.search.strategy import Search
 from ipi_petsc.model.spaces.labels import label_of
 from ipi_petsc.model.spaces.sampling import spread_sample
-from ipi_petsc.model.spaces.space import StateSpace
-from ipi_petsc.model.storage.computed import BLOCK_PAIRS
+from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.store import PairFunction, PairList, PairStore, Windows
 from ipi_petsc.runtime.communicator import Communicator
 
-_NUMBER = "state"  # the axis of a model that has none
+Count = Callable[[PairList], None]  # it is told of each block, for the progress of a pass
+
 _TIE = 1e-12  # of a Q-value and its cost: actions this close to the best do not narrow their neighbours' search
 _HARMLESS = 1e-9  # of the same: the tolerance can leave V so far off, and so make another action seem better
 _SAMPLED_SHARE = 1 / 32  # of the pairs, for the check
@@ -30,108 +31,131 @@ _FEWEST_SAMPLED_STATES = 8
 _WORK_PER_PAIR = 20  # of listing it in a window, in entries of a sparse product
 
 
-def monotone_axis(monotone: Any, space: StateSpace | None) -> str | None:
-    """From the user's keyword, in which True stands for the only axis that there is."""
-    axes = list(space or [_NUMBER])
-    if isinstance(monotone, bool | np.bool_ | None):
-        if monotone and len(axes) > 1:
-            raise ModelError(f"monotone must name one of the axes, which are {', '.join(axes)}")
-        return axes[0] if monotone else None
-    if not isinstance(monotone, str) or monotone not in axes:
-        known = f"they are {', '.join(axes)}" if space else "there is no state_space; for the state's number, give True"
-        raise ModelError(f"monotone must be the name of an axis, not {monotone!r:.60}: {known}")
-    return monotone
-
-
 class MonotoneSearch(Search):
-    def __init__(self, bisection: Bisection, comm: Communicator) -> None:
+    """If the promise is about one axis of the actions, each line of actions along that axis is searched by itself."""
+
+    def __init__(self, bisection: Bisection, comm: Communicator, action_axis: str | None = None) -> None:
         self.monotone = bisection.axis
+        self.action_axis = action_axis
         self._bisection = bisection
         self._comm = comm
         self._spec = bisection.spec
-        self._last_action = bisection.spec.n_actions - 1
+        self._lines = _action_lines(bisection.spec, action_axis)
+
+    def of_states(self, owned: range) -> "MonotoneSearch":
+        return MonotoneSearch(Bisection(self._spec, owned, self._bisection.axis), self._comm, self.action_axis)
 
     def work(self, pairs: PairStore) -> float:
-        """Each level looks at about every action once for each line."""
+        """Each level looks at about every action once for each line of states."""
         size = pairs.size()
-        searched = min(pairs.n_states * (len(self._bisection.levels) + 2), size.pairs)
+        searched = min(pairs.n_states * (len(self._bisection.levels) + 2) * len(self._lines), size.pairs)
         return searched * (_WORK_PER_PAIR + size.work / max(size.pairs, 1))
 
     def least(self, pairs: PairStore, function: PairFunction) -> tuple[np.ndarray, np.ndarray]:
-        n_states = pairs.n_states
-        found = _Minima(pairs, self._last_action, function)
-        # Each state's first and last best action. The extra entries bound a state that has no neighbour on that side.
-        first = np.zeros(n_states + 1, np.int64)
-        last = np.full(n_states + 1, self._last_action)
+        best = _Best(pairs.n_states)
+        with self._long_pass(pairs, 1) as count:
+            for line in self._lines:
+                best.improve(line, self._bisected(pairs, line, function, count))
+            if best.actions.min(initial=0) < 0:
+                raise self._spec.idle_error(self._bisection.first_state + int(best.actions.argmin()))
+        return pairs.pair_numbers(np.arange(pairs.n_states), best.actions), best.least
+
+    @contextmanager
+    def _long_pass(self, pairs: PairStore, rounds: int) -> Iterator[Count]:
+        """For so many rounds through the states, on each line."""
         done = 0
         with pairs.long_pass() as report:
-            for level in self._bisection.levels:
-                low, high = windows_between(first, last, level.below, level.above)
-                for block, numbers in found.within(Windows(level.states.astype(np.int64), low, high)):
-                    if level is not self._bisection.levels[-1]:
-                        listed = block.pair_start, block.actions, block.costs
-                        bound_ties(*listed, numbers, block.states, found.least, _TIE, first, last)
-                    done = min(done + block.n_states, n_states)
-                    report(done)
-            if found.best.min(initial=0) < 0:
-                raise self._spec.idle_error(self._bisection.first_state + int(found.best.argmin()))
-        return pairs.pair_numbers(np.arange(n_states), found.best), found.least
+
+            def count(block: PairList) -> None:
+                nonlocal done
+                done += block.n_states
+                report(min(done // (rounds * len(self._lines)), pairs.n_states))
+
+            yield count
+
+    def _bisected(self, pairs: PairStore, line: ActionLine, function: PairFunction, count: Count) -> Minima:
+        found = Minima(pairs, line, function)
+        # Each state's first and last best position. The extra entries bound a state with no neighbour on that side.
+        first = np.zeros(pairs.n_states + 1, np.int64)
+        last = np.full(pairs.n_states + 1, line.length - 1)
+        for level in self._bisection.levels:
+            low, high = windows_between(first, last, level.below, level.above)
+            for block, numbers in found.within(Windows(level.states.astype(np.int64), low, high)):
+                if level is not self._bisection.levels[-1]:
+                    listed = block.pair_start, block.actions, block.costs
+                    bound_ties(*listed, numbers, block.states, found.least, _TIE, first, last)
+                count(block)
+        return found
+
+    def _is_kept_by(self, actions: np.ndarray) -> bool:
+        """Whether this policy alone shows that the promise holds. Collective."""
+        if len(self._lines) > 1:
+            return False
+        return not self._comm.any(self._bisection.falls_somewhere(self._lines[0].positions_of(actions)))
 
     def check_on_sample(
         self, pairs: PairStore, q_values: PairFunction, policy: np.ndarray, slack: float, turn: int, turns: int
     ) -> None:
-        """Every state tries the actions next to its own, and a sample of the states tries all."""
-        actions = monotone_actions = pairs.actions_of(policy)
-        monotone_q = pairs.at(policy, q_values)
-        if self._comm.any(self._bisection.falls_somewhere(actions)):  # then it has kept actions that the search missed
-            best_pairs, monotone_q = self.least(pairs, q_values)
-            monotone_actions = pairs.actions_of(best_pairs)
-
-        low = np.maximum(actions - 1, 0)
-        high = np.minimum(actions + 1, self._last_action)
+        """Every state tries the actions next to its best on each line, and a sample of the states tries all."""
+        actions = pairs.actions_of(policy)
+        narrowed, widened = _Best(pairs.n_states), _Best(pairs.n_states)
+        is_kept = self._is_kept_by(actions)  # else it may have kept actions that the search missed
+        if is_kept:
+            narrowed.actions, narrowed.least = actions, pairs.at(policy, q_values)
         sample = self._sample(pairs.n_states, turn, turns)
-        low[sample] = 0
-        high[sample] = self._last_action
-        found = _Minima(pairs, self._last_action, q_values)
-        done = 0
-        with pairs.long_pass() as report:
-            for block, _ in found.within(Windows(np.arange(pairs.n_states), low, high)):
-                done += block.n_states
-                report(done)
+        with self._long_pass(pairs, 2 - is_kept) as count:
+            for line in self._lines:
+                positions = line.positions_of(actions).astype(np.int64)
+                if not is_kept:
+                    bisected = self._bisected(pairs, line, q_values, count)
+                    narrowed.improve(line, bisected)
+                    positions = positions if len(self._lines) == 1 else bisected.best
+                low = np.maximum(positions - 1, 0)
+                high = np.minimum(positions + 1, line.length - 1)
+                low[sample] = 0
+                high[sample] = line.length - 1
+                widened.improve(line, _minima(pairs, line, q_values, count, Windows(np.arange(len(low)), low, high)))
 
         with self._comm.failing_together(), np.errstate(invalid="ignore"):
-            harmless = slack + _HARMLESS * (np.abs(found.least) + np.abs(pairs.costs_of(policy)))
-            gains = monotone_q - found.least
+            harmless = slack + _HARMLESS * (np.abs(widened.least) + np.abs(pairs.costs_of(policy)))
+            gains = narrowed.least - widened.least
             is_broken = gains > harmless
             if is_broken.any():
                 state = int(np.argmax(np.where(is_broken, gains, 0)))  # the others may only have been misled by it
-                raise self._broken(state, found.best[state], monotone_actions[state], gains[state])
+                raise self._broken(state, widened.actions[state], narrowed.actions[state], gains[state])
 
     def refuse_if_broken(self, pairs: PairStore, q_values: PairFunction, policy: np.ndarray, slack: float) -> None:
-        """Going up a line, each state must take at least the first good action of every state before it."""
-        actions = pairs.actions_of(policy)
-        if not self._comm.any(self._bisection.falls_somewhere(actions)):
+        if self._is_kept_by(pairs.actions_of(policy)):
             return
-        least = pairs.at(policy, q_values)
-        good_enough = least + slack + _HARMLESS * (np.abs(least) + np.abs(pairs.costs_of(policy)))
-
-        def good_actions(block: PairList) -> np.ndarray:
-            return np.where(q_values(block) <= block.at_pairs(good_enough), block.actions, np.inf)
-
-        first_good = pairs.actions_of(pairs.least(good_actions)[0])
-        lowest = self._bisection.running_greatest(first_good)
-
-        def q_values_allowed(block: PairList) -> np.ndarray:
-            return np.where(block.actions >= block.at_pairs(lowest), q_values(block), np.inf)
-
-        allowed_pairs, allowed_q = pairs.least(q_values_allowed)
+        slacks = slack + _HARMLESS * np.abs(pairs.costs_of(policy))
+        with self._long_pass(pairs, 3) as count:
+            errors = [self._breach_on(pairs, line, q_values, slacks, count) for line in self._lines]
         with self._comm.failing_together():
-            # Where a state has no action so high, the search goes through all of its actions, and does not go wrong.
-            is_broken = np.isfinite(allowed_q) & (allowed_q > good_enough)
-            if is_broken.any():
-                state = int(np.argmax(np.where(is_broken, allowed_q - least, 0)))
-                monotone_action = pairs.actions_of(allowed_pairs)[state]
-                raise self._broken(state, actions[state], monotone_action, allowed_q[state] - least[state])
+            for error in filter(None, errors):
+                raise error
+
+    def _breach_on(
+        self, pairs: PairStore, line: ActionLine, q_values: PairFunction, slacks: np.ndarray, count: Count
+    ) -> BrokenPromise | None:
+        """Going up a line of states, each must take at least the first good position of every state before it."""
+        whole = Windows.whole(range(pairs.n_states), line.length)
+        found = _minima(pairs, line, q_values, count, whole)
+        good_enough = found.least + slacks + _HARMLESS * np.abs(found.least)
+
+        def good_positions(block: PairList) -> np.ndarray:
+            return np.where(q_values(block) <= block.at_pairs(good_enough), line.positions_of(block.actions), np.inf)
+
+        first_good = np.maximum(_minima(pairs, line, good_positions, count, whole).best, 0)
+        lowest = self._bisection.running_greatest(first_good)
+        # Where a state has no action so high, this goes through all of its actions, as the search does.
+        allowed = _minima(pairs, line, q_values, count, whole._replace(low=lowest))
+        is_broken = np.isfinite(allowed.least) & (allowed.least > good_enough)
+        if not is_broken.any():
+            return None
+        gains = np.subtract(allowed.least, found.least, out=np.zeros(len(lowest)), where=is_broken)
+        state = int(gains.argmax())
+        better, monotone_action = line.actions_at(np.array([found.best[state], allowed.best[state]]))
+        return self._broken(state, better, monotone_action, gains[state])
 
     def _sample(self, n_own: int, turn: int, turns: int) -> np.ndarray:
         """Of own states. A small model is searched in full."""
@@ -145,33 +169,40 @@ class MonotoneSearch(Search):
         spec = self._spec
         place = spec.state_name(self._bisection.first_state + state)
         return BrokenPromise(
-            f"the promise monotone={self.monotone!r} is broken at {place}: action "
+            f"the promise monotone={self.promise!r} is broken at {place}: action "
             f"{label_of(spec.action_labels, better)!r} is better by {gain:.3g} than action "
             f"{label_of(spec.action_labels, monotone_action)!r}, the best that a policy could take there if it never "
             f"fell as {self.monotone} rises. Leave monotone out, or number the actions the other way"
         )
 
 
-class _Minima:
-    """It collects each own state's ``least`` number within a window, and the first action that is ``best`` there."""
+def _action_lines(spec: Spec, action_axis: str | None) -> list[ActionLine]:
+    if action_axis is None:
+        return [ActionLine(spec.n_actions)]
+    lines = lines_along(action_axis, spec.action_space, spec.n_actions)
+    positions = np.empty(spec.n_actions, np.int32)
+    positions[lines] = np.arange(lines.shape[1])
+    return [ActionLine(len(actions), actions, positions) for actions in lines]
 
-    def __init__(self, pairs: PairStore, last_action: int, function: PairFunction) -> None:
-        self._pairs = pairs
-        self._last_action = last_action
-        self._function = function
-        self.best = np.empty(pairs.n_states, np.int64)
-        self.least = np.empty(pairs.n_states)
 
-    def within(self, windows: Windows) -> Iterator[tuple[PairList, np.ndarray]]:
-        """Yield each block with its numbers. A state that has no action in its window is searched again, in full."""
-        first = 0
-        while first < len(windows.states):
-            part = windows.only(slice(first, end_of_block(windows.low, windows.high, first, BLOCK_PAIRS)))
-            block = self._pairs.window(part)
-            numbers = self._function(block)
-            n_idle = least_of_states(block.pair_start, block.actions, numbers, block.states, self.best, self.least)
-            yield block, numbers
-            if n_idle:
-                is_idle = (block.pair_counts() == 0) & (part.high - part.low < self._last_action)
-                yield from self.within(Windows.whole(part.states[is_idle], self._last_action + 1))
-            first += len(part.states)
+def _minima(pairs: PairStore, line: ActionLine, function: PairFunction, count: Count, windows: Windows) -> Minima:
+    found = Minima(pairs, line, function)
+    for block, _ in found.within(windows):
+        count(block)
+    return found
+
+
+class _Best:
+    """Each own state's ``least`` number on the lines so far, and the action that has it, or -1."""
+
+    def __init__(self, n_states: int) -> None:
+        self.actions = np.full(n_states, -1)
+        self.least = np.full(n_states, np.inf)
+
+    def improve(self, line: ActionLine, found: Minima) -> None:
+        if line.actions is None:
+            self.actions, self.least = found.best, found.least
+            return
+        is_better = (found.best >= 0) & ((found.least < self.least) | (self.actions < 0))
+        self.actions[is_better] = line.actions_at(found.best[is_better])
+        self.least[is_better] = found.least[is_better]

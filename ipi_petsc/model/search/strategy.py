@@ -12,12 +12,22 @@ from ipi_petsc.model.transitions.rows import GreedyStep
 class Search(ABC):
     """It holds no pairs, and so serves all stores with the same states and actions. Its methods are collective."""
 
-    monotone: str | None = None  # what the user has promised of the best actions, if the search relies on it
+    monotone: str | None = None  # the axis along which the best action is promised to rise, if the search needs that
+    action_axis: str | None = None  # the only one of the actions' axes that the promise is about
 
     @property
     def is_exhaustive(self) -> bool:
         """Whether it finds the best action for any V."""
         return self.monotone is None
+
+    @property
+    def promise(self) -> str | dict[str, str] | None:
+        """As the keyword ``monotone`` states it."""
+        return {self.monotone: self.action_axis} if self.monotone and self.action_axis else self.monotone
+
+    def of_states(self, owned: range) -> "Search":
+        """For a model that has these own states, of which any beyond this one's have ended."""
+        return self
 
     @abstractmethod
     def least(self, pairs: PairStore, function: PairFunction) -> tuple[np.ndarray, np.ndarray]:
