@@ -8,6 +8,7 @@ from ipi_petsc.answers.policies import chain_of, policy_of
 from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.arguments.selections import start_of
+from ipi_petsc.model.derived.staging import staged_chain
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
@@ -42,16 +43,22 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     [0.1, 0.09, 0.81]
     """
     model = model_of(mdp, "stationary_distribution")
-    chain = Chain(chain_of(model, policy_of(model, policy)).all_pairs().expanded().matrix(model.n_states))
-    run, first = Run.unseen(model.with_discount(1)), None if start is None else start_of(model.spec, start)
+    n = model.n_states
+    chosen = policy_of(model, policy)
+    matrix, n_stages = staged_chain(model, chosen) or (chain_of(model, chosen).all_pairs().expanded().matrix(n), 1)
+    chain = Chain(matrix)
+    run = Run.unseen(model.with_discount(1))
+    first = None if start is None else np.pad(start_of(model.spec, start), (0, len(chain.labels) - n))
     weights = Estimate(np.ones(1), 0.0)
     if chain.number > 1:
         if first is None:
             raise _start_is_needed(chain, model.spec)
         weights = chain.weights(run, first, _MOST_ERROR / 8)
     of_classes = weights.numbers if 0 < weights.numbers.sum() < np.inf else np.ones(chain.number)
-    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4)
-    distribution, error = np.append(of_classes, 0.0)[chain.labels] * shares.numbers, 2 * weights.error + shares.error
+    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4 / n_stages)
+    distribution = (np.append(of_classes, 0.0)[chain.labels] * shares.numbers)[:n]
+    # The first stage has only its share of the time, and dividing by that share adds as much error again.
+    error = 2 * weights.error + shares.error * (1 if n_stages == 1 else 2 * n_stages)
     if not error <= _MOST_ERROR and model.comm.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
         warn_of_convergence(

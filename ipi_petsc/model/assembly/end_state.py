@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from ipi_petsc.kernels.rows import survey_rows
 from ipi_petsc.model.linalg.csr import Csr, starts_of
+from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.linalg.sparse import csr_array, identity_array, row_lengths
 from ipi_petsc.model.spec import MOST_STATES, Spec
@@ -20,6 +21,7 @@ from ipi_petsc.model.transitions.rows import Rows
 from ipi_petsc.runtime.communicator import Communicator
 
 # From a block, its rows as they are to be continued, and for each row of their matrix the probability of ending.
+# A product takes no more entries. It comes with the end as its last column, to which its last row leads for sure.
 Split = Callable[[PairList], tuple[Rows, np.ndarray]]
 
 
@@ -58,9 +60,9 @@ class WithEndState(PairSource):
         return is_available
 
     def _continued(self, block: PairList) -> PairList:
-        if isinstance(block.rows, ProductRows):  # its matrix is from ``with_end_row``
-            return block
         rows, ending = self._split(block)
+        if isinstance(rows, ProductRows):
+            return block.with_rows(rows)
         matrix = rows.matrix.with_entries(ending > 0, self.spec.n_states - 1, ending[ending > 0])
         return block.with_rows(dataclasses.replace(rows, matrix=matrix))
 
@@ -90,24 +92,41 @@ def ending_episodes(source: PairSource, comm: Communicator) -> PairSource:
     with comm.failing_together():
         is_needed = _may_lack(source)
     if not comm.any(is_needed):
-        return Wrapper(source, spec)
-    return WithEndState(source, spec if spec.can_end else spec.with_end(), comm, _lacks_of_block)
+        return _without_end(source, spec)
+    return WithEndState(source, spec if spec.can_end else spec.with_end(), comm, _by_what_rows_lack)
+
+
+def _by_what_rows_lack(block: PairList) -> tuple[Rows, np.ndarray]:
+    return block.rows, np.zeros(0) if isinstance(block.rows, ProductRows) else _lacks_of_rows(block.rows)
 
 
 def _may_lack(source: PairSource) -> bool:
     is_stored = isinstance(source, StoredSource)
-    block = source.pairs if isinstance(source, StoredSource) else source.block(Windows.whole(range(0), 1))
-    if isinstance(block.rows, ProductRows):
-        return block.rows.matrix.n_columns > source.spec.n_states
-    return not is_stored or bool(_lacks_of_block(block)[1].any())
+    rows = source.first_rows()
+    if not isinstance(rows, ProductRows):
+        return not is_stored or bool(_lacks_of_rows(rows).any())
+    n = source.spec.n_states
+    if rows.matrix.n_columns == n or not is_stored:
+        return rows.matrix.n_columns > n
+    return bool(rows.matrix.continuations_by_row(1.0, 1.0 * (np.arange(n + 1) == n))(rows.row_of).any())
 
 
-def _lacks_of_block(block: PairList) -> tuple[Rows, np.ndarray]:
-    row_start, columns, probabilities = block.rows.matrix
+def _without_end(source: PairSource, spec: Spec) -> PairSource:
+    """A product may lead to an end by rows that no pair names. Any other state will do for those."""
+    rows = source.first_rows()
+    if not isinstance(rows, ProductRows) or rows.matrix.n_columns == spec.n_states:
+        return Wrapper(source, spec)
+    assert isinstance(source, StoredSource) and rows.matrix.states is not None
+    product = Kronecker(rows.matrix.factors, np.minimum(rows.matrix.states, spec.n_states - 1))
+    return StoredSource(spec, source.owned, source.pairs.with_rows(ProductRows.of(product, rows.row_of)))
+
+
+def _lacks_of_rows(rows: Rows) -> np.ndarray:
+    row_start, columns, probabilities = rows.matrix
     columns = columns.view(np.int32)
     sums = np.empty(len(row_start) - 1)
     survey_rows(row_start, columns, probabilities, MOST_STATES, sums, columns[:0], probabilities[:0])
-    return block.rows, _lacks(sums, np.diff(row_start))
+    return _lacks(sums, np.diff(row_start))
 
 
 def _lacks(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
@@ -124,3 +143,12 @@ def with_end_row(matrix: Any) -> Any:
     if not lacks.any():
         return matrix
     return csr_array(sp.bmat([[matrix, csr_array(lacks[:, None])], [None, identity_array(1)]], "csr"))
+
+
+def factor_with_end(matrix: Csr, n_columns: int) -> Csr | None:
+    """As ``with_end_row``, for a tidy factor of a product. None if no row lacks anything."""
+    lacks = _lacks_of_rows(OwnRows.of(matrix))
+    if not lacks.any():
+        return None
+    continued = matrix.with_entries(lacks > 0, n_columns, lacks[lacks > 0])
+    return Csr(*map(_appended, continued, (continued.n_entries + 1, n_columns, 1.0)))

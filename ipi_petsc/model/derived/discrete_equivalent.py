@@ -3,6 +3,7 @@
 Each equivalent has the value and the optimal policies of the model that it stands for. Making one is collective.
 """
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from ipi_petsc.model.assembly.rates import jump_chain
 from ipi_petsc.model.derived.walks import Policy
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
-from ipi_petsc.model.storage.source import PairSource, StoredSource
+from ipi_petsc.model.storage.computed import ComputedPairs
+from ipi_petsc.model.storage.source import PairSource, StoredSource, Wrapper
 from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 
@@ -93,9 +95,15 @@ def jump_form(given: Model, rate: float) -> DiscreteEquivalent:
 
 
 def ending_form(given: Model) -> DiscreteEquivalent:
-    """For a discount factor for each state or pair."""
-    written = given.written_out()
-    with given.comm.failing_together():
-        listed = list_of(given.spec, given.owned, written.own_pairs(), isinstance(written.rows, SharedRows))
-    source = with_one_discount(StoredSource(given.spec, given.owned, listed), given.comm)
-    return DiscreteEquivalent(given, assemble(source, Assembly(given.comm)))
+    """For a discount factor for each state or pair. It holds and searches its pairs as ``given`` does."""
+    source: PairSource
+    if isinstance(given.pairs, ComputedPairs):
+        source = Wrapper(given.pairs.source, given.spec)
+        how = Assembly(given.comm, store=False, progress=given.pairs.progress)
+    else:
+        with given.comm.failing_together():
+            listed = list_of(given.spec, given.owned, given.own_pairs(), isinstance(given.rows, SharedRows))
+        source = StoredSource(given.spec, given.owned, listed)
+        how = Assembly(given.comm)
+    model = assemble(with_one_discount(source, given.comm), how)
+    return DiscreteEquivalent(given, dataclasses.replace(model, search=given.search.of_states(model.owned)))

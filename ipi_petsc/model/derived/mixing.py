@@ -1,62 +1,42 @@
 """The rows of a policy that chooses at random."""
 
-import dataclasses
-from typing import Any
-
 import numpy as np
 
-from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, rows_in_use
+from ipi_petsc.model.linalg.csr import Csr, rows_in_use
+from ipi_petsc.model.linalg.mixture import Mixture, multiplied_out
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.model.transitions.own_rows import OwnRows
-from ipi_petsc.runtime.memory import memory_bytes, require_memory
-from ipi_petsc.runtime.petsc import index_width_error, largest_index
-
-_BLOCK_ENTRIES = 1 << 22
+from ipi_petsc.model.transitions.policy_rows import PolicyRows
+from ipi_petsc.model.transitions.product_rows import MixedRows, ProductPolicyRows
+from ipi_petsc.model.transitions.rows import Rows
 
 
 def mixed_chain(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np.ndarray) -> Model:
     """The chain in which own state i takes ``pairs[starts[i]:starts[i + 1]]`` with their ``chances``. Collective."""
+    n = len(starts) - 1
+    most_mixed = int(model.comm.max(np.diff(starts).max(initial=0))[0])
     with model.comm.failing_together():
-        matrix = _mixed_matrix(model, pairs, starts, chances)
+        chosen = model.pairs.rows_of(pairs)
         weighted_costs = chances * model.pairs.costs_of(pairs)
-    chain = PairList.of_chain(np.add.reduceat(weighted_costs, starts[:-1]) if len(pairs) else np.zeros(0), matrix)
-    # Mixing rounds too, once for each pair.
-    longest = int(model.comm.max(chain.rows.longest + np.diff(starts).max(initial=0))[0])
-    return model.with_pairs(
-        dataclasses.replace(chain, rows=OwnRows.of(chain.rows.matrix, longest), offset=model.layout.offset)
-    )
+    rows: Rows
+    if isinstance(chosen, ProductPolicyRows) and not chosen.matrix.is_cheap_to_write_out:
+        used, places = np.unique(chosen.rows, return_inverse=True)
+        mixture = Mixture(Csr(starts, places.astype(np.uint32), chances), used, chosen.matrix, most_mixed)
+        rows = MixedRows(mixture, np.arange(n, dtype=np.int32), mixture.longest_row)
+    else:
+        with model.comm.failing_together():
+            matrix = _mixed_matrix(chosen, starts, chances, model.layout.n_columns)
+        # Mixing rounds too, once for each pair.
+        rows = OwnRows.of(matrix, int(model.comm.max(matrix.lengths().max(initial=0))[0]) + most_mixed)
+    costs = np.add.reduceat(weighted_costs, starts[:-1]) if n else np.zeros(0)
+    return model.with_pairs(PairList(np.arange(n + 1), np.zeros(n, np.int32), costs, rows, model.layout.offset))
 
 
-def _mixed_matrix(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np.ndarray) -> Any:
+def _mixed_matrix(chosen: PolicyRows, starts: np.ndarray, chances: np.ndarray, n_columns: int) -> Csr:
     """A row that several pairs share is copied only once."""
-    chosen = model.pairs.rows_of(pairs).written_out()
-    used, places = rows_in_use(chosen.rows.astype(np.int32), chosen.matrix.n_rows)
-    matrix = chosen.matrix.take(used).matrix(model.layout.n_columns)
+    written = chosen.written_out()
+    used, places = rows_in_use(written.rows.astype(np.int32), written.matrix.n_rows)
     mixing = csr_array((chances, places, starts), shape=(len(starts) - 1, len(used)))
-    _check_size(mixing, matrix)
-    mixed = mixing @ matrix
-    mixed.eliminate_zeros()
-    return mixed
-
-
-def _check_size(mixing: Any, matrix: Any) -> None:
-    """Rows may overlap, so where their lengths add up to too much, the entries are counted."""
-    n = mixing.shape[0]
-    lengths = np.diff(matrix.indptr).astype(np.int64)
-    most = min(largest_index() - n, memory_bytes() // BYTES_PER_ENTRY)
-    if not n or (at_most := np.add.reduceat(lengths[mixing.indices], mixing.indptr[:-1])).sum() <= most:
-        return
-    twins: dict[bytes, list[int]] = {}  # states that mix the same rows
-    for state in range(n):
-        twins.setdefault(mixing.indices[mixing.indptr[state] : mixing.indptr[state + 1]].tobytes(), []).append(state)
-    states, counts = np.array([(group[0], len(group)) for group in twins.values()]).T
-    entries = 0
-    step = max(_BLOCK_ENTRIES // int(at_most.max()), 1)
-    for first in range(0, len(states), step):
-        block = slice(first, first + step)
-        entries += int(np.diff((mixing[states[block]] @ matrix).indptr) @ counts[block])
-        if entries + n > largest_index():
-            raise index_width_error(f"has at least {entries + n:,}")
-        require_memory(BYTES_PER_ENTRY * entries, f"the policy's matrix, of at least {entries:,} entries,")
+    return Csr.of_matrix(multiplied_out(mixing, written.matrix.take(used).matrix(n_columns)))

@@ -8,6 +8,7 @@ import numpy as np
 
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.store import PairList, Windows
+from ipi_petsc.model.transitions.rows import Rows
 from ipi_petsc.runtime.pickling import HoldsFunctions
 
 
@@ -33,6 +34,10 @@ class PairSource(HoldsFunctions, ABC):
     def blocks(self) -> Iterator[PairList]:
         """All the pairs in order, by runs of states whose length suits the source. There is at least one block."""
 
+    def first_rows(self) -> Rows:
+        """Rows that are at hand without calling anything. They show the form, and any matrix that all pairs share."""
+        return self.block(Windows.whole(range(0), 1)).rows
+
     def blocks_written_to(self, room: Callable[[int], Room | None]) -> Iterator[PairList]:
         """As ``blocks``, for storing them. A source may save a copy by asking for room for so many pairs."""
         return self.blocks()
@@ -55,6 +60,9 @@ class StoredSource(PairSource):
 
     def blocks(self) -> Iterator[PairList]:
         yield self.pairs
+
+    def first_rows(self) -> Rows:
+        return self.pairs.rows
 
 
 class Wrapper(PairSource):

@@ -20,11 +20,17 @@ from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.transitions.csr_rows import CsrRows
 from ipi_petsc.model.transitions.own_rows import OwnRows
 from ipi_petsc.model.transitions.policy_rows import PolicyRows
-from ipi_petsc.model.transitions.product_rows import ProductRows
+from ipi_petsc.model.transitions.product_rows import MixedRows, ProductRows
 from ipi_petsc.model.transitions.rows import Rows, Size
 from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 PairFunction = Callable[["PairList"], np.ndarray]  # with the block's pairs along the last axis of its result
+
+
+def as_run(states: np.ndarray) -> range | None:
+    """If there are any, and they follow each other."""
+    is_run = len(states) and states[-1] - states[0] == len(states) - 1 and (states[1:] > states[:-1]).all()
+    return range(states[0], states[-1] + 1) if is_run else None
 
 
 class Windows(NamedTuple):
@@ -50,11 +56,8 @@ class Windows(NamedTuple):
 
     def as_run(self, n_actions: int) -> range | None:
         """The states, if they follow each other and each has all its actions."""
-        states = self.states
-        if not len(states) or states[-1] - states[0] != len(states) - 1 or self.low.any():
-            return None
-        is_run = self.high.min() == n_actions - 1 and (states[1:] > states[:-1]).all()
-        return range(states[0], states[-1] + 1) if is_run else None
+        run = as_run(self.states)
+        return run if run and not self.low.any() and self.high.min() == n_actions - 1 else None
 
     def only(self, chosen: np.ndarray | slice) -> "Windows":
         return Windows(self.states[chosen], self.low[chosen], self.high[chosen])
@@ -250,6 +253,8 @@ class PairList(PairStore):
 
     def to_pairs(self, chosen: np.ndarray | None = None) -> Pairs:
         """All pairs, or those with these sorted numbers, by own state and local column. Arrays may be shared."""
+        if isinstance(self.rows, MixedRows):
+            return self.with_rows(self.rows.written_out()).to_pairs(chosen)
         listed = self.states_of_pairs(), self.actions, self.costs
         if isinstance(self.rows, ProductRows):
             pairs = Pairs.of_product(*listed, self.rows.row_of, self.rows.matrix)

@@ -1,6 +1,7 @@
 """Rows of a Kronecker product, which is applied a factor at a time."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -59,6 +60,13 @@ class ProductRows(PostDecisionRows):
         return SharedRows(self.matrix.take(used), row_of.astype(np.int32), self.longest)
 
 
+@dataclass(frozen=True, eq=False)
+class MixedRows(ProductRows):
+    """Of a policy that chooses at random among a product's rows. Each rank's ``Mixture`` has only its own states'."""
+
+    matrix: Any
+
+
 @dataclass(eq=False)
 class ProductPolicyRows(PolicyRows):
     matrix: Kronecker
@@ -102,7 +110,6 @@ class ProductPolicyRows(PolicyRows):
         return self.matrix.count_entries(self.rows)
 
     def written_out(self) -> CsrPolicyRows:
-        first, *others = self.matrix.factors
-        if first.csr is not None and not others:
-            return CsrPolicyRows(first.csr, self.rows, self.offset)
+        if (csr := self.matrix.as_csr()) is not None:
+            return CsrPolicyRows(csr, self.rows, self.offset)
         return CsrPolicyRows(self.matrix.take(self.rows), np.arange(len(self.rows)), self.offset)
