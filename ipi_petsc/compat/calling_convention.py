@@ -41,8 +41,8 @@ def _takes_numbers(model: Model, spec: Spec, function: Callable[..., Any]) -> bo
     count = _COMPARED_SCALARS if form.is_scalar else _COMPARED_PAIRS
     with comm.failing_together():
         pairs = _some_pairs(model, count if form.takes_points or form.takes_labels else _COMPARED_NUMBERS)
-        by_numbers = _tried(payoffs_of(spec, function, False), *pairs)
-        as_built = _tried(payoffs_of(spec, function, None), *pairs)
+        by_numbers = _tried(payoffs_of(spec, function, False, store=True), *pairs)
+        as_built = _tried(payoffs_of(spec.changed(is_from_mesh=False), function, None, store=True), *pairs)
     if comm.any(by_numbers is None):
         return False
     if comm.any(as_built is None):

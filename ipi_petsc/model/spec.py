@@ -61,6 +61,8 @@ class Spec:
     stands_for_rates: bool = field(
         default=False, compare=False
     )  # it is the discrete equivalent of one in continuous time
+    structure: str = field(default="", compare=False)  # what ``from_shocks`` has found, in words for the user
+    is_from_mesh: bool = field(default=False, compare=False)  # its functions may have been called on open meshes
 
     def __post_init__(self) -> None:
         for name, checked in (

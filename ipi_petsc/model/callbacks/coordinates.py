@@ -15,6 +15,7 @@ Callback = Callable[[Any, Any], Any]
 _MOST_REMEMBERED = 1 << 18
 _BARE_POINTS = (tuple, int, float, str)
 _TABLE_BYTES = 1 << 23
+_FEW = 256
 
 
 def _space_of(spec: Spec) -> StateSpace:
@@ -44,17 +45,20 @@ def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
 
 
 def _coordinates_of_states(space: StateSpace) -> Callable[[np.ndarray], list[np.ndarray]]:
-    """From a table, if that is small. Else each is found once for its pairs, which are neighbours."""
-    if space.size * sum(max(axis.itemsize, 8) for axis in space.values()) <= _TABLE_BYTES:
-        table = _all_coordinates(space)
-        return lambda states: [column.take(states) for column in table]
+    """From a table, if that is small and many are wanted. Else each is found once for its neighbouring pairs."""
+    has_room = space.size * sum(max(axis.itemsize, 8) for axis in space.values()) <= _TABLE_BYTES
+    table: list[np.ndarray] = []
 
-    def by_runs(states: np.ndarray) -> list[np.ndarray]:
+    def coordinates_of(states: np.ndarray) -> list[np.ndarray]:
+        if has_room and not table and (len(states) > _FEW or space.size <= 16 * _FEW):
+            table[:] = _all_coordinates(space)
+        if table:
+            return [column.take(states) for column in table]
         stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
         counts = np.diff(stops, prepend=0)
         return [np.repeat(widened(axis), counts) for axis in space.coordinates(states[stops - 1]).values()]
 
-    return by_runs
+    return coordinates_of
 
 
 def _action_points(spec: Spec) -> tuple[Callable[..., Any], list[np.ndarray]]:

@@ -12,9 +12,12 @@ import copy
 import dis
 import enum
 import functools
+import pickle
+import random
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from types import CellType, CodeType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any
 
@@ -42,6 +45,40 @@ def origin_of(function: Any) -> str:
         function = next(getattr(function, name) for name in ("func", "__func__", "pyfunc") if hasattr(function, name))
     code = getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
     return repr((code.co_filename, code.co_firstlineno, code.co_varnames, code.co_code)) if code else ""
+
+
+@contextmanager
+def drawing_nothing(functions: Sequence[Any]) -> Iterator[Callable[[], bool]]:
+    """For trial calls, which must not use up the random numbers that a seeded model is to be made from.
+
+    The generators that these functions can reach are put back afterwards. It yields a test of whether they drew any.
+    """
+    reader = _Reader(set(), copies_objects=True)
+    for function in functions:
+        reader.twin_of(function)
+    generators: list[Any] = [random, np.random]  # the modules stand for their own
+    for item, _ in reader._seen:
+        owner = getattr(item, "__self__", item) if callable(item) else item  # of a method, such as rng.normal
+        owner = owner.bit_generator if isinstance(owner, np.random.Generator) else owner
+        if isinstance(owner, np.random.BitGenerator | np.random.RandomState) or type(owner) is random.Random:
+            generators.append(owner)
+    before = list(map(_state_of, generators))
+    try:
+        yield lambda: pickle.dumps(list(map(_state_of, generators))) != pickle.dumps(before)
+    finally:
+        for generator, state in zip(generators, before, strict=True):
+            if isinstance(generator, np.random.BitGenerator):
+                generator.state = state
+            elif hasattr(generator, "set_state"):
+                generator.set_state(state)
+            else:
+                generator.setstate(state)
+
+
+def _state_of(generator: Any) -> Any:
+    if isinstance(generator, np.random.BitGenerator):
+        return generator.state
+    return generator.get_state() if hasattr(generator, "get_state") else generator.getstate()
 
 
 class _Frozen:
@@ -223,6 +260,15 @@ class _Copier:
                 attributes.setdefault(name, MethodType(self.copied(member), twin))
         vars(twin).update(attributes)
         return twin
+
+
+class _Reader(_Copier):
+    """It only lists what a function reads."""
+
+    def _copy_of(self, item: Any) -> Any:
+        if isinstance(item, _Frozen):
+            return self.copied(item.func)
+        return item if isinstance(item, np.ndarray) or sp.issparse(item) or is_frame(item) else super()._copy_of(item)
 
 
 def _is_users_object(item: Any) -> bool:

@@ -95,8 +95,12 @@ def _are_close(first: Any, second: Any, typical_size: float) -> bool:
     if not isinstance(first, Csr):
         tolerance = SAME * (first.dtype.kind == "f")
         return bool(np.allclose(first, second, tolerance, tolerance * typical_size, equal_nan=True))
-    # Entries may come in any order, and repeat.
+    return have_same_entries(first, second, SAME)
+
+
+def have_same_entries(first: Csr, second: Csr, share: float) -> bool:
+    """But for that share of the greatest. They may come in any order, and repeat."""
     keys = [(rows.rows_of_entries().astype(np.int64) << 32) + rows.columns for rows in (first, second)]
     places = np.unique(np.concatenate(keys), return_inverse=True)[1]
     signed = np.concatenate([first.probabilities, -second.probabilities.astype(np.float64)])
-    return bool(np.abs(np.bincount(places, signed)).max(initial=0) <= SAME * np.abs(signed).max(initial=0))
+    return bool(np.abs(np.bincount(places, signed)).max(initial=0) <= share * np.abs(signed).max(initial=0))

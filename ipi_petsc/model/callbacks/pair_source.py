@@ -7,7 +7,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from ipi_petsc.errors import ModelError
-from ipi_petsc.kernels.choices import copy_row_numbers, pick_row_numbers, states_of_pairs
+from ipi_petsc.kernels.choices import copy_row_numbers, states_of_pairs
 from ipi_petsc.kernels.windows import list_windows
 from ipi_petsc.model.arguments.matrices import as_indices
 from ipi_petsc.model.assembly.listed import list_of, work_of_pairs
@@ -15,7 +15,7 @@ from ipi_petsc.model.assembly.materialise import MergingRepeats
 from ipi_petsc.model.assembly.pipeline import Assembly, assemble
 from ipi_petsc.model.callbacks.independence import Watched
 from ipi_petsc.model.callbacks.returned import OfPairs, scalar_pairs, scalar_payoffs
-from ipi_petsc.model.callbacks.tables import PairTable
+from ipi_petsc.model.callbacks.tables import ByBlocks, ByRuns, PairTable, even_runs
 from ipi_petsc.model.checks.costs import available_in
 from ipi_petsc.model.checks.memory_estimate import require_room_for_a_state
 from ipi_petsc.model.linalg.csr import Csr, row_number_type
@@ -38,6 +38,7 @@ SomeSource = TypeVar("SomeSource", bound="FunctionSource")
 
 _SAMPLES_PER_RANK = 128
 _BYTES_PER_STATE = 40
+_PAIRS_OF_LONG_RUN = 1 << 16
 
 
 class FunctionSource(PairSource):
@@ -134,7 +135,7 @@ class VectorisedSource(FunctionSource):
         self._rows = rows
 
     def block(self, windows: Windows) -> PairList:
-        has_table = isinstance(self._payoffs, PairTable) or isinstance(self._rows, PairTable)
+        has_table = isinstance(self._payoffs, ByRuns) or isinstance(self._rows, PairTable)
         run = windows.as_run(self.spec.n_actions) if has_table else None
         return self._block(windows, run and self.owned[run.start : run.stop])
 
@@ -142,7 +143,7 @@ class VectorisedSource(FunctionSource):
         """``run`` has the windows' states, if they are known to follow each other and to have all their actions."""
         if not len(windows.states):
             payoffs = np.zeros(0)
-        elif run and isinstance(self._payoffs, PairTable):
+        elif run and isinstance(self._payoffs, ByRuns):
             payoffs = self._payoffs.of_run(run).reshape(-1)
         else:
             payoffs = self._payoffs(*list_windows(*windows, self.owned.start)[1:])
@@ -161,9 +162,9 @@ class VectorisedSource(FunctionSource):
 
     def _watched(self) -> tuple["VectorisedSource", list[Watched]]:
         twin = self._twin()
-        if not isinstance(self._payoffs, PairTable):
+        if not isinstance(self._payoffs, ByRuns):
             twin._payoffs = Watched(self._payoffs, f"the {self.spec.payoff}s")
-        if not isinstance(self._rows, PairTable):
+        if not isinstance(self._rows, ByBlocks):
             twin._rows = Watched(self._rows, self._what_rows_give)
         return twin, [function for function in (twin._payoffs, twin._rows) if isinstance(function, Watched)]
 
@@ -196,10 +197,14 @@ class PostDecisionSource(VectorisedSource):
 
     def blocks_written_to(self, room: Callable[[int], Room | None]) -> Iterator[PairList]:
         m = self.spec.n_actions
-        length = max(len(self.owned) if self._is_one_run() else BLOCK_PAIRS // m, 1)
-        for first in range(0, max(len(self.owned), 1), length):
-            run = range(first, min(first + length, len(self.owned)))
-            yield self._block(Windows.whole(run, m), self.owned[run.start : run.stop], room(len(run) * m))
+        # Without temporaries for each pair, longer runs stay in the cache too, and save calls.
+        has_few_temporaries = isinstance(self._payoffs, ByRuns) and isinstance(self._rows, ByBlocks)
+        n_pairs = _PAIRS_OF_LONG_RUN if has_few_temporaries else BLOCK_PAIRS
+        length = max(len(self.owned) if self._is_one_run() else n_pairs // m, 1)
+        runs = self._payoffs.runs if isinstance(self._payoffs, ByRuns) else even_runs
+        for run in runs(self.owned, length) if self.owned else [self.owned]:
+            own_states = range(run.start - self.owned.start, run.stop - self.owned.start)
+            yield self._block(Windows.whole(own_states, m), run, room(len(run) * m))
 
     def _is_one_run(self) -> bool:
         """Tables that need no temporaries are quickest read at once, if their pairs are sure to fit."""
@@ -226,10 +231,9 @@ class PostDecisionSource(VectorisedSource):
         )
         if not len(actions):
             return self._shared.naming(row_of)
-        if run and isinstance(self._rows, PairTable) and self._rows.numbers.dtype.kind in "iu":
-            table = self._rows.of_run(run)
-            table = as_stored(table, np.int32 if table.dtype == np.int32 else np.int64)
-            if pick_row_numbers(table, pair_start, actions, self._n_rows, row_of):
+        if isinstance(self._rows, ByBlocks):
+            states = run or windows.states + self.owned.start
+            if self._rows.fill(states, pair_start, actions, self._n_rows, row_of):
                 return self._shared.naming(row_of)
         given = as_stored(as_indices(self._rows(*self._arguments(windows, pair_start, actions)), "after"), np.int64)
         if not copy_row_numbers(given, self._n_rows, row_of):

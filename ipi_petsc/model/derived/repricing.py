@@ -12,16 +12,18 @@ from ipi_petsc.model.assembly.on_demand import computed_model
 from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.callbacks.independence import Watched
 from ipi_petsc.model.callbacks.returned import OfPairs
+from ipi_petsc.model.callbacks.tables import even_runs
 from ipi_petsc.model.checks.costs import refuse_idle_states, with_payoffs
 from ipi_petsc.model.derived.absent_pairs import refuse_if_priced, warn_if_priced
 from ipi_petsc.model.derived.payoff_forms import payoffs_of
 from ipi_petsc.model.equations.kept_probabilities import warn_if_chances_changed
+from ipi_petsc.model.equations.mesh_payoffs import MeshPayoffs
 from ipi_petsc.model.equations.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.computed import ComputedPairs
 from ipi_petsc.model.storage.source import PairSource, Wrapper
-from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.storage.store import PairList, as_run
 from ipi_petsc.model.storage.summary import is_stored
 
 _BLOCK_PAIRS = 1 << 16
@@ -34,9 +36,8 @@ def with_new_payoffs(model: Model, given: Any, maximize: bool, coordinates: bool
         with model.comm.failing_together():
             table = as_numbers(in_order_of_pairs(given, spec, f"{spec.payoff}s"), f"{spec.payoff}s")
         return _with_table(model, spec, table)
-    repriced = _with_function(
-        model, spec, payoffs_of(spec, given if is_stored(model.pairs) else frozen(given), coordinates)
-    )
+    store = is_stored(model.pairs)
+    repriced = _with_function(model, spec, payoffs_of(spec, given if store else frozen(given), coordinates, store))
     if spec.callback_form.shocks is not None and (coordinates is None or coordinates):
         warn_if_shock_values_mix(repriced, given)
         warn_if_chances_changed(repriced)
@@ -49,8 +50,13 @@ class _Repriced(Wrapper):
         self._payoffs = payoffs
 
     def _changed(self, block: PairList) -> PairList:
-        states = states_of_pairs(block.offset + block.own_states(), block.pair_start)
-        return with_payoffs(self.spec, block, self._payoffs_of(states, block.actions.astype(np.int64)), block.offset)
+        states = block.offset + block.own_states()
+        run = as_run(states)
+        if run and run.stop <= self.spec.n_live_states and isinstance(self._payoffs, MeshPayoffs):
+            payoffs, _ = self._payoffs.of_listed(run, block.pair_start, block.actions)
+        else:
+            payoffs = self._payoffs_of(states_of_pairs(states, block.pair_start), block.actions.astype(np.int64))
+        return with_payoffs(self.spec, block, payoffs, block.offset)
 
     def is_available(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         is_available = self._source.is_available(states, actions)
@@ -80,25 +86,32 @@ def _with_function(model: Model, spec: Spec, function: OfPairs) -> Model:
             warn_if_priced(model, spec, function, marks_some=False)
         return _on_demand(model, spec, function)
     with model.comm.failing_together():
-        payoffs = _of_listed_pairs(model, spec, function)
-        warn_if_priced(model, spec, function, marks_some=bool((payoffs == spec.unavailable).any()))
+        payoffs, are_others_unavailable = _of_listed_pairs(model, spec, function)
+        if not are_others_unavailable:
+            warn_if_priced(model, spec, function, marks_some=bool((payoffs == spec.unavailable).any()))
     return _with_listed_payoffs(model, spec, payoffs)
 
 
-def _of_listed_pairs(model: Model, spec: Spec, function: OfPairs) -> np.ndarray:
+def _of_listed_pairs(model: Model, spec: Spec, function: OfPairs) -> tuple[np.ndarray, bool]:
+    """Also return whether the function is known to call all the other pairs unavailable."""
     listed = model.pairs.listed()
     owned = model.owned
     payoffs = np.zeros(listed.n_pairs)
     watched = Watched(function, f"the {spec.payoff}s")
-    length = max(_BLOCK_PAIRS // spec.n_actions, 1)
-    stop = min(owned.stop, spec.n_live_states)  # nothing is paid after an episode has ended
-    for first in range(owned.start, stop, length):
-        states = np.arange(first, min(first + length, stop))
-        starts = listed.pair_start[first - owned.start :][: len(states) + 1]
+    are_others_unavailable = isinstance(function, MeshPayoffs)
+    runs = function.runs if isinstance(function, MeshPayoffs) else even_runs
+    live = range(owned.start, min(owned.stop, spec.n_live_states))  # nothing is paid after an episode has ended
+    for run in runs(live, max(_BLOCK_PAIRS // spec.n_actions, 1)):
+        starts = listed.pair_start[run.start - owned.start :][: len(run) + 1]
         pairs = slice(starts[0], starts[-1])
-        payoffs[pairs] = watched(states_of_pairs(states, starts), listed.actions[pairs].astype(np.int64))
+        if isinstance(function, MeshPayoffs):
+            payoffs[pairs], are_rest_unavailable = function.of_listed(run, starts, listed.actions[pairs])
+            are_others_unavailable &= are_rest_unavailable
+        else:
+            states = states_of_pairs(np.arange(run.start, run.stop), starts)
+            payoffs[pairs] = watched(states, listed.actions[pairs].astype(np.int64))
     watched.check(spec)
-    return payoffs
+    return payoffs, are_others_unavailable
 
 
 def _with_table(model: Model, spec: Spec, table: np.ndarray) -> Model:

@@ -68,6 +68,15 @@ class Shocks(HoldsFunctions):
         self.shape = tuple(len(shock.values) for shock in self.each)
         self._point = point_maker("Shock", list(given))
 
+    @property
+    def point_maker(self) -> Callable[..., Any]:
+        return self._point
+
+    @property
+    def functions(self) -> list[Callable[..., Any]]:
+        """Those that give probabilities."""
+        return [shock.chances for shock in self.each if callable(shock.chances)]
+
     def _checked_shock(self, name: Any, entry: Any) -> Shock:
         entry = as_series(entry)
         if has_labels(entry) and getattr(entry, "ndim", 1) == 1:  # from each value to its probability
@@ -100,14 +109,24 @@ class Shocks(HoldsFunctions):
         sums = np.maximum(table, 0, out=table).sum(axis=1)
         if self._are_rates:
             return table
-        starts = table.shape[1] * np.arange(len(table) + 1)
-        faulty = np.flatnonzero(sums == 0) if self._normalize else rows_off(sums, starts, self._substochastic)
+        faulty = self._with_faulty_sums(sums, table.shape[1])
         if len(faulty):
             row = faulty[0]
             remedy = ". If they are weights, or a distribution that was cut off, give normalize=True" * bool(sums[row])
             raise blame(row, f"the probabilities of {shock.name} sum to {sums[row]:.9g}, not 1{remedy}")
         is_off = (sums - 1 if self._substochastic else np.abs(sums - 1)) > Rounding(table.shape[1]).of_row_sum
         return table / np.where(is_off, sums, 1)[:, None] if is_off.any() else table
+
+    def are_faulty(self, table: np.ndarray) -> np.ndarray:
+        """A mask of the rows of probabilities that ``checked`` would refuse."""
+        is_faulty = ~((table >= ROUNDED_ZERO) & (table < np.inf)).all(axis=1)
+        is_faulty[self._with_faulty_sums(np.maximum(table, 0).sum(axis=1), table.shape[1])] = True
+        return is_faulty
+
+    def _with_faulty_sums(self, sums: np.ndarray, n_values: int) -> np.ndarray:
+        if self._normalize:
+            return np.flatnonzero(sums == 0)
+        return rows_off(sums, n_values * np.arange(len(sums) + 1), self._substochastic)
 
     def along(self, number: int, table: np.ndarray) -> np.ndarray:
         """A table (rows, values) of this shock, with an axis for each shock."""
