@@ -340,7 +340,8 @@ class MDP(Constructors):
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
         discount = "continuous time, " * self.continuous_time + self._model.spec.describe_discount()
-        return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}>"
+        found = f"; {self._model.spec.structure}" * bool(self._model.spec.structure)
+        return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}{found}>"
 
     def _repr_html_(self) -> str:
         spec, pairs = self._model.spec, self._model.pairs
@@ -352,6 +353,7 @@ class MDP(Constructors):
             "actions": f"{self.n_actions:,}{action_names}",
             f"pairs{share}": describe_pairs(pairs),
             f"transitions{share}": f"{pairs.size().entries:,}",
+            "structure": spec.structure,
             "aim": "maximise rewards" if self.maximize else "minimise costs",
             "time": "continuous" if spec.continuous_time else "",
             "discount": spec.describe_discount().removeprefix("discount ") if spec.has_discount else "not given",

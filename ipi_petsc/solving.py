@@ -1,5 +1,6 @@
 """``solve``, the entry point, and the bounds on an answer's error."""
 
+import sys
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
@@ -20,6 +21,7 @@ from ipi_petsc.runtime.ledger import keeping_ledger, proving
 from ipi_petsc.runtime.memory import out_of_memory_explained
 from ipi_petsc.runtime.option_sources import environment_options
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.bounds import discounted_bounds
 from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
@@ -177,6 +179,8 @@ def solve(
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
         settings = Settings.of(keywords, inherited)
+    if settings.verbose and model.spec.structure and model.comm.rank == 0:
+        say(model.spec.structure, sys.stderr)
     stop = StopRequest(model.comm, settings.time_limit)
     solution = None
     try:

@@ -72,6 +72,8 @@ def compile_all() -> None:
 def _solve_without_a_matrix() -> None:
     for model in (gallery.savings(150, 5), gallery.replacement(2, 5), gallery.lost_sales(4, 6, 20, 1)):
         solve(model)
+    axes: dict[str, Any] = {"state_space": {"x": 64, "y": 64}, "action_space": {"u": 32}, "discount": 0.5}
+    solve(MDP.from_shocks(lambda s, u, w: (u, w), {"w": (range(4), [0.25] * 4)}, lambda s, u, w: u + w, **axes))
 
 
 def _split_an_end_component() -> None:

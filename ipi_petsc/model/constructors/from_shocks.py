@@ -7,11 +7,14 @@ from typing import Any
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.callbacks.freezing import frozen
+from ipi_petsc.model.callbacks.mesh import Mesh
 from ipi_petsc.model.callbacks.pair_source import VectorisedSource, assemble_functions
 from ipi_petsc.model.description import Description
 from ipi_petsc.model.equations.axis_ends import AxisEnds
+from ipi_petsc.model.equations.factoring import factored_source
 from ipi_petsc.model.equations.kept_probabilities import remember_chances
 from ipi_petsc.model.equations.mean_payoffs import expected_payoff
+from ipi_petsc.model.equations.mesh_payoffs import on_meshes
 from ipi_petsc.model.equations.next_states import NextStates
 from ipi_petsc.model.equations.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.equations.shocks import Shocks
@@ -48,7 +51,10 @@ def from_shocks(
         rows = NextStates(spec, shocks, step, interpolate)
         if interpolate:
             spec = spec.changed(axis_ends=AxisEnds(spec, shocks, step))
-    model = assemble_functions(VectorisedSource(spec, expected_payoff(spec, shocks, payoff), rows), how)
+        spec = spec.changed(is_from_mesh=Mesh.suits(spec, shocks.shape))
+    payoffs = on_meshes(spec, payoff, expected_payoff(spec, shocks, payoff), shocks, how.store)
+    source = factored_source(spec, shocks, step, interpolate, payoffs, rows, how)
+    model = assemble_functions(source or VectorisedSource(spec, payoffs, rows), how)
     warn_if_shock_values_mix(model, payoff, step)
     if how.store:
         remember_chances(model)

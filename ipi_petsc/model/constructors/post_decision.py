@@ -12,6 +12,7 @@ from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.assembly.rates import without_generators_diagonal
 from ipi_petsc.model.callbacks.coordinates import taking_coordinates
 from ipi_petsc.model.callbacks.freezing import frozen, origin_of
+from ipi_petsc.model.callbacks.mesh import Mesh
 from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource, after_error, assemble_functions
 from ipi_petsc.model.callbacks.returned import OfPairs, RowsOfPairs, blamed, one_for_each, vectorised_payoffs
 from ipi_petsc.model.callbacks.tables import PairTable
@@ -20,6 +21,8 @@ from ipi_petsc.model.checks.valid_rows import faulty_rows, with_checked_rows
 from ipi_petsc.model.constructors.chains import is_by_axis, product_of_chains, state_after, sum_of_chains
 from ipi_petsc.model.constructors.factors import KroneckerProduct, as_product, checked_product
 from ipi_petsc.model.description import Description
+from ipi_petsc.model.equations.factoring import states_on_meshes
+from ipi_petsc.model.equations.mesh_payoffs import on_meshes
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.model import Model
@@ -58,11 +61,13 @@ def from_post_decision(
         if coordinates:
             is_new = has_chains or spec.action_space is not None
             form = CallbackForm(takes_points=True, numbers_come_first=not is_new, own_function=origin_of(payoffs))
-            spec = spec.changed(callback_form=form)
+            spec = spec.changed(callback_form=form, is_from_mesh=Mesh.suits(spec))
         if not how.store:  # the model will go on reading them
             after, payoffs = (frozen(item) if callable(item) else item.copy() for item in (after, payoffs))
         row_numbers = _row_numbers(spec, after, coordinates, returns_point=has_chains and coordinates)
-        amounts = _payoffs(spec, payoffs, coordinates)
+        amounts = _payoffs(spec, payoffs, coordinates, how.store)
+        if has_chains and coordinates and callable(after):
+            row_numbers = states_on_meshes(spec, after, amounts, row_numbers, how)
         if spec.continuous_time:
             source = VectorisedSource(spec, amounts, _rates_of_pairs(spec, row_numbers, matrix, has_chains))
         else:
@@ -88,10 +93,12 @@ def _count_actions(given: int | None, tables: list[Any], named: int | None) -> i
     return given if given is not None else max(widths) if widths else named or 0
 
 
-def _payoffs(spec: Spec, given: Any, coordinates: bool) -> OfPairs:
+def _payoffs(spec: Spec, given: Any, coordinates: bool, store: bool) -> OfPairs:
     if not callable(given):
         return _table(spec, given, f"{spec.payoff}s")
-    return vectorised_payoffs(spec, taking_coordinates(spec, given) if coordinates else given)
+    if not coordinates:
+        return vectorised_payoffs(spec, given)
+    return on_meshes(spec, given, vectorised_payoffs(spec, taking_coordinates(spec, given)), None, store)
 
 
 def _row_numbers(spec: Spec, after: Any, coordinates: bool, returns_point: bool) -> OfPairs:

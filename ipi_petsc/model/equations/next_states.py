@@ -10,7 +10,7 @@ from ipi_petsc.kernels.outcomes import merge_outcomes
 from ipi_petsc.model.callbacks.coordinates import points_of_pairs
 from ipi_petsc.model.equations.outcomes import Outcomes
 from ipi_petsc.model.equations.shocks import Shocks
-from ipi_petsc.model.linalg.csr import Csr, starts_of
+from ipi_petsc.model.linalg.csr import Csr, joined_rows
 from ipi_petsc.model.spaces.grid import Grid
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import require_memory
@@ -31,11 +31,9 @@ class NextStates:
         self._slots = np.zeros(spec.n_states, np.int32)
 
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> Csr:
-        blocks = list(map(self._merged, Outcomes.in_blocks(self._spec, self._shocks, self._points, states, actions)))
-        lengths, columns, chances = map(
-            np.concatenate, zip(*((rows.lengths(), *rows[1:]) for rows in blocks), strict=True)
+        return joined_rows(
+            list(map(self._merged, Outcomes.in_blocks(self._spec, self._shocks, self._points, states, actions)))
         )
-        return Csr(starts_of(lengths), columns, chances)
 
     def _merged(self, outcomes: Outcomes) -> Csr:
         shape = outcomes.shape
@@ -46,13 +44,20 @@ class NextStates:
             cells, steps, shares = self._grid.locate(coordinates, shape)
         except ModelError as error:
             raise outcomes.error([0], f"in step, {error}") from None
-        most = shape[0] * min(weights.shape[1] << len(shares), self._spec.n_states)
-        rows = Csr(np.empty(shape[0] + 1, np.int64), np.empty(most, np.int32), np.empty(most))
-        stray = merge_outcomes(cells.reshape(shape[0], -1), weights, steps, shares, self._slots, *rows)
+        rows, stray = merged_rows(cells.reshape(shape[0], -1), weights, steps, shares, self._slots)
         if stray >= 0:
             place = tuple(map(int, np.unravel_index(stray, shape)))
             remedy = "" if self._interpolate else ". Keep it on the axis or, for numbers, give interpolate=True"
             raise outcomes.error(place, f"in the next state, {self._grid.complaint(coordinates, shape, place)}{remedy}")
         kept = rows.row_start[-1]
-        columns, chances = (part[:kept].copy() if 4 * kept < most else part[:kept] for part in rows[1:])
+        columns, chances = (part[:kept].copy() if 4 * kept < rows.n_entries else part[:kept] for part in rows[1:])
         return Csr(rows.row_start, columns, chances)  # a view keeps the whole alive
+
+
+def merged_rows(
+    cells: np.ndarray, weights: np.ndarray, steps: np.ndarray, shares: np.ndarray, slots: np.ndarray
+) -> tuple[Csr, int]:
+    """As ``merge_outcomes``, whose result comes second. The arrays have room to spare."""
+    most = len(cells) * min(weights.shape[1] << len(shares), len(slots))
+    rows = Csr(np.empty(len(cells) + 1, np.int64), np.empty(most, np.int32), np.empty(most))
+    return rows, merge_outcomes(cells, weights, steps, shares, slots, *rows)
