@@ -21,9 +21,10 @@ from tests.model.assembly import test_rates
 from tests.model.callbacks import test_coordinates
 from tests.model.constructors import test_from_shocks, test_post_decision, test_reachable
 from tests.model.derived import test_payoff_forms, test_repricing
-from tests.model.equations import test_axis_ends
-from tests.model.search import test_monotone
+from tests.model.equations import test_axis_ends, test_factoring
+from tests.model.search import test_monotone, test_promise
 from tests.model.storage import test_computed
+from tests.model.transitions import test_product_rows
 from tests.solver.criteria import test_dispatch, test_gains, test_reduced_solve, test_targets
 from unexpanded_models import FORMS, Plant, check_questions, check_uses
 
@@ -220,6 +221,14 @@ def shocks_rates_and_discounts():
     test_discounts.test_discounting_is_not_the_models_own_end()
 
 
+def found_structure():
+    test_factoring.test_axes_that_move_together_need_not_be_neighbours(store=True)
+    test_factoring.test_a_fault_at_one_available_pair_names_it_and_the_shock(store=False)
+    test_product_rows.check_uses_of_random_products(range(6))
+    solution = ipi.solve(test_promise.household(60, store=False))
+    assert_close(test_promise.best_of_all(60, solution.value), solution.value, 1e-7)
+
+
 def an_error_on_one_rank_is_raised_on_all():
     bad = P.copy()
     bad[13, 0] *= 2
@@ -246,7 +255,7 @@ CHECKS = (
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
     models_that_are_not_written_out, names_and_questions, files, shocks_rates_and_discounts,
-    an_error_on_one_rank_is_raised_on_all,
+    found_structure, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":
