@@ -5,7 +5,7 @@ import ipi_petsc as ipi
 from commands import DATA, ROOT
 from ipi_petsc.mdp import model_of
 from ipi_petsc.model.transitions.shared_rows import SharedRows
-from model_files import labelled_model
+from model_files import labelled_model, stock_with_prices
 from reference import assert_close
 
 
@@ -79,6 +79,17 @@ def test_files_of_version_5_open():
     assert_close(ipi.solve(ipi.load(DATA / "model-v5-discounts.npz")).value, [2, 10])
 
 
+def test_files_of_version_6_open():
+    """The model's factors take its axes in another order, and its promise is about one axis of the actions."""
+    mdp, built = ipi.load(DATA / "model-v6.npz"), stock_with_prices()
+    assert model_of(mdp).rows.matrix.states is not None and model_of(mdp).search.promise == {"price": "order"}
+    value = np.arange(mdp.n_states) % 7.0
+    assert_close(ipi.q_values(mdp, value), ipi.q_values(built, value))
+    assert ipi.solve(mdp.with_costs(np.ones(288)), "vi", resume=DATA / "checkpoint-v3.npz", atol=1e-6).iterations == 0
+    with pytest.raises(ipi.FormatError, match="a different model"):
+        ipi.solve(mdp, resume=DATA / "checkpoint-v3.npz")
+
+
 def test_solutions_open_with_the_counts_that_their_version_has():
     old, new = (ipi.load_solution(DATA / f"solution-v{version}.npz") for version in (5, 6))
     assert (old.matvecs, old.timings, old.aid, old.history[0].matvecs) == (None, {}, None, None)
@@ -94,9 +105,10 @@ def test_checkpoints_of_the_gallerys_earlier_forms_resume(name, mdp):
     assert ipi.solve(mdp, "vi", resume=DATA / f"checkpoint-v2-{name}.npz", atol=1e-6).iterations == 0
 
 
-def test_a_damaged_product_is_refused():
-    arrays = dict(np.load(DATA / "model-v4.npz"))
-    for name in [name for name in arrays if name.startswith("factor") or name == "row_of"]:
+@pytest.mark.parametrize("version", [4, 6])
+def test_a_damaged_product_is_refused(version):
+    arrays = dict(np.load(DATA / f"model-v{version}.npz"))
+    for name in [name for name in arrays if name.startswith(("factor", "row_of", "states_of_columns"))]:
         whole = arrays[name]
         for damaged in (whole[:-1], whole + 100, whole[::-1].astype(float) - 0.5, whole[None], None):
             np.savez("m.npz", **{key: array for key, array in {**arrays, name: damaged}.items() if array is not None})

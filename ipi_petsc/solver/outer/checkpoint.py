@@ -4,7 +4,8 @@ import time
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, OutputError, TooLargeToExpand
+from ipi_petsc.compat.old_checkpoints import may_have_had
+from ipi_petsc.errors import FormatError, OutputError
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.archive import archive_facts, read_npz, write_archive
 from ipi_petsc.runtime.files import FilePath, check_writable
@@ -51,7 +52,9 @@ def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
         if facts.get("question", "") != question:
             theirs, ours = (text or "the total without a target" for text in (facts.get("question"), question))
             raise FormatError(f"{path} is a checkpoint for another criterion or target: {theirs}, not {ours}")
-    is_same = facts.get("n_states") == model.n_states and _has_fingerprint(model, facts.get("model"))
+    theirs = str(facts.get("model"))
+    is_same = facts.get("n_states") == model.n_states
+    is_same = is_same and (model.fingerprint() == theirs or may_have_had(model, theirs, facts["version"]))
     with model.comm.failing_together():
         if not is_same:
             raise FormatError(
@@ -59,11 +62,3 @@ def read_checkpoint(model: Model, question: str, path: FilePath) -> np.ndarray:
                 f"{model.n_states}): the transitions, the costs, the mode or the discount factor differ"
             )
     return arrays["value"]
-
-
-def _has_fingerprint(model: Model, wanted: object) -> bool:
-    """The checkpoint may be of the same model written out, as earlier releases wrote those of the gallery."""
-    try:
-        return model.fingerprint() == wanted or model.written_out().fingerprint() == wanted
-    except TooLargeToExpand:
-        return False
