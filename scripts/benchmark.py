@@ -17,7 +17,7 @@ adjustment four models of a level and a shock against NumPy by hand
 growth     the growth model against a compiled loop
 lost-sales an inventory with a lead time and ten million states
 parts      replacement of four and six parts: a Kronecker product against shared rows
-shocks     building four models by from_shocks
+shocks     from_shocks against models factored by hand; --against adds an earlier commit
 repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
@@ -55,6 +55,7 @@ def main() -> None:
     parser.add_argument("--scale", type=float, default=1.0, help="a factor on the number of states")
     parser.add_argument("--repeats", type=int, default=5)
     parser.add_argument("--time-limit", type=float, default=40.0, help="seconds for one solve")
+    parser.add_argument("--against", metavar="COMMIT", help="an earlier commit, for the part shocks")
     parser.add_argument("--json", type=Path, help="a file for the races' raw results")
     parser.add_argument("--storm-models", type=Path, help="a folder with the UMB files that bench/storm.py names")
     parser.add_argument("--chart", type=Path, help="an image file for the ratios of the races and of storm")
@@ -112,7 +113,7 @@ def main() -> None:
         "growth": lambda: unexpanded.growth(scale),
         "lost-sales": lambda: unexpanded.lost_sales(scale),
         "parts": lambda: unexpanded.parts(scale),
-        "shocks": lambda: shocks.shocks(scale),
+        "shocks": lambda: shocks.shocks(scale, options.only, options.against),
         "repeated": lambda: compact.repeated(scale),
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),

@@ -1,112 +1,110 @@
-"""Building models by ``from_shocks``: the time beyond the user's own functions, and the memory."""
+"""From equations to the answer by ``from_shocks``, against the same factored by hand and an earlier commit."""
 
-import math
+import json
+import os
 import statistics
+import subprocess
+import sys
+import tempfile
 import time
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-from scipy.stats import poisson
 
 import ipi_petsc as ipi
 from bench.contenders import resident_bytes, restart_peak
+from bench.equations import STRUCTURED, UNSTRUCTURED, Stated
+from bench.held_out_equations import HELD_OUT
+from bench.race import ERROR
 from bench.timing import print_row
 
-
-class Stated(NamedTuple):
-    step: Callable[..., Any]
-    cost: Callable[..., Any]
-    shocks: dict[str, Any]
-    states: dict[str, Any]
-    actions: dict[str, Any]
-    interpolate: bool = False
+_SCRIPTS = Path(__file__).resolve().parents[1]
+_MODELS = {model.__name__: model for model in (*STRUCTURED, *HELD_OUT, *UNSTRUCTURED)}
+_SECONDS_OF_REPEATS = 1.0
+_ROUNDS = 3
 
 
-def _poisson(count: int, mean: float) -> tuple[range, np.ndarray]:
-    return range(count), poisson.pmf(range(count), mean) / poisson.cdf(count - 1, mean)
+class Run(NamedTuple):
+    seconds: float
+    peak: int  # what the build and the solve add to the process, in bytes
+    quantiles: list[float]  # of the value, which do not depend on the order of the axes
 
 
-def rental(scale: float) -> Stated:
-    most = max(round(30 * scale**0.5), 5)
-
-    def step(cars: Any, move: np.ndarray, day: Any) -> tuple[np.ndarray, np.ndarray]:
-        north, south = np.maximum(cars.north - move - day.a, 0), np.maximum(cars.south + move - day.b, 0)
-        return np.minimum(north + day.c, most), np.minimum(south + day.d, most)
-
-    def cost(cars: Any, move: np.ndarray, day: Any) -> np.ndarray:
-        return 2 * abs(move) - 10 * (np.minimum(cars.north - move, day.a) + np.minimum(cars.south + move, day.b))
-
-    shocks = {name: _poisson(12, mean) for name, mean in zip("abcd", (3, 4, 3, 2), strict=True)}
-    return Stated(step, cost, shocks, {"north": most + 1, "south": most + 1}, {"move": range(-5, 6)})
+def _solved(stated: Stated, form: str) -> np.ndarray:
+    return ipi.solve(getattr(stated, form)(), atol=ERROR * (1 - stated.discount)).value
 
 
-def perishable(scale: float) -> Stated:
-    size = max(round(30 * scale**0.25), 3)
+def _run_here(name: str, form: str, scale: float) -> Run:
+    """A smaller model first loads the compiled kernels."""
+    _solved(_MODELS[name](scale / 8), form)
+    stated = _MODELS[name](scale)
+    times = []
+    while sum(times) < _SECONDS_OF_REPEATS * min(scale, 1):
+        before = restart_peak()
+        began = time.perf_counter()
+        value = _solved(stated, form)
+        times.append(time.perf_counter() - began)
+        peak = resident_bytes("VmHWM") - before
+    return Run(statistics.median(times), peak, np.quantile(value, np.linspace(0, 1, 9)).tolist())
 
-    def step(stock: Any, order: np.ndarray, demand: np.ndarray) -> tuple[np.ndarray, ...]:
-        middle = np.clip(stock.old + stock.middle - demand, 0, stock.middle)
-        return middle, np.clip(sum(stock) - demand, 0, stock.new), order
 
-    def cost(stock: Any, order: np.ndarray, demand: np.ndarray) -> np.ndarray:
-        return 3 * order + 10 * np.maximum(demand - sum(stock), 0) + 7 * np.maximum(stock.old - demand, 0)
+def _run(name: str, form: str, scale: float, checkout: Path = _SCRIPTS.parent) -> Run:
+    """In a process of its own, with the package of that checkout."""
+    command = [sys.executable, "-m", "bench.shocks", name, form, str(scale)]
+    environment = os.environ | {"PYTHONPATH": str(checkout)}
+    return Run(*json.loads(subprocess.check_output(command, cwd=_SCRIPTS, env=environment).splitlines()[-1]))
 
-    return Stated(
-        step, cost, {"demand": _poisson(40, 12)}, dict.fromkeys(("old", "middle", "new"), size), {"order": size}
+
+def _compared(name: str, scale: float, earlier: Path | None) -> dict[str, Run]:
+    """Each entrant's quickest round."""
+    entrants = {"plain": ("written_plainly", scale)}
+    if _MODELS[name](scale).by_hand:
+        entrants["by hand"] = "factored_by_hand", scale
+    if earlier and _MODELS[name] not in HELD_OUT:
+        entrants["earlier"] = "written_plainly", scale, earlier
+    rounds = [{who: _run(name, *job) for who, job in entrants.items()} for _ in range(_ROUNDS if scale >= 1 else 1)]
+    runs = {who: min(each[who] for each in rounds) for who in entrants}
+    for run in runs.values():
+        np.testing.assert_allclose(run.quantiles, runs["plain"].quantiles, rtol=0, atol=10 * ERROR)
+    return runs
+
+
+def shocks(scale: float, only: list[str] | None, commit: str | None) -> None:
+    titles = (
+        "seconds",
+        "peak, MB",
+        "by hand, s",
+        "by hand, MB",
+        "time over by hand",
+        f"{commit or 'earlier'}, s",
+        "speed-up",
     )
+    print_row("model", "states × actions", *titles, is_header=True)
+    speed_ups = []
+    with tempfile.TemporaryDirectory() as folder:
+        if commit:
+            archive = subprocess.check_output(["git", "archive", commit, "ipi_petsc"], cwd=_SCRIPTS.parent)
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        for name in (name for name in _MODELS if name in (only or _MODELS)):
+            stated = _MODELS[name](scale)
+            runs = _compared(name, scale, Path(folder) if commit else None)
+            plain, by_hand, earlier = map(runs.get, ("plain", "by hand", "earlier"))
+            cells = [f"{plain.seconds:.3f}", f"{plain.peak / 1e6:.0f}", *[""] * 5]
+            if by_hand:
+                cells[2:5] = (
+                    f"{by_hand.seconds:.3f}",
+                    f"{by_hand.peak / 1e6:.0f}",
+                    f"{plain.seconds / by_hand.seconds:.2f}",
+                )
+            if earlier:
+                cells[5:] = f"{earlier.seconds:.2f}", f"{earlier.seconds / plain.seconds:.1f}"
+            if earlier and by_hand:
+                speed_ups.append(earlier.seconds / plain.seconds)
+            print_row(name, f"{stated.n_states:,} × {np.prod(stated.shape) // stated.n_states}", *cells)
+    if speed_ups:
+        print_row("geometric mean, with a structure", *[""] * 7, f"**{statistics.geometric_mean(speed_ups):.1f}**")
 
 
-def fishery(scale: float) -> Stated:
-    def step(fish: np.ndarray, share: np.ndarray, year: np.ndarray) -> np.ndarray:
-        return year * 200 * fish * (1 - share) / (100 + fish * (1 - share))
-
-    years = {"year": (np.linspace(0.7, 1.3, 15), np.full(15, 1 / 15))}
-    axes = {"fish": np.linspace(0, 150, max(round(4000 * scale), 9))}, {"share": np.linspace(0, 1, 200)}
-    return Stated(step, lambda fish, share, year: -fish * share, years, *axes, interpolate=True)
-
-
-def pendulum(scale: float) -> Stated:
-    def step(now: Any, torque: np.ndarray, _: Any) -> tuple[np.ndarray, np.ndarray]:
-        speed = now.speed + 0.05 * (torque - 9.81 * np.sin(now.angle))
-        return (now.angle + 0.05 * speed) % (2 * np.pi), speed
-
-    side = max(round(700 * scale**0.5), 9)
-    states = {"angle": np.linspace(0, 2 * np.pi, side), "speed": np.linspace(-8, 8, side)}
-    return Stated(step, lambda now, u, _: np.cos(now.angle), {}, states, {"torque": np.linspace(-3, 3, 9)}, True)
-
-
-def _built(stated: Stated) -> tuple[ipi.MDP, float, float]:
-    """And the seconds in all, and in the model's functions."""
-    inside = 0.0
-
-    def timed(function: Callable[..., Any]) -> Callable[..., Any]:
-        def call(*points: Any) -> Any:
-            nonlocal inside
-            began = time.perf_counter()
-            returned = function(*points)
-            inside += time.perf_counter() - began
-            return returned
-
-        return call
-
-    began, axes = time.perf_counter(), {"state_space": stated.states, "action_space": stated.actions}
-    mdp = ipi.MDP.from_shocks(
-        timed(stated.step), stated.shocks, timed(stated.cost), interpolate=stated.interpolate, **axes
-    )
-    return mdp, time.perf_counter() - began, inside
-
-
-def shocks(scale: float) -> None:
-    columns = "pairs", "outcomes of each", "entries of each", "build, s", "our ns an outcome", "model, MB", "peak, MB"
-    print_row("model", *columns, is_header=True)
-    for state in (rental, perishable, fishery, pendulum):
-        _built(state(0))
-        stated, before = state(scale), restart_peak()
-        mdp = _built(stated)[0]
-        memory = f"{mdp.nbytes / 1e6:.0f}", f"{(resident_bytes('VmHWM') - before) / 1e6:.0f}"
-        (pairs, entries), each = mdp.count(), math.prod(len(values) for values, _ in stated.shocks.values())
-        del mdp
-        runs = [_built(stated)[1:] for _ in range(3)]
-        whole, ours = statistics.median(run[0] for run in runs), statistics.median(run[0] - run[1] for run in runs)
-        sizes = f"{pairs:,}", f"{each:,}", f"{entries / pairs:.0f}"
-        print_row(state.__name__, *sizes, f"{whole:.2f}", f"{1e9 * ours / pairs / each:.0f}", *memory)
+if __name__ == "__main__":
+    print(json.dumps(_run_here(sys.argv[1], sys.argv[2], float(sys.argv[3]))))
