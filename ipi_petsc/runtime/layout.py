@@ -56,32 +56,81 @@ def share_of(comm: Communicator, n_states: int, weights: np.ndarray | None = Non
 
 
 class GhostedVector:
-    """``local`` has a number for each column. This rank writes its ``own`` part, and ``update`` fetches the rest."""
+    """``local`` has a number for each column. This rank writes its ``own`` part, and ``update`` fetches the rest.
+
+    Its methods are collective, and so is making one.
+    """
 
     def __init__(self, layout: Layout) -> None:
         self.local = np.zeros(layout.n_columns)
         self.own = self.local[layout.own_columns]
-        self._objects = []
+        self._exchange: _Scatter | _Runs | None = None
         if layout.comm.size > 1:
-            PETSc = petsc()
-            places = np.arange(len(layout.ghosts), dtype=PETSc.IntType)
-            places[layout.offset :] += len(layout.owned)
-            source = PETSc.Vec().createWithArray(self.own, (len(self.own), layout.n_states), comm=layout.comm.mpi)
-            target = PETSc.Vec().createWithArray(self.local, comm=PETSc.COMM_SELF)
-            wanted = PETSc.IS().createGeneral(layout.ghosts.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
-            placed = PETSc.IS().createGeneral(places, comm=PETSc.COMM_SELF)
-            self._objects = [PETSc.Scatter().create(source, wanted, target, placed), source, target, wanted, placed]
+            lacks_states = layout.comm.any(layout.n_columns < layout.n_states)
+            self._exchange = (_Scatter if lacks_states else _Runs)(layout, self.own, self.local)
+
+    def narrow(self, columns: range) -> None:
+        """From now on only these need be fetched."""
+        if isinstance(self._exchange, _Runs):
+            self._exchange.want(columns)
 
     def update(self) -> None:
-        """Collective."""
-        if self._objects:
-            scatter, source, target = self._objects[:3]
-            scatter.scatter(source, target)
+        if self._exchange:
+            self._exchange.fetch()
 
     def close(self) -> None:
-        """Collective."""
+        if isinstance(self._exchange, _Scatter):
+            self._exchange.destroy()
+
+
+class _Scatter:
+    """It fetches any ghosts."""
+
+    def __init__(self, layout: Layout, own: np.ndarray, local: np.ndarray) -> None:
+        PETSc = petsc()
+        places = np.arange(len(layout.ghosts), dtype=PETSc.IntType)
+        places[layout.offset :] += len(own)
+        source = PETSc.Vec().createWithArray(own, (len(own), layout.n_states), comm=layout.comm.mpi)
+        target = PETSc.Vec().createWithArray(local, comm=PETSc.COMM_SELF)
+        wanted = PETSc.IS().createGeneral(layout.ghosts.astype(PETSc.IntType), comm=PETSc.COMM_SELF)
+        placed = PETSc.IS().createGeneral(places, comm=PETSc.COMM_SELF)
+        self._objects = [PETSc.Scatter().create(source, wanted, target, placed), source, target, wanted, placed]
+
+    def fetch(self) -> None:
+        scatter, source, target = self._objects[:3]
+        scatter.scatter(source, target)
+
+    def destroy(self) -> None:
         for item in self._objects:
             item.destroy()
+
+
+class _Runs:
+    """Where the columns are the states, it fetches one run of them. That takes no index for each, as a scatter does."""
+
+    def __init__(self, layout: Layout, own: np.ndarray, local: np.ndarray) -> None:
+        self._layout = layout
+        self._own = own
+        self._local = local
+        self._shares = layout.comm.allgather(layout.owned)
+        self.want(range(layout.n_states))
+
+    def want(self, states: range) -> None:
+        comm, owned = self._layout.comm, self._layout.owned
+        sent = [_overlap(owned, wanted) for wanted in comm.allgather(states)]
+        received = [_overlap(share, states) for share in self._shares]
+        sent[comm.rank] = received[comm.rank] = owned[:0]
+        self._sent = list(map(len, sent)), [run.start - owned.start for run in sent]
+        self._received = list(map(len, received)), [run.start for run in received]
+
+    def fetch(self) -> None:
+        # MPI does not let the two buffers overlap.
+        self._layout.comm.mpi.Alltoallv((self._own.copy(), self._sent), (self._local, self._received))
+
+
+def _overlap(share: range, wanted: range) -> range:
+    """If it is empty, it still starts within the share."""
+    return share[max(wanted.start - share.start, 0) : max(wanted.stop - share.start, 0)]
 
 
 def with_ghosts(layout: Layout, own: np.ndarray) -> np.ndarray:

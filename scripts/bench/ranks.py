@@ -52,6 +52,7 @@ def ranks(scale: float) -> None:
         f"-model garnet -states {round(700_000 * scale)}",
         f"-model tandem -capacity {round(500 * scale**0.5)}",
         f"-model garnet -states {round(100_000 * scale)} -actions 100 -ksp_type gmres -skipping false",
+        f"-model lost_sales -lead_time 5 -orders {max(round(20 * scale**0.25), 2)}",
     ):
         runs = [[_on_ranks(count, options) for count in (1, 2)] for _ in range(3)]
         (one, _, one_peak), (two, _, two_peak) = np.median(runs, axis=0)

@@ -22,6 +22,7 @@ from tests.model.callbacks import test_coordinates
 from tests.model.constructors import test_from_shocks, test_post_decision, test_reachable
 from tests.model.derived import test_payoff_forms, test_repricing
 from tests.model.equations import test_axis_ends, test_factoring
+from tests.model.linalg import test_band
 from tests.model.search import test_monotone, test_promise
 from tests.model.storage import test_computed
 from tests.model.transitions import test_product_rows
@@ -224,6 +225,8 @@ def shocks_rates_and_discounts():
 def found_structure():
     test_factoring.test_axes_that_move_together_need_not_be_neighbours(store=True)
     test_factoring.test_a_fault_at_one_available_pair_names_it_and_the_shock(store=False)
+    test_band.test_a_level_that_moves_slowly_beside_a_chain(store=True)
+    test_band.test_a_level_that_moves_slowly_beside_a_chain(store=False)
     test_product_rows.check_uses_of_random_products(range(6))
     solution = ipi.solve(test_promise.household(60, store=False))
     assert_close(test_promise.best_of_all(60, solution.value), solution.value, 1e-7)

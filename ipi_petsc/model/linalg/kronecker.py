@@ -90,6 +90,10 @@ class Kronecker:
         return of_states if self.states is None else of_states.take(self.states, axis=0)
 
     @property
+    def columns_read(self) -> range:
+        return range(self.n_columns)
+
+    @property
     def n_entries(self) -> int:
         return sum(csr.n_entries for csr in self._matrices)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from ipi_petsc.kernels import kronecker as kernels
 from ipi_petsc.kernels.choices import look_up
+from ipi_petsc.model.linalg.band import band_for
 from ipi_petsc.model.linalg.contraction import Contraction
 from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY, Csr
 from ipi_petsc.model.linalg.kronecker import Kronecker, Lookup
@@ -31,6 +32,8 @@ class Mixture:
         self._weights = weights
         self._used = used
         self._product = product
+        self._band = band_for(product, used)
+        self.columns_read = self._band.columns_read
         self._mixing = Contraction(weights, len(used), 1, 1)
         self.n_rows = weights.n_rows
         self.longest_row = min(most_mixed * product.longest_row, product.n_columns) + most_mixed
@@ -40,10 +43,10 @@ class Mixture:
         self.uses_blas = product.uses_blas
 
     def work(self, n_wanted: int) -> float:
-        return self._product.work(len(self._used)) + self._weights.n_entries + n_wanted
+        return self._band.work(len(self._used)) + self._weights.n_entries + n_wanted
 
     def _table(self, discount: float, value: np.ndarray) -> np.ndarray:
-        return self._weights.continuations(1.0, self._product.continuations_by_row(discount, value)(self._used))
+        return self._weights.continuations(1.0, self._band.continuations_by_row(discount, value)(self._used))
 
     def continuations(self, discount: float, value: np.ndarray) -> Lookup:
         table = self._table(discount, value)

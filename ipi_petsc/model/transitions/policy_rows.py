@@ -25,6 +25,10 @@ class PolicyRows(ABC):
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
         """γPπV."""
 
+    def columns_read(self, n_columns: int) -> range:
+        """Those of V that ``continuation`` needs."""
+        return range(n_columns)
+
     @abstractmethod
     def transposed_product(self, weights: np.ndarray, n_columns: int) -> np.ndarray:
         """Pπᵀw, for a weight w on each own state: where a distribution is after one step.

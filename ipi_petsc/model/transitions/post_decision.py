@@ -3,7 +3,9 @@
 W. B. Powell, Approximate Dynamic Programming, 2nd edition, Wiley, 2011, section 4.6.
 """
 
+import functools
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import TypeVar
 
 import numpy as np
@@ -36,10 +38,13 @@ class PostDecisionRows(Rows):
         return self.naming(self.row_of[pairs])
 
     def greedy_step(self, pairs: Block, discount: float, n_columns: int, eliminates_actions: bool) -> GreedyStep:
+        return self._greedy_step_by(functools.partial(self._continuations_of_rows, discount), pairs)
+
+    def _greedy_step_by(self, continuations: Callable[[np.ndarray], Lookup], pairs: Block) -> GreedyStep:
         work = self.size(counts_shared_matrix=True).work
 
         def step(value: np.ndarray, policy: np.ndarray, best_q: np.ndarray) -> float:
-            table, lines = self._continuations_of_rows(discount, value)(self.row_of)
+            table, lines = continuations(value)(self.row_of)
 
             def of_states(first: int, stop: int) -> None:
                 starts = pairs.pair_start[first : stop + 1]

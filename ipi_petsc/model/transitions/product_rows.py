@@ -1,22 +1,24 @@
 """Rows of a Kronecker product, which is applied a factor at a time."""
 
+import functools
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
+from ipi_petsc.model.linalg.band import Applicable, band_for
 from ipi_petsc.model.linalg.kronecker import Kronecker, Lookup
 from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.model.transitions.post_decision import PostDecisionRows
-from ipi_petsc.model.transitions.rows import BlockFunction, Size, Traits
+from ipi_petsc.model.transitions.rows import Block, BlockFunction, GreedyStep, Size, Traits
 from ipi_petsc.model.transitions.shared_rows import SharedRows
 
 
 @dataclass(frozen=True, eq=False)
 class ProductRows(PostDecisionRows):
-    """Every rank has the whole of ``matrix``, and all states as its columns."""
+    """Every rank has all the factors of ``matrix``, and all states as its columns."""
 
     matrix: Kronecker
 
@@ -44,6 +46,11 @@ class ProductRows(PostDecisionRows):
 
     def _continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
         return self.matrix.continuations(discount, value)
+
+    def greedy_step(self, pairs: Block, discount: float, n_columns: int, eliminates_actions: bool) -> GreedyStep:
+        has_all_states = len(pairs.pair_start) > n_columns
+        matrix = self.matrix if has_all_states else band_for(self.matrix, self.row_of)
+        return self._greedy_step_by(functools.partial(matrix.continuations, discount), pairs)
 
     def _exact_continuations_of_rows(self, discount: float, value: np.ndarray) -> Lookup:
         return self.matrix.exact_continuations(discount, value)
@@ -73,14 +80,21 @@ class ProductPolicyRows(PolicyRows):
     rows: np.ndarray
     offset: int
 
+    @functools.cached_property
+    def _band(self) -> Applicable:
+        return band_for(self.matrix, self.rows)
+
+    def columns_read(self, n_columns: int) -> range:
+        return self._band.columns_read
+
     def continuation(self, discount: float, value: np.ndarray) -> np.ndarray:
-        return self.matrix.continuations_by_row(discount, value)(self.rows)
+        return self._band.continuations_by_row(discount, value)(self.rows)
 
     def transposed_product(self, weights: np.ndarray, n_columns: int) -> np.ndarray:
         return self.matrix.transposed_product(self.rows, weights)
 
     def work(self) -> float:
-        return self.matrix.work(len(self.rows))
+        return self._band.work(len(self.rows))
 
     def term_sizes(
         self, costs: np.ndarray, discount: float, value: np.ndarray, best_q: np.ndarray | None, worth_reading: float

@@ -42,7 +42,10 @@ class UnassembledProduct:
         self._units = units
 
     def use(self, rows: PolicyRows) -> None:
+        """Collective."""
         self._rows = rows
+        if self._ghosted:
+            self._ghosted.narrow(rows.columns_read(len(self._ghosted.local)))
 
     def mult(self, matrix: Any, x: Any, y: Any) -> None:
         count_matvec()
