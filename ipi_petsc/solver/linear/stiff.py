@@ -20,7 +20,8 @@ from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.runtime.stopping import StopRequest
 
 _QUANTUM = 20_000_000  # operations between two looks at the clock and the signals
-_CHEAP_PER_ENTRY, _MOST_WORK = 40, 1e10
+_CHEAP_PER_ENTRY = 40
+_ALWAYS_CHEAP, _MOST_WORK = 4e7, 1e10
 _MOST_ENTRIES, _BYTES_PER_ENTRY = 4e7, 40  # in each factor, and in both
 _NO_PIVOTS = np.zeros((0, 2))
 
@@ -60,10 +61,25 @@ class Factors(NamedTuple):
 
 def factored(moves: Any, exits: np.ndarray, stop: StopRequest, only_if_cheap: bool = False) -> Factors | None:
     """Of a whole chain, on every rank; or None if that takes too much. Collective."""
-    factors = _factored(moves, exits, np.arange(len(exits)), _CHEAP_PER_ENTRY * moves.nnz + _QUANTUM, stop)
+    budget = _CHEAP_PER_ENTRY * moves.nnz
+    if not only_if_cheap or _envelope_work(moves) <= _ALWAYS_CHEAP:  # else a long try would most likely be in vain
+        budget += _ALWAYS_CHEAP
+    factors = _factored(moves, exits, np.arange(len(exits)), budget, stop)
     if factors or only_if_cheap or stop.poll():
         return factors
     return _factored(moves, exits, _nested_dissection(moves), _MOST_WORK, stop)
+
+
+def _envelope_work(moves: Any) -> float:
+    """A bound on the multiplications of an elimination in the natural order, whose fill stays within the envelope."""
+    states = np.arange(moves.shape[0])
+    first, last = states.copy(), states.copy()
+    is_moving = np.diff(moves.indptr) > 0
+    first[is_moving] = np.minimum.reduceat(moves.indices, moves.indptr[:-1][is_moving])
+    last[is_moving] = np.maximum.reduceat(moves.indices, moves.indptr[:-1][is_moving])
+    upper_lengths = np.maximum(np.maximum.accumulate(last) - states, 0)
+    before = np.cumsum(upper_lengths, dtype=np.float64) - upper_lengths
+    return float((before - before[np.minimum(first, states)]).sum())
 
 
 def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, stop: StopRequest) -> Factors | None:
@@ -79,7 +95,7 @@ def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, s
     row = 0
     while 0 <= row < n and budget > 0 and not stop.poll():
         with log_event("MDPEliminate"):
-            row, work = wide.eliminate(system, wide_exits, lower, upper, pivots, row, _QUANTUM)
+            row, work = wide.eliminate(system, wide_exits, lower, upper, pivots, row, int(min(budget, _QUANTUM)))
         budget -= work
     return Factors(order, lower, upper, pivots) if row == n else None
 
