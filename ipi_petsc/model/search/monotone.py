@@ -101,7 +101,7 @@ class MonotoneSearch(Search):
         narrowed, widened = _Best(pairs.n_states), _Best(pairs.n_states)
         is_kept = self._is_kept_by(actions)  # else it may have kept actions that the search missed
         if is_kept:
-            narrowed.actions, narrowed.least = actions, pairs.at(policy, q_values)
+            narrowed.actions, narrowed.least = actions, q_values(pairs.block_of_policy(policy))
         sample = self._sample(pairs.n_states, turn, turns)
         with self._long_pass(pairs, 2 - is_kept) as count:
             for line in self._lines:

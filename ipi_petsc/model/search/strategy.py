@@ -47,7 +47,7 @@ class Search(ABC):
         def step(value: np.ndarray, policy: np.ndarray, best_q: np.ndarray) -> float:
             q_values = pairs.rows.q_values(discount, value)
             best_pairs, least = self.least(pairs, q_values)
-            kept = pairs.at(policy, q_values)
+            kept = q_values(pairs.block_of_policy(policy))
             np.copyto(policy, best_pairs, where=least < kept)
             np.minimum(least, kept, out=best_q)
             return self.work(pairs)

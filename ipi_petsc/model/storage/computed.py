@@ -153,13 +153,28 @@ class ComputedPairs(PairStore):
         """Of all the actions of these own states."""
         first = 0
         while first < len(states):
-            windows = Windows.whole(states[first : first + max(self.block_pairs // self._m, 1)], self._m)
+            length = self._run_length(states[first]) if isinstance(states, range) else self._most_states
+            windows = Windows.whole(states[first : first + length], self._m)
             block = self.window(windows)
             counts = block.pair_counts()
             if not counts.all():
                 raise self.source.spec.idle_error(self.offset + windows.states[counts.argmin()])
             yield block
             first += block.n_states
+
+    @property
+    def _most_states(self) -> int:
+        return max(self.block_pairs // self._m, 1)
+
+    def _run_length(self, first: int) -> int:
+        """A run that ends where the last axes do takes fewer calls on a mesh."""
+        most, stride = self._most_states, 1
+        space = self.source.spec.state_space
+        for size in reversed(space.shape if space else ()):
+            if stride * size > most:
+                break
+            stride *= size
+        return most - (self.offset + first + most) % stride
 
     def blocks(self) -> Iterator[PairList]:
         return self.blocks_of(range(self.n_states))

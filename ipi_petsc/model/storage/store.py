@@ -99,6 +99,10 @@ class PairStore(ABC):
         block, places = self.locate(pairs)
         return function(block).take(places, axis=-1)
 
+    def block_of_policy(self, policy: np.ndarray) -> "PairList":
+        """With just that pair in each own state."""
+        return self.locate(policy)[0]
+
     def costs_of(self, pairs: np.ndarray) -> np.ndarray:
         return self.at(pairs, lambda block: block.costs)
 
@@ -292,6 +296,9 @@ class PairList(PairStore):
 
     def locate(self, pairs: np.ndarray, needs_costs: bool = True) -> tuple["PairList", np.ndarray]:
         return self, pairs
+
+    def block_of_policy(self, policy: np.ndarray) -> "PairList":
+        return self.take(policy, np.arange(len(policy) + 1))
 
     def window(self, windows: Windows) -> "PairList":
         pair_start, pairs = find_windows(self.pair_start, self.actions, *windows)
