@@ -212,13 +212,14 @@ class Constructors:
         """A model from the next state and the payoff of each state, action and shock.
 
         The functions get three points, whose fields are arrays that broadcast against each other. A point is a named
-        tuple or, with one axis, the bare array.
+        tuple or, with one axis, the bare array. If the shapes that they return show that parts of the state move
+        independently, the model keeps one small matrix for each part, and its ``repr`` says so.
 
         Parameters
         ----------
         step : callable
             ``step(state, action, shock)`` returns the next point: a tuple or a dict by axis or, with one axis, the bare
-            array. It is not called for an action that is unavailable, nor checked where the probability is 0.
+            array. It need not work for an action that is unavailable, nor where the probability is 0.
         shocks : dict
             From the name of each to (values, probabilities). They are independent, and there may be none. The
             probabilities may be a function of (state, action), which returns a list with an entry for each value or

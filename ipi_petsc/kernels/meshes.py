@@ -1,4 +1,4 @@
-"""Looking pairs up in tables that each depend on only some axes of the states and of the actions.
+"""Tables that each depend on only some axes of the states and of the actions: their means, and looking pairs up.
 
 The tables lie end to end in ``entries``. A pair's place in table t is the sum of a part for its state, which is
 ``firsts[t]`` plus its position on each axis times ``strides[t, axis]``, and a part for its action, ``of_actions[t]``.
@@ -6,7 +6,7 @@ The tables lie end to end in ``entries``. A pair's place in table t is the sum o
 
 import numpy as np
 
-from ipi_petsc.kernels.compile import inlined, kernel, u
+from ipi_petsc.kernels.compile import exact_kernel, inlined, kernel, u
 
 
 @inlined
@@ -35,7 +35,7 @@ def add_up_tables(
     actions: np.ndarray,
     sums: np.ndarray,
 ) -> bool:
-    """For each pair of a block, the sum of its entries. Return whether none is negative.
+    """For each pair of a block, the sum of its entries. Return whether none of those is negative.
 
     Only the first ``n_varying`` tables depend on the action, and at least one is said to.
     """
@@ -46,12 +46,44 @@ def add_up_tables(
         of_state = entries[0] * 0
         for table in range(n_varying, len(firsts)):
             of_state += entries[u(starts[table])]
-        first = starts[0]
-        for pair in range(u(pair_start[i]), u(pair_start[i + 1])):
-            action = u(actions[pair])
-            total = of_state + entries[u(first + of_actions[0, action])]
-            for table in range(1, n_varying):
-                total += entries[u(starts[table] + of_actions[table, action])]
-            negatives += total < 0
-            sums[pair] = total
+        negatives += of_state < 0
+        first, stop = u(pair_start[i]), u(pair_start[i + 1])
+        start = u(starts[0])
+        for pair in range(first, stop):
+            entry = entries[start + u(of_actions[0, u(actions[pair])])]
+            negatives += entry < 0
+            sums[pair] = of_state + entry
+        for table in range(1, n_varying):
+            start = u(starts[table])
+            for pair in range(first, stop):
+                entry = entries[start + u(of_actions[table, u(actions[pair])])]
+                negatives += entry < 0
+                sums[pair] += entry
     return negatives == 0
+
+
+@inlined
+def _term(amount: float, weight: float) -> float:
+    return weight * amount if weight != 0 else 0.0
+
+
+@exact_kernel
+def weighted_sums(
+    amounts: np.ndarray, weights: np.ndarray, amount_rows: np.ndarray, weight_rows: np.ndarray, sums: np.ndarray
+) -> None:
+    """Sum i is of row ``amount_rows[i]`` by row ``weight_rows[i]``. What has no weight counts for nothing.
+
+    The order of the terms is fixed. With BLAS it depends on a row's place, and a model's last bits on its ranks.
+    """
+    length = u(amounts.shape[1])
+    for i in range(len(sums)):
+        row, line = u(amount_rows[i]), u(weight_rows[i])
+        first = second = 0.0
+        k = u(0)
+        while k + u(1) < length:
+            first += _term(amounts[row, k], weights[line, k])
+            second += _term(amounts[row, k + u(1)], weights[line, k + u(1)])
+            k += u(2)
+        if k < length:
+            first += _term(amounts[row, k], weights[line, k])
+        sums[i] = first + second

@@ -232,6 +232,16 @@ def found_structure():
     assert_close(test_promise.best_of_all(60, solution.value), solution.value, 1e-7)
 
 
+def means_from_meshes_do_not_depend_on_the_ranks():
+    """Else a checkpoint would not resume on another number of them."""
+    chances = np.random.default_rng(0).dirichlet(np.ones(37), 7)
+    axes = {"state_space": {"x": 1001, "z": 7}, "action_space": {"a": 13}}
+    for given in (chances[0], lambda s, a: chances[s.z]):
+        stated = lambda s, a, w: (a, s.z), {"w": (range(37), given)}, lambda s, a, w: np.sqrt(s.x * w + a + s.z), 0.9
+        together, alone = (ipi.MDP.from_shocks(*stated, **axes, comm=comm) for comm in (None, MPI.COMM_SELF))
+        assert model_of(together).fingerprint() == model_of(alone).fingerprint()
+
+
 def an_error_on_one_rank_is_raised_on_all():
     bad = P.copy()
     bad[13, 0] *= 2
@@ -258,7 +268,7 @@ CHECKS = (
     gallery_models, own_rows_and_an_empty_rank, callbacks_see_mostly_their_own_states,
     every_criterion, long_processes, models_as_people_write_them, using_an_answer, any_communicator,
     models_that_are_not_written_out, names_and_questions, files, shocks_rates_and_discounts,
-    found_structure, an_error_on_one_rank_is_raised_on_all,
+    found_structure, means_from_meshes_do_not_depend_on_the_ranks, an_error_on_one_rank_is_raised_on_all,
 )  # fmt: skip
 
 if __name__ == "__main__":

@@ -91,7 +91,7 @@ class SumOfTables:
         )
 
     def fill(self, states: np.ndarray | range, pair_start: np.ndarray, actions: np.ndarray, sums: np.ndarray) -> bool:
-        """For the pairs of a block. Return whether no sum is negative."""
+        """For the pairs of a block. Return whether no entry that they have is negative."""
         numbers = np.arange(states.start, states.stop) if isinstance(states, range) else as_stored(states, np.int64)
         return add_up_tables(self._entries, *self._layout, numbers, pair_start, as_stored(actions, np.int32), sums)
 

@@ -27,7 +27,7 @@ class Deferred(NDArrayOperatorsMixin):
         self.operation = operation
         self.operands = operands
         self.dtype = dtype
-        self.shape = np.broadcast_shapes(*map(_shape_of, operands))
+        self.shape = np.broadcast_shapes(*map(_shape_of, operands)) if operation else operands[0].shape
 
     @classmethod
     def of(cls, array: np.ndarray) -> "Deferred":
@@ -122,8 +122,8 @@ class MeanByTerms:
                 return np.where(self._mean(np.asarray(first, bool)), self(others[0]), self(others[1]))
         elif not self._shocks_of(others[0]) & self._shocks_of(first if operation is np.multiply else amounts):
             means = operation(self(first), self(others[0]))
-            if np.isfinite(means).all():  # an infinite factor could hide that the other changes its sign
-                return means
+            is_finite = np.isfinite(means)  # an infinite factor could hide that the other changes its sign
+            return means if is_finite.all() else np.where(is_finite, means, self._mean(amounts.entries))
         return self._mean(amounts.entries)
 
     def _shocks_of(self, operand: Any) -> set[int]:

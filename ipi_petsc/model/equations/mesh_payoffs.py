@@ -37,6 +37,7 @@ from ipi_petsc.runtime.memory import memory_bytes
 
 _BOX_ENTRIES = 1 << 16  # so that a formula's temporaries stay in the cache
 _MOST_KEPT_IF_UNSTORED = 1 << 22  # entries of a table
+_FEW_PAIRS = 1 << 18  # on these, the boxes that the check samples would be most of the mesh
 _COMPARED_ACTIONS = 32
 _LEAST_SHARE = 1 / 8  # of all pairs, below which those that are wanted are quicker by flat calls
 _SAME = 1e-10
@@ -79,11 +80,11 @@ class MeshPayoffs(ByRuns):
         self._arrays.add(self._dimensions)
 
     def prepare(self, store: bool) -> None:
-        """If the payoffs leave out some axis of the pairs, they are tabulated over the others."""
+        """If the payoffs leave out some axis of the pairs, or are few, they are tabulated."""
         mesh = self._mesh
         size = mesh.size_of(self._dimensions)
         fits = 8 * size < memory_bytes() / 16 and (store or size <= _MOST_KEPT_IF_UNSTORED)
-        if fits and 2 * size <= math.prod(mesh.shape[: mesh.n_pair_axes]):
+        if fits and (2 * size <= math.prod(mesh.shape[: mesh.n_pair_axes]) or (store and size <= _FEW_PAIRS)):
             with suppress(NotOnMesh):
                 self._table = SumOfTables([self._tabulated()], mesh.shape[: mesh.n_pair_axes], mesh.n_state_axes)
         # A policy's payoffs come from flat calls. A mean that rounds in another way would disturb the solve.
@@ -105,7 +106,12 @@ class MeshPayoffs(ByRuns):
         """With a dimension for each axis of the pairs. The dimensions of what is averaged are added to ``arrays``."""
         mesh = self._mesh
         shape = shape_of(box)
-        probabilities = functools.cache(functools.partial(probabilities_on, mesh, box, self._shocks))
+        known: dict[int, np.ndarray] = {}
+
+        def probabilities(shock: int) -> np.ndarray:
+            if shock not in known:
+                known[shock] = probabilities_on(mesh, box, self._shocks, shock)
+            return known[shock]
 
         def mean(given: Any) -> np.ndarray:
             amounts = broadcastable(as_numbers(given, "it"), shape, "it").astype(np.float64, copy=False)

@@ -4,10 +4,12 @@ from collections.abc import Callable
 
 import numpy as np
 
+from ipi_petsc.kernels.meshes import weighted_sums
 from ipi_petsc.model.arguments.labelled_probabilities import in_order_of_values
 from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.callbacks.mesh import Box, Mesh, NotOnMesh, shape_of
 from ipi_petsc.model.equations.shocks import Shocks
+from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.spaces.grid import broadcastable
 from ipi_petsc.model.spec import Spec
 
@@ -55,11 +57,17 @@ def mean_over_shocks(amounts: np.ndarray, n_pair_axes: int, probabilities: Calla
             amounts = amounts[..., 0]
             continue
         weights = along_its_dimension(probabilities(number), number, number + 1)
-        if not weights.all():
-            amounts = np.where(weights != 0, amounts, 0.0)
-        if weights.size == weights.shape[-1]:
-            totals = amounts.reshape(-1, weights.size) @ weights.ravel()
-            amounts = totals.reshape(amounts.shape[:-1]) / weights.sum()
-        else:
-            amounts = np.einsum("...k,...k->...", amounts, weights) / weights.sum(axis=-1)
+        amounts = _means_along_last_axis(as_stored(amounts, np.float64), as_stored(weights, np.float64))
     return amounts
+
+
+def _means_along_last_axis(amounts: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The other axes broadcast."""
+    amount_rows, weight_rows = (np.arange(table[..., 0].size).reshape(table.shape[:-1]) for table in (amounts, weights))
+    amount_rows, weight_rows = amount_rows + 0 * weight_rows, weight_rows + 0 * amount_rows
+    count = weights.shape[-1]
+    sums = np.empty(amount_rows.size)
+    weighted_sums(
+        amounts.reshape(-1, count), weights.reshape(-1, count), amount_rows.ravel(), weight_rows.ravel(), sums
+    )
+    return sums.reshape(amount_rows.shape) / weights.sum(axis=-1)

@@ -85,7 +85,9 @@ def _place_that_differs(pair: Outcomes, function: Callable[..., Any], read: Read
 
 
 def _is_same(alone: Any, together: np.ndarray, place: tuple[int, ...]) -> bool:
+    if alone == together[place]:
+        return True
     if together.dtype.kind != "f":
-        return bool(alone == together[place])
+        return False
     size = np.abs(together[np.isfinite(together)]).max(initial=0.0)
     return bool(np.isclose(alone, together[place], SAME, SAME * size, equal_nan=True))

@@ -1,5 +1,6 @@
 """States or actions with names: axes whose product they are."""
 
+import functools
 import math
 from collections import namedtuple
 from collections.abc import Iterator, Mapping
@@ -207,7 +208,12 @@ def without_objects(array: np.ndarray) -> np.ndarray:
 
 
 def point_maker(title: str, axes: list[str]) -> Any:
-    return namedtuple(title, axes, rename=True) if len(axes) != 1 else lambda point: point  # type: ignore[misc]
+    return _point_class(title, tuple(axes)) if len(axes) != 1 else lambda point: point
+
+
+@functools.lru_cache(64)  # a build asks for the same one several times, and making it is slow
+def _point_class(title: str, axes: tuple[str, ...]) -> Any:
+    return namedtuple(title, axes, rename=True)  # type: ignore[misc]
 
 
 def _checked_name(name: Any, kind: str) -> str:
