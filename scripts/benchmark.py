@@ -18,6 +18,7 @@ growth     the growth model against a compiled loop
 lost-sales an inventory with a lead time and ten million states
 parts      replacement of four and six parts: a Kronecker product against shared rows
 shocks     from_shocks against models factored by hand; --against adds an earlier commit
+aiyagari   an equilibrium's solves and stationary distributions against a compiled loop
 repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
@@ -40,7 +41,7 @@ from pathlib import Path
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
     *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
-    "adjustment", "growth", "lost-sales", "parts", "shocks",
+    "adjustment", "growth", "lost-sales", "parts", "shocks", "aiyagari",
     "bandwidth", "fixed", "scaling", "queues", "basics", "tables", "checkers", "threads", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
@@ -78,6 +79,7 @@ def main() -> None:
         checker_files,
         compact,
         criteria,
+        equilibrium,
         held_out,
         models,
         probes,
@@ -114,6 +116,7 @@ def main() -> None:
         "lost-sales": lambda: unexpanded.lost_sales(scale),
         "parts": lambda: unexpanded.parts(scale),
         "shocks": lambda: shocks.shocks(scale, options.only, options.against),
+        "aiyagari": lambda: equilibrium.equilibrium(scale),
         "repeated": lambda: compact.repeated(scale),
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),

@@ -121,14 +121,28 @@ def by_ipi_from_tables(problem: Problem) -> np.ndarray:
     return ipi.solve(mdp, atol=ERROR * (1 - discount)).value
 
 
+def by_ipi_with_shocks(problem: Problem) -> np.ndarray:
+    """As a user would first write it, with nothing factored."""
+    grid, shocks, chain, reward, discount, _ = problem
+    mdp = ipi.MDP.from_shocks(
+        lambda state, chosen, following: (chosen, following),
+        {"following": (range(len(shocks)), lambda state, chosen: chain[state.shock])},
+        rewards=lambda state, chosen, _: reward(state.level, shocks[state.shock], chosen),
+        discount=discount,
+        state_space={"level": grid, "shock": len(shocks)},
+        action_space={"chosen": grid},
+    )
+    return ipi.solve(mdp, atol=ERROR * (1 - discount)).value
+
+
 def adjustment(scale: float) -> None:
     """All run from the grids and the reward function to the answer. The promise is made wherever it is true."""
-    forms = "from tables", "from functions", "store=False, monotone"
+    forms = "with shocks", "from tables", "from functions", "store=False, monotone"
     print_row("model", "states × actions", "NumPy, s", *(f"ratio {form}" for form in forms), is_header=True)
     ratios: dict[str, list[float]] = {form: [] for form in forms}
     for name, build in PROBLEMS.items():
         problem = build(scale)
-        entrants = [partial(entrant, problem) for entrant in (by_hand, by_ipi_from_tables, by_ipi)]
+        entrants = [partial(entrant, problem) for entrant in (by_hand, by_ipi_with_shocks, by_ipi_from_tables, by_ipi)]
         if problem.is_monotone:
             entrants.append(partial(by_ipi, problem, store=False, monotone="level"))
         theirs, *ours = (run() for run in entrants)

@@ -62,7 +62,7 @@ def wards(scale: float) -> Stated:
     shocks = dict.fromkeys(("in_a", "in_b", "in_c"), emergencies) | dict.fromkeys(
         ("out_a", "out_b", "out_c"), discharges
     )
-    return Stated(step, cost, shocks, dict.fromkeys("abc", beds + 1), dict.fromkeys("abc", 3), 0.98, by_hand)
+    return Stated(step, cost, shocks, dict.fromkeys("abc", beds + 1), dict.fromkeys("xyz", 3), 0.98, by_hand)
 
 
 def firm(scale: float) -> Stated:
@@ -112,7 +112,7 @@ def forest(scale: float) -> Stated:
         return after, ipi.kron(chain, stand, stand, stand), cost(axes[:4], axes[4:], None)
 
     shocks = {"price": chain_shock(chain, "price")} | dict.fromkeys("abc", (range(2), fire))
-    return Stated(step, cost, shocks, {"price": 9} | dict.fromkeys("abc", ages), dict.fromkeys("abc", 2), 0.97, by_hand)
+    return Stated(step, cost, shocks, {"price": 9} | dict.fromkeys("abc", ages), dict.fromkeys("xyz", 2), 0.97, by_hand)
 
 
 HELD_OUT = (battery, wards, firm, forest)
