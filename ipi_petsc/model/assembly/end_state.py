@@ -1,17 +1,15 @@
 """The state in which an episode has ended. It is the last, and has one action, which stays there for nothing."""
 
 import dataclasses
+import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
-import scipy.sparse as sp
 
 from ipi_petsc.kernels.rows import survey_rows
 from ipi_petsc.model.linalg.csr import Csr, starts_of
-from ipi_petsc.model.linalg.kronecker import Kronecker
+from ipi_petsc.model.linalg.kronecker import Factor, Kronecker
 from ipi_petsc.model.linalg.rounding import Rounding
-from ipi_petsc.model.linalg.sparse import csr_array, identity_array, row_lengths
 from ipi_petsc.model.spec import MOST_STATES, Spec
 from ipi_petsc.model.storage.source import PairSource, StoredSource, Wrapper
 from ipi_petsc.model.storage.store import PairList, Windows
@@ -116,8 +114,9 @@ def _without_end(source: PairSource, spec: Spec) -> PairSource:
     rows = source.first_rows()
     if not isinstance(rows, ProductRows) or rows.matrix.n_columns == spec.n_states:
         return Wrapper(source, spec)
-    assert isinstance(source, StoredSource) and rows.matrix.states is not None
-    product = Kronecker(rows.matrix.factors, np.minimum(rows.matrix.states, spec.n_states - 1))
+    assert isinstance(source, StoredSource)
+    states = np.arange(spec.n_states + 1, dtype=np.int32) if rows.matrix.states is None else rows.matrix.states
+    product = Kronecker(rows.matrix.factors, np.minimum(states, spec.n_states - 1))
     return StoredSource(spec, source.owned, source.pairs.with_rows(ProductRows.of(product, rows.row_of)))
 
 
@@ -134,21 +133,24 @@ def _lacks(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
     return np.where(1 - sums > Rounding(lengths).of_row_sum, 1 - sums, 0.0)
 
 
-def with_end_row(matrix: Any) -> Any:
-    """If some rows of this SciPy matrix lack anything of 1, a last row and column are added for the end state.
+def product_with_end(factors: list[Factor], states: np.ndarray | None = None, always: bool = False) -> Kronecker:
+    """From tidy factors whose rows sum to 1 at most. If any lacks something, or ``always``, there is an end state.
 
-    It is for a matrix that is to become a product, which cannot be changed afterwards.
+    Each such factor gets a column for ending. The first also gets a row that ends for sure, so no row is renumbered.
     """
-    lacks = _lacks(np.asarray(matrix.sum(axis=1)).ravel(), row_lengths(matrix))
-    if not lacks.any():
-        return matrix
-    return csr_array(sp.bmat([[matrix, csr_array(lacks[:, None])], [None, identity_array(1)]], "csr"))
-
-
-def factor_with_end(matrix: Csr, n_columns: int) -> Csr | None:
-    """As ``with_end_row``, for a tidy factor of a product. None if no row lacks anything."""
-    lacks = _lacks_of_rows(OwnRows.of(matrix))
-    if not lacks.any():
-        return None
-    continued = matrix.with_entries(lacks > 0, n_columns, lacks[lacks > 0])
-    return Csr(*map(_appended, continued, (continued.n_entries + 1, n_columns, 1.0)))
+    lacks = [np.zeros(0) if csr is None else _lacks_of_rows(OwnRows.of(csr)) for _, _, csr in factors]
+    if not always and not any(map(np.any, lacks)):
+        return Kronecker(factors, states)
+    ended: list[Factor] = []
+    for (n_rows, n_columns, csr), lack in zip(factors, lacks, strict=True):
+        is_first = not ended
+        if csr is not None:
+            csr = csr.with_entries(lack > 0, n_columns, lack[lack > 0])
+            csr = Csr(*map(_appended, csr, (csr.n_entries + 1, n_columns, 1.0))) if is_first else csr
+        ended.append(Factor(n_rows + is_first, n_columns + (is_first or bool(lack.any())), csr))
+    shape = [factor.n_columns for factor in factors]
+    n = math.prod(shape)
+    live = (np.arange(n, dtype=np.int32) if states is None else states).reshape(shape)
+    added = [(0, new.n_columns - old.n_columns) for old, new in zip(factors, ended, strict=True)]
+    is_in_order = states is None and len(factors) == 1
+    return Kronecker(ended, None if is_in_order else np.pad(live, added, constant_values=n).ravel())

@@ -10,6 +10,7 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels import rows as kernels
 from ipi_petsc.model.arguments.frames import is_frame
 from ipi_petsc.model.arguments.matrices import as_csr
+from ipi_petsc.model.assembly.end_state import product_with_end
 from ipi_petsc.model.checks.row_sums import faulty_sums
 from ipi_petsc.model.checks.valid_rows import tidied
 from ipi_petsc.model.linalg.csr import Csr
@@ -114,23 +115,21 @@ def _check_entries(matrix: Any, name: str) -> None:
         raise ModelError(f"{name}, row {row}, column {matrix.indices[entry]}: the probability is {what}")
 
 
-def checked_product(product: KroneckerProduct, normalize: bool, states: np.ndarray | None = None) -> Kronecker:
+def checked_product(
+    product: KroneckerProduct, normalize: bool, states: np.ndarray | None = None, may_lack: bool = False
+) -> Kronecker:
+    """With ``may_lack``, what the rows lack of 1 leads to an end state."""
     factors = [
-        Factor(factor, factor, None) if isinstance(factor, int) else _stochastic(factor, name, normalize)
+        Factor(factor, factor, None) if isinstance(factor, int) else _checked_factor(factor, name, normalize, may_lack)
         for factor, name in zip(product.factors, product.names, strict=True)
     ]
-    return Kronecker(factors, states).require_room()
+    return (product_with_end if may_lack else Kronecker)(factors, states).require_room()
 
 
-def as_product(matrix: Any, normalize: bool) -> Kronecker:
-    """A SciPy matrix as a product of one factor."""
-    return Kronecker([_stochastic(matrix, "P", normalize)])
-
-
-def _stochastic(matrix: Any, name: str, normalize: bool) -> Factor:
-    """A copy with tidy rows that sum to 1."""
+def _checked_factor(matrix: Any, name: str, normalize: bool, may_lack: bool) -> Factor:
+    """A copy with tidy rows that sum to 1, or with ``may_lack`` to 1 at most."""
     tidy, sums = tidied(Csr(matrix.indptr, matrix.indices, matrix.data), matrix.shape[1])
-    faulty = faulty_sums(sums, tidy.row_start, normalize)
+    faulty = faulty_sums(sums, tidy.row_start, normalize, may_lack)
     if len(faulty):
         row = faulty[0]
         is_transposed = np.allclose(np.asarray(matrix.sum(axis=0)), 1, rtol=0, atol=1e-4)
@@ -139,5 +138,5 @@ def _stochastic(matrix: Any, name: str, normalize: bool) -> Factor:
             f"{name}, row {row}: the probabilities sum to {sums[row]:.9g}, not 1 ({len(faulty):,} of {len(sums):,} "
             f"rows affected). {'Each column sums to 1, so it seems to be transposed' if is_transposed else remedy}"
         )
-    kernels.normalise_rows(tidy.row_start, tidy.probabilities, sums)
+    kernels.normalise_rows(tidy.row_start, tidy.probabilities, np.maximum(sums, 1) if may_lack else sums)
     return Factor(int(matrix.shape[0]), int(matrix.shape[1]), tidy.unsigned())

@@ -7,7 +7,6 @@ import numpy as np
 from ipi_petsc.errors import ModelError, warn_of_input
 from ipi_petsc.model.arguments.frames import is_frame, without_frames
 from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
-from ipi_petsc.model.assembly.end_state import with_end_row
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.assembly.rates import without_generators_diagonal
 from ipi_petsc.model.callbacks.coordinates import taking_coordinates
@@ -19,12 +18,11 @@ from ipi_petsc.model.callbacks.tables import PairTable
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.checks.valid_rows import faulty_rows, with_checked_rows
 from ipi_petsc.model.constructors.chains import is_by_axis, product_of_chains, state_after, sum_of_chains
-from ipi_petsc.model.constructors.factors import KroneckerProduct, as_product, checked_product
+from ipi_petsc.model.constructors.factors import KroneckerProduct, checked_product
 from ipi_petsc.model.description import Description
 from ipi_petsc.model.equations.factoring import states_on_meshes
 from ipi_petsc.model.equations.mesh_payoffs import on_meshes
 from ipi_petsc.model.linalg.csr import Csr
-from ipi_petsc.model.linalg.kronecker import Kronecker
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import CallbackForm, Spec
 from ipi_petsc.model.storage.store import PairList
@@ -126,29 +124,19 @@ def _table(spec: Spec, given: np.ndarray, name: str) -> PairTable:
 def _sharing_rows(spec: Spec, payoffs: OfPairs, after: OfPairs, matrix: Any, how: Assembly) -> VectorisedSource:
     no_pairs = np.zeros(0, np.int32)
     n_rows = matrix.shape[0]
-    if isinstance(matrix, KroneckerProduct):
-        product = _checked_product(spec, matrix, how.rules)
-        return PostDecisionSource(spec, payoffs, after, ProductRows.of(product, no_pairs), n_rows)
-    csr = Csr(matrix.indptr, matrix.indices, matrix.data)
-    if how.store:
-        return PostDecisionSource(spec, payoffs, after, SharedRows(csr, no_pairs, 0), n_rows)
-    # Which rows the pairs name is not yet known, so all are made ready. A faulty one counts only once it is named.
-    is_faulty = faulty_rows(spec, csr, how.rules)
-    if is_faulty.any():
-        after = _refusing_rows(spec, after, csr, is_faulty, how.rules)
-        valid = csr.only(~is_faulty[csr.rows_of_entries()])
-        matrix = valid.with_entries(is_faulty, 0, 1.0).matrix(spec.n_states)
-    product = as_product(with_end_row(matrix) if spec.substochastic else matrix, how.rules.normalize)
+    if not isinstance(matrix, KroneckerProduct):
+        csr = Csr(matrix.indptr, matrix.indices, matrix.data)
+        if how.store:
+            return PostDecisionSource(spec, payoffs, after, SharedRows(csr, no_pairs, 0), n_rows)
+        # Which rows the pairs name is not yet known, so all are made ready. A faulty one counts only once it is named.
+        is_faulty = faulty_rows(spec, csr, how.rules)
+        if is_faulty.any():
+            after = _refusing_rows(spec, after, csr, is_faulty, how.rules)
+            valid = csr.only(~is_faulty[csr.rows_of_entries()])
+            matrix = valid.with_entries(is_faulty, 0, 1.0).matrix(spec.n_states)
+        matrix = KroneckerProduct([matrix], ["P"])
+    product = checked_product(matrix, how.rules.normalize, may_lack=spec.substochastic)
     return PostDecisionSource(spec, payoffs, after, ProductRows.of(product, no_pairs), n_rows)
-
-
-def _checked_product(spec: Spec, product: KroneckerProduct, rules: Rules) -> Kronecker:
-    try:
-        return checked_product(product, rules.normalize)
-    except ModelError as error:
-        if spec.substochastic:
-            error.args = (f"{error}. substochastic does not apply to kron: give a factor a state for the end",)
-        raise
 
 
 def _refusing_rows(spec: Spec, after: OfPairs, matrix: Csr, is_faulty: np.ndarray, rules: Rules) -> OfPairs:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.kernels.rows import normalise_rows
-from ipi_petsc.model.assembly.end_state import factor_with_end
+from ipi_petsc.model.assembly.end_state import product_with_end
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.callbacks.freezing import drawing_nothing
 from ipi_petsc.model.callbacks.independence import have_same_entries
@@ -21,7 +21,7 @@ from ipi_petsc.model.checks.valid_rows import tidied
 from ipi_petsc.model.equations.groups import FAULTY, Group, GroupFinder
 from ipi_petsc.model.equations.shocks import Shocks
 from ipi_petsc.model.linalg.csr import Csr
-from ipi_petsc.model.linalg.kronecker import Kronecker, expected_work
+from ipi_petsc.model.linalg.kronecker import Factor, Kronecker, expected_work
 from ipi_petsc.model.spaces.sampling import spread_sample
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.repeatability import MIXING_ADVICE
@@ -177,17 +177,17 @@ def _merged(first: Group, second: Group) -> Group:
     return Group(first.axes + second.axes, first.n_points * second.n_points, row_of, rows)
 
 
-def _states_of_columns(mesh: Mesh, groups: list[Group]) -> np.ndarray:
-    """With a dimension for each group."""
+def _states_of_columns(mesh: Mesh, groups: list[Group]) -> np.ndarray | None:
+    """None if they are the same."""
+    if _keeps_order(groups):
+        return None
     shape = mesh.shape[: mesh.n_state_axes]
     order = [axis for group in groups for axis in group.axes]
-    states = np.arange(math.prod(shape), dtype=np.int32).reshape(shape).transpose(order)
-    return states.reshape([group.n_points for group in groups])
+    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape).transpose(order).ravel()
 
 
 def _product_of(mesh: Mesh, groups: list[Group]) -> Kronecker:
-    states = None if _keeps_order(groups) else _states_of_columns(mesh, groups).ravel()
-    return Kronecker([group.factor for group in groups], states)
+    return Kronecker([group.factor for group in groups], _states_of_columns(mesh, groups))
 
 
 def _check_against_flat_calls(spec: Spec, mesh: Mesh, groups: list[Group], payoffs: OfPairs, flat: RowsOfPairs) -> None:
@@ -223,30 +223,22 @@ def _cheapest_source(
             return taken._replace(columns=taken.columns.view(np.int32))
 
         return VectorisedSource(spec.changed(structure=f"rows multiplied out from {found}"), payoffs, rows)
-    product, groups = _valid_product(spec, mesh, groups, how)
+    product = _valid_product(spec, mesh, groups, how)
     spec = spec.changed(structure=f"factored into {found}")
     shared = ProductRows.of(product.require_room(), np.zeros(0, np.int32))
     return PostDecisionSource(spec, payoffs, RowNumbers(spec, mesh, groups, flat), shared, product.n_rows)
 
 
-def _valid_product(spec: Spec, mesh: Mesh, groups: list[Group], how: Assembly) -> tuple[Kronecker, list[Group]]:
-    """With rows that sum to 1. A group whose rows lack something gets one more point, for the episode's end."""
-    valid = []
-    for group in groups:
-        if group.rows is not None:
-            rows = tidied(group.rows, group.n_points)[0]
-            ending = factor_with_end(rows, group.n_points) if spec.substochastic else None
-            rows, sums = tidied(ending or rows, group.n_points + 1)
-            normalise_rows(rows.row_start, rows.probabilities, sums)
-            group = group._replace(rows=rows.unsigned(), n_points=group.n_points + bool(ending))
-        valid.append(group)
-    added = [(0, new.n_points - old.n_points) for old, new in zip(groups, valid, strict=True)]
-    if any(count for _, count in added):
-        states = np.pad(_states_of_columns(mesh, groups), added, constant_values=spec.n_states)
-        return Kronecker([group.factor for group in valid], states.ravel()), valid
-    product = _product_of(mesh, valid)
-    # A model that is not stored has the end state in any case.
-    return product.with_endings(np.array([1.0, 0.0])) if spec.substochastic and not how.store else product, valid
+def _valid_product(spec: Spec, mesh: Mesh, groups: list[Group], how: Assembly) -> Kronecker:
+    """With rows that sum to 1. A substochastic model that is not stored has the end state in any case."""
+    factors = []
+    for n_rows, n_points, rows in (group.factor for group in groups):
+        if rows is not None:
+            rows, sums = tidied(rows, n_points)
+            normalise_rows(rows.row_start, rows.probabilities, np.maximum(sums, 1) if spec.substochastic else sums)
+        factors.append(Factor(n_rows, n_points, rows and rows.unsigned()))
+    states = _states_of_columns(mesh, groups)
+    return product_with_end(factors, states, not how.store) if spec.substochastic else Kronecker(factors, states)
 
 
 def _described(spec: Spec, groups: list[Group]) -> str:

@@ -14,11 +14,11 @@ CHAINS = np.random.default_rng(0).dirichlet(np.ones(10), (4, 10))
 N = 20_000  # states, each with 10,000 successors
 
 
-def switch(**keywords):
+def switch(chains=None, **keywords):
     """Four chains move by themselves. The action sets a switch, which costs less if the first chain is low."""
     return ipi.MDP.from_post_decision(
         lambda s, on: (on, *s[1:]),
-        dict(zip("abcd", CHAINS, strict=True)),
+        chains or dict(zip("abcd", CHAINS, strict=True)),
         costs=lambda s, on: on * (s.a - 4.0) + s.y * s.d,
         state_space={"y": 2} | dict.fromkeys("abcd", 10),
         action_space={"on": 2},
@@ -70,6 +70,40 @@ def test_the_stationary_distribution(is_random):
     shares = [np.linalg.matrix_power(chain, 200)[0] for chain in CHAINS]
     with_first = np.stack([1 - on[:10_000:1000], on[:10_000:1000]]) * shares[0] @ CHAINS[0]
     assert np.abs(found - functools.reduce(np.multiply.outer, shares[1:], with_first).ravel()).sum() < 1e-6
+
+
+@pytest.mark.parametrize("store", [True, False])
+@pytest.mark.parametrize("lacking", [(0,), (2,), (0, 2), ()])
+@pytest.mark.parametrize("first", [np.eye(3), np.array([[0.5, 0.5, 0], [0, 0.2, 0.8], [1, 0, 0], [0, 0, 1]])])
+def test_what_a_factor_lacks_ends_the_episode(first, lacking, store):
+    rng = np.random.default_rng(0)
+    matrices = [first, np.eye(2), CHAINS[0]]
+    for place in lacking:
+        matrices[place] = matrices[place] * rng.choice([0, 0.6, 1 - 1e-6, 1], (len(matrices[place]), 1))
+    rows = functools.reduce(np.kron, matrices)
+    after, costs = rng.integers(len(rows), size=(60, 3)), rng.random((60, 3))
+    product = ipi.kron(*(len(m) if np.array_equal(m, np.eye(len(m))) else m for m in matrices))
+    mdp = ipi.MDP.from_post_decision(after, product, costs, 0.9, substochastic=True, store=store)
+    assert mdp.n_states == 60 + bool(lacking)
+    mdp.save("m.npz")
+    for model in (mdp, ipi.load("m.npz")):
+        assert ipi.solve(model).value[:60] == pytest.approx(iterated_value(rows[after], costs, 0.9), abs=1e-8)
+
+
+@pytest.mark.parametrize("others", [(), (1,)])
+def test_a_stored_model_has_no_end_if_no_pair_names_a_row_that_lacks(others):
+    product = ipi.kron([[0.5, 0.5], [0.1, 0.2]], *others)
+    mdp = ipi.MDP.from_post_decision([[0], [0]], product, [1, 3], 0.5, substochastic=True)
+    assert ipi.solve(mdp).value == pytest.approx([3, 5])
+
+
+@pytest.mark.usefixtures("never_multiplied_out")
+def test_a_chain_by_axis_may_end_the_episode():
+    chains = dict(zip("abcd", CHAINS, strict=True)) | {"c": 0.8 * CHAINS[2]}
+    value = ipi.solve(switch(chains, substochastic=True)).value[:N]
+    assert q_values(value, 0.9 * 0.8).min(axis=1) == pytest.approx(value, abs=1e-7)
+    with pytest.raises(ipi.ModelError, match="the chain of c, row 0: the probabilities sum to 1.1"):
+        switch(chains | {"c": 1.1 * CHAINS[2]}, substochastic=True)
 
 
 def check_uses_of_random_products(seeds):
