@@ -78,7 +78,7 @@ class ComputedPairs(PairStore):
     def block_pairs(self) -> int:
         """How many pairs to ask for at a time."""
         if not isinstance(self.rows, OwnRows):
-            return BLOCK_PAIRS
+            return BLOCK_PAIRS * (2 if self.source.spec.is_from_mesh else 1)  # a mesh needs fewer temporaries
         return max(min(BLOCK_PAIRS, _BLOCK_ENTRIES // self._memory.longest_seen), 1)
 
     def size(self) -> Size:
