@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from ipi_petsc.model.checks.valid_rows import tidied
 from ipi_petsc.model.linalg.csr import Csr, rows_in_use
 from ipi_petsc.model.linalg.mixture import Mixture, multiplied_out
 from ipi_petsc.model.linalg.sparse import csr_array
@@ -23,7 +24,8 @@ def mixed_chain(model: Model, pairs: np.ndarray, starts: np.ndarray, chances: np
     rows: Rows
     if isinstance(chosen, ProductPolicyRows) and not chosen.matrix.is_cheap_to_write_out:
         used, places = np.unique(chosen.rows, return_inverse=True)
-        mixture = Mixture(Csr(starts, places.astype(np.uint32), chances), used, chosen.matrix, most_mixed)
+        weights, _ = tidied(Csr(starts, places, chances), len(used))
+        mixture = Mixture(weights.unsigned(), used, chosen.matrix, most_mixed)
         rows = MixedRows(mixture, np.arange(n, dtype=np.int32), mixture.longest_row)
     else:
         with model.comm.failing_together():

@@ -16,7 +16,7 @@ IN_TURN = np.zeros(0, np.int32)  # in place of a list of each pair's row: pair i
 
 
 class Csr(NamedTuple):
-    """The fields are in the order in which the kernels take them."""
+    """The fields are in the order in which the kernels take them. Products need rising columns in each row."""
 
     row_start: np.ndarray  # int64, for each row and one more
     columns: np.ndarray  # 32 bits; unsigned once they are checked

@@ -22,7 +22,7 @@ _BLOCK_ENTRIES = 1 << 22
 class Mixture:
     """Row i mixes the ``used`` rows of a product, by row i of ``weights``. It is applied as the product is.
 
-    ``most_mixed`` is the length of the longest row of weights, on any rank.
+    The weights' rows are sorted and merged. ``most_mixed`` is the most pairs that a state mixes, on any rank.
     """
 
     is_cheap_to_write_out = False

@@ -63,6 +63,20 @@ def test_a_random_policy(discount):
 
 
 @pytest.mark.usefixtures("never_multiplied_out")
+@pytest.mark.parametrize("inner", [np.arange(38, 0, -1), np.full(38, 7)], ids=["backwards", "repeated"])
+def test_a_random_policy_over_many_actions_whose_rows_are_out_of_order(inner):
+    """The first and the last row are as far apart as those of a run would be."""
+    rng = np.random.default_rng(0)
+    chain = rng.dirichlet(np.ones(40), 40)
+    after = np.arange(1600)[:, None] // 40 * 40 + np.array([0, *inner, 39])
+    after[0] = np.arange(40)
+    policy, costs = rng.dirichlet(np.ones(40), 1600), rng.random(1600)
+    value = ipi.evaluate_policy(ipi.MDP.from_post_decision(after, ipi.kron(chain, chain), costs, 0.9), policy).value
+    later = (np.kron(chain, chain) @ value)[after]
+    assert costs + 0.9 * (policy * later).sum(axis=1) == pytest.approx(value, abs=1e-8)
+
+
+@pytest.mark.usefixtures("never_multiplied_out")
 @pytest.mark.parametrize("is_random", [False, True])
 def test_the_stationary_distribution(is_random):
     on = np.tile(np.repeat(np.linspace(0, 1, 10) if is_random else np.arange(10) < 3, 1000), 2)
