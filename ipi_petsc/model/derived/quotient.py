@@ -37,7 +37,7 @@ def _rows_to_copy(whole: PairList, pairs: np.ndarray) -> tuple[np.ndarray, np.nd
     """Each only once, with ``STOP`` and ``END`` as they are; and each pair's place among them, if some share one."""
     if not len(whole.rows.row_of):
         return pairs, IN_TURN
-    named = np.where(pairs < 0, pairs, whole.rows.row_of[pairs]).astype(np.int32)
+    named = np.where(pairs < 0, pairs, whole.rows.row_of[pairs.clip(0)]).astype(np.int32)
     used, row_of = rows_in_use(named - END, whole.rows.matrix.n_rows - END)
     return used + END, row_of
 
