@@ -95,14 +95,14 @@ def ending_episodes(source: PairSource, comm: Communicator) -> PairSource:
 
 
 def _by_what_rows_lack(block: PairList) -> tuple[Rows, np.ndarray]:
-    return block.rows, np.zeros(0) if isinstance(block.rows, ProductRows) else _lacks_of_rows(block.rows)
+    return block.rows, np.zeros(0) if isinstance(block.rows, ProductRows) else _lacks(block.rows.matrix)
 
 
 def _may_lack(source: PairSource) -> bool:
     is_stored = isinstance(source, StoredSource)
     rows = source.first_rows()
     if not isinstance(rows, ProductRows):
-        return not is_stored or bool(_lacks_of_rows(rows).any())
+        return not is_stored or bool(_lacks(rows.matrix).any())
     n = source.spec.n_states
     if rows.matrix.n_columns == n or not is_stored:
         return rows.matrix.n_columns > n
@@ -120,17 +120,13 @@ def _without_end(source: PairSource, spec: Spec) -> PairSource:
     return StoredSource(spec, source.owned, source.pairs.with_rows(ProductRows.of(product, rows.row_of)))
 
 
-def _lacks_of_rows(rows: Rows) -> np.ndarray:
-    row_start, columns, probabilities = rows.matrix
-    columns = columns.view(np.int32)
-    sums = np.empty(len(row_start) - 1)
-    survey_rows(row_start, columns, probabilities, MOST_STATES, sums, columns[:0], probabilities[:0])
-    return _lacks(sums, np.diff(row_start))
-
-
-def _lacks(sums: np.ndarray, lengths: np.ndarray) -> np.ndarray:
+def _lacks(matrix: Csr) -> np.ndarray:
     """What each row lacks of 1, beyond the rounding of its sum."""
-    return np.where(1 - sums > Rounding(lengths).of_row_sum, 1 - sums, 0.0)
+    row_start, columns, probabilities = matrix
+    columns = columns.view(np.int32)
+    sums = np.empty(matrix.n_rows)
+    survey_rows(row_start, columns, probabilities, MOST_STATES, sums, columns[:0], probabilities[:0])
+    return np.where(1 - sums > Rounding(matrix.lengths()).of_row_sum, 1 - sums, 0.0)
 
 
 def product_with_end(factors: list[Factor], states: np.ndarray | None = None, always: bool = False) -> Kronecker:
@@ -138,7 +134,7 @@ def product_with_end(factors: list[Factor], states: np.ndarray | None = None, al
 
     Each such factor gets a column for ending. The first also gets a row that ends for sure, so no row is renumbered.
     """
-    lacks = [np.zeros(0) if csr is None else _lacks_of_rows(OwnRows.of(csr)) for _, _, csr in factors]
+    lacks = [np.zeros(0) if csr is None else _lacks(csr) for _, _, csr in factors]
     if not always and not any(map(np.any, lacks)):
         return Kronecker(factors, states)
     ended: list[Factor] = []

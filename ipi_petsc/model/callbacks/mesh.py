@@ -25,6 +25,7 @@ Dimensions = frozenset[int]
 _MOST_DIMENSIONS = 30  # NumPy 1 allows 32, and a function for probabilities adds some
 _MOST_BOXES = 1 << 17
 _BETWEEN = 0.618, 0.271  # shares of the states, which are unlikely to be at the middle or the end of any axis
+MOST_KEPT_IF_UNSTORED = 1 << 22  # entries of the tables that are made on a mesh
 FEWEST_OUTCOMES = 1 << 15  # on fewer, the attempt takes about as long as the flat calls
 
 

@@ -68,6 +68,12 @@ def tidied(matrix: Csr, n_columns: int) -> tuple[Csr, np.ndarray]:
     return copy, sums
 
 
+def normalised(tidy: Csr, sums: np.ndarray, may_lack: bool) -> Csr:
+    """From what ``tidied`` gives, in place. With ``may_lack``, only the rows whose sum is above 1 are divided by it."""
+    kernels.normalise_rows(tidy.row_start, tidy.probabilities, np.maximum(sums, 1) if may_lack else sums)
+    return tidy.unsigned()
+
+
 def check_index_width(n_owned: int, lengths: np.ndarray, pair_start: np.ndarray, comm: Communicator) -> None:
     """Refuse a model that has a policy whose matrix PETSc could not index. ``lengths`` are of each pair's row."""
     with comm.failing_together():

@@ -12,7 +12,7 @@ from ipi_petsc.model.arguments.frames import is_frame
 from ipi_petsc.model.arguments.matrices import as_csr
 from ipi_petsc.model.assembly.end_state import product_with_end
 from ipi_petsc.model.checks.row_sums import faulty_sums
-from ipi_petsc.model.checks.valid_rows import tidied
+from ipi_petsc.model.checks.valid_rows import normalised, tidied
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.linalg.kronecker import Factor, Kronecker
 from ipi_petsc.model.linalg.sparse import for_users
@@ -138,5 +138,4 @@ def _checked_factor(matrix: Any, name: str, normalize: bool, may_lack: bool) -> 
             f"{name}, row {row}: the probabilities sum to {sums[row]:.9g}, not 1 ({len(faulty):,} of {len(sums):,} "
             f"rows affected). {'Each column sums to 1, so it seems to be transposed' if is_transposed else remedy}"
         )
-    kernels.normalise_rows(tidy.row_start, tidy.probabilities, np.maximum(sums, 1) if may_lack else sums)
-    return Factor(int(matrix.shape[0]), int(matrix.shape[1]), tidy.unsigned())
+    return Factor(int(matrix.shape[0]), int(matrix.shape[1]), normalised(tidy, sums, may_lack))

@@ -40,6 +40,5 @@ def with_repeats_shared(pairs: PairList) -> PairList | None:
     count = copy_distinct_rows(*csr.as_bits(), *kept.as_bits(), row_of, table, np.empty(AT_A_TIME, np.uint64))
     if count < 0:
         return None
-    stop = kept.row_start[count]
-    kept = Csr(kept.row_start[: count + 1], kept.columns[:stop], kept.probabilities[:stop])
+    kept = kept._replace(row_start=kept.row_start[: count + 1]).trimmed()
     return pairs.with_rows(SharedRows(kept, row_of, pairs.rows.longest))

@@ -8,16 +8,23 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.kernels.rows import normalise_rows
 from ipi_petsc.model.assembly.end_state import product_with_end
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.callbacks.freezing import drawing_nothing
 from ipi_petsc.model.callbacks.independence import have_same_entries
-from ipi_petsc.model.callbacks.mesh import Mesh, NotOnMesh, attempt, dimensions_of, sampled_states, whole_and_alone
+from ipi_petsc.model.callbacks.mesh import (
+    MOST_KEPT_IF_UNSTORED,
+    Mesh,
+    NotOnMesh,
+    attempt,
+    dimensions_of,
+    sampled_states,
+    whole_and_alone,
+)
 from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource
 from ipi_petsc.model.callbacks.returned import OfPairs, RowsOfPairs
 from ipi_petsc.model.callbacks.tables import ByBlocks, SumOfTables
-from ipi_petsc.model.checks.valid_rows import tidied
+from ipi_petsc.model.checks.valid_rows import normalised, tidied
 from ipi_petsc.model.equations.groups import FAULTY, Group, GroupFinder
 from ipi_petsc.model.equations.shocks import Shocks
 from ipi_petsc.model.linalg.csr import Csr
@@ -29,7 +36,6 @@ from ipi_petsc.model.transitions.product_rows import ProductRows
 from ipi_petsc.runtime.memory import memory_bytes
 
 _MOST_WORK = 1 / 2  # of finding the groups' rows, as a share of the outcomes that flat calls would go through
-_MOST_KEPT_IF_UNSTORED = 1 << 22  # entries of the groups' tables
 _PRODUCTS_PER_STEP = 10  # with a policy's matrix, for each greedy step
 _WRITING = 3  # passes through an entry in each step, if writing it is spread over the steps of a solve
 _WORTH_MERGING = 4  # times the work of a pass through the pairs
@@ -108,7 +114,7 @@ def states_on_meshes(spec: Spec, after: Callable[..., Any], payoffs: OfPairs, fl
 
 def _pays(finder: GroupFinder, spec: Spec, how: Assembly) -> bool:
     """A model that is not stored is to take memory by its states, and not by its pairs."""
-    room = memory_bytes() / 256 if how.store else max(_MOST_KEPT_IF_UNSTORED, 4 * spec.n_states)
+    room = memory_bytes() / 256 if how.store else max(MOST_KEPT_IF_UNSTORED, 4 * spec.n_states)
     return finder.work() <= _MOST_WORK * math.prod(finder.mesh.shape) and finder.table_entries() <= room
 
 
@@ -234,9 +240,8 @@ def _valid_product(spec: Spec, mesh: Mesh, groups: list[Group], how: Assembly) -
     factors = []
     for n_rows, n_points, rows in (group.factor for group in groups):
         if rows is not None:
-            rows, sums = tidied(rows, n_points)
-            normalise_rows(rows.row_start, rows.probabilities, np.maximum(sums, 1) if spec.substochastic else sums)
-        factors.append(Factor(n_rows, n_points, rows and rows.unsigned()))
+            rows = normalised(*tidied(rows, n_points), spec.substochastic)
+        factors.append(Factor(n_rows, n_points, rows))
     states = _states_of_columns(mesh, groups)
     return product_with_end(factors, states, not how.store) if spec.substochastic else Kronecker(factors, states)
 

@@ -12,6 +12,7 @@ from ipi_petsc.kernels.choices import states_of_pairs
 from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.callbacks.freezing import drawing_nothing
 from ipi_petsc.model.callbacks.mesh import (
+    MOST_KEPT_IF_UNSTORED,
     Box,
     Dependence,
     Dimensions,
@@ -36,7 +37,6 @@ from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import memory_bytes
 
 _BOX_ENTRIES = 1 << 16  # so that a formula's temporaries stay in the cache
-_MOST_KEPT_IF_UNSTORED = 1 << 22  # entries of a table
 _FEW_PAIRS = 1 << 18  # on these, the boxes that the check samples would be most of the mesh
 _COMPARED_ACTIONS = 32
 _LEAST_SHARE = 1 / 8  # of all pairs, below which those that are wanted are quicker by flat calls
@@ -83,7 +83,7 @@ class MeshPayoffs(ByRuns):
         """If the payoffs leave out some axis of the pairs, or are few, they are tabulated."""
         mesh = self._mesh
         size = mesh.size_of(self._dimensions)
-        fits = 8 * size < memory_bytes() / 16 and (store or size <= _MOST_KEPT_IF_UNSTORED)
+        fits = 8 * size < memory_bytes() / 16 and (store or size <= MOST_KEPT_IF_UNSTORED)
         if fits and (2 * size <= math.prod(mesh.shape[: mesh.n_pair_axes]) or (store and size <= _FEW_PAIRS)):
             with suppress(NotOnMesh):
                 self._table = SumOfTables([self._tabulated()], mesh.shape[: mesh.n_pair_axes], mesh.n_state_axes)
