@@ -5,7 +5,9 @@ import pytest
 import scipy.sparse as sp
 
 import ipi_petsc as ipi
-from ipi_petsc.mdp import model_of
+from ipi_petsc.answers.policies import chain_of, policy_of
+from ipi_petsc.mdp import mdp_of, model_of
+from ipi_petsc.model.transitions.product_rows import MixedRows
 from unexpanded_models import FORMS, Plant
 
 
@@ -38,3 +40,13 @@ def test_the_transposed_product_of_factors_that_are_not_square(density, has_tabl
     mdp = ipi.MDP.from_post_decision(after, ipi.kron(first, 3, last), np.zeros(after.shape), 0.5)
     matrix = sp.csr_matrix(functools.reduce(sp.kron, (first, sp.identity(3), last)))
     check_transposed_product(mdp, np.zeros(mdp.n_states, int), matrix[after[:, 0]])
+
+
+def test_the_transposed_product_of_a_random_policy_on_factors():
+    rng = np.random.default_rng(3)
+    chain = rng.dirichlet(np.ones(30), 30)
+    after, policy = rng.integers(900, size=(900, 3)), rng.dirichlet(np.ones(3), 900)
+    model = model_of(ipi.MDP.from_post_decision(after, ipi.kron(chain, chain), np.zeros(900), 0.5))
+    mixed = mdp_of(chain_of(model, policy_of(model, policy)))
+    assert isinstance(model_of(mixed).rows, MixedRows)
+    check_transposed_product(mixed, np.zeros(900, int), np.einsum("sa,sat->st", policy, np.kron(chain, chain)[after]))
