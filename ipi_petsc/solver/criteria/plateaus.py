@@ -59,8 +59,10 @@ def plateaus_of(model: Model, value: np.ndarray, scales: np.ndarray, flatness: f
     leaders[has_ended] = model.spec.end_state
     new_of = np.unique(leaders, return_inverse=True)[1]
     # Merging can close cycles that cost nothing, and a margin would make those gain for ever. So they are merged too.
-    merged = merged_until_left(rows, new_of)
-    leaders = end_components(Graph(merged), merged.costs == 0).leaders()
+    merged = Graph(merged_until_left(rows, new_of))
+    is_free = (merged.pairs.costs == 0) & ~merged.loops
+    is_free = merged.cannot_avoid(~merged.states_with(is_free), is_free)[1]  # which mostly leaves nothing to search
+    leaders = end_components(merged, is_free).leaders()
     new_of = np.unique(leaders, return_inverse=True)[1][new_of]
     if new_of.max() == model.n_states - 1:
         return None
