@@ -121,15 +121,14 @@ class GainSearch:
         is_far_apart = (bounds.high - bounds.low > _FAR_APART * np.maximum(-bounds.low, bounds.high)).any()
         if ending is None and is_far_apart and not bounds.are_close(AIM) and has_parts(bounds.policy):
             return self._gains(MAY_NOT_COMMUNICATE)
+        if ending is None and self._may_beat_zero() and is_cheap_to_search(self._model) and has_parts(None):
+            return self._gains(MAY_NOT_COMMUNICATE)
         if start is None and self._schedule is _FOR_ELIMINATION:
             self._killing_rate *= _FOR_ELIMINATION.rate_factor
         ending = ending or self._take_rounds(has_parts)
         if ending and (ending is MAY_NOT_COMMUNICATE or ending.is_cut_short):
             return self._gains(ending)
-        # If the policy ends up paying nothing, no relative tolerance can tell a slightly negative gain from its gain
-        # of 0. Only the graph can show that no policy does better.
-        may_beat_zero = (bounds.rests & (bounds.low < 0)).any()
-        if (not bounds.are_close(AIM) or may_beat_zero) and has_parts(None):
+        if (not bounds.are_close(AIM) or self._may_beat_zero()) and has_parts(None):
             return self._gains(MAY_NOT_COMMUNICATE)
         gains = self._gains(self._final_ending(ending))
         if gains.ending is not TOO_STIFF or not self._model.has_choices():
@@ -137,6 +136,12 @@ class GainSearch:
         if self._run.settings.method == "auto":
             return self._by_extrapolation(has_parts) or gains
         return self._by_auto() or gains
+
+    def _may_beat_zero(self) -> bool:
+        """If the policy ends up paying nothing, no relative tolerance can tell a slightly negative gain from its gain
+        of 0. Only the graph can show that no policy does better.
+        """
+        return bool((self._bounds.rests & (self._bounds.low < 0)).any())
 
     def _by_auto(self) -> Gains | None:
         """Let method auto try: under the slightest discounts a KSP fails, where Gaussian elimination is still exact."""
