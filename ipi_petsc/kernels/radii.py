@@ -13,6 +13,8 @@ from ipi_petsc.kernels.bellman import prefetch_states
 from ipi_petsc.kernels.compile import borrowing_kernel, inlined, prefetch, signed, u
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 
+_TILT = 0.1
+
 
 @inlined
 def _least_radius(
@@ -87,6 +89,7 @@ def prove_radii(
     """Return whether ``radii`` are proved. ``is_relied_on`` is work space.
 
     The first guess is ``guess`` times a concave function of |V|, whose mean falls wherever a step pays or V varies.
+    Where neither happens it falls along the order, so that a move to a state that has not had its turn has some room.
     """
     greatest = 0.0
     for number in value:
@@ -96,6 +99,7 @@ def prove_radii(
         for i in range(first, last if last - first > 1 else first):
             size = abs(value[u(order[i])])
             radii[u(order[i])] = guess * size * (2.0 + math.log(greatest) - math.log(size)) if size else 0.0
+            radii[u(order[i])] *= 1.0 + _TILT * (last - i) / (last - first)
         passes, has_grown = 0, True
         while has_grown:
             if passes == most_passes:
