@@ -1,8 +1,10 @@
 """Passes over the graph of a policy or a model."""
 
+import math
+
 import numpy as np
 
-from ipi_petsc.kernels.compile import kernel, u
+from ipi_petsc.kernels.compile import inlined, kernel, signed, u
 
 
 @kernel
@@ -60,6 +62,86 @@ def order_by_flow(successors: np.ndarray, order: np.ndarray) -> None:
     for state in range(n):
         order[first_of_depth[depth[state]]] = state
         first_of_depth[depth[state]] += 1
+
+
+@kernel
+def widen(
+    row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, radius: int, is_marked: np.ndarray
+) -> None:
+    """Mark the own states that so many moves may lead to from the marked ones."""
+    n = len(is_marked)
+    queue = np.empty(n, np.int32)
+    head = tail = 0
+    for state in range(n):
+        if is_marked[state]:
+            queue[tail], tail = state, tail + 1
+    while radius > 0 and head < tail:
+        first, head = head, tail
+        radius -= 1
+        for i in range(first, head):
+            for k in range(row_start[policy[queue[i]]], row_start[policy[queue[i]] + 1]):
+                target = np.int64(columns[k]) - offset
+                if 0 <= target < n and not is_marked[target]:
+                    is_marked[target] = True
+                    queue[tail], tail = target, tail + 1
+
+
+@inlined
+def _root(parents: np.ndarray, lags: np.ndarray, state: int) -> tuple[int, int]:
+    """And the state's phase less the root's. The path is halved on the way."""
+    lag = 0
+    while parents[state] != state:
+        lags[state] += lags[parents[state]]
+        parents[state] = parents[parents[state]]
+        lag += lags[state]
+        state = parents[state]
+    return state, lag
+
+
+@inlined
+def _has_ended(row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, state: int) -> bool:
+    """Whether it is never left, or goes straight to a state that is not."""
+    for _ in range(2):
+        first, stop = row_start[policy[state]], row_start[policy[state] + 1]
+        if stop - first != 1:
+            return first == stop
+        following = signed(columns[first]) - offset
+        if following == state or not 0 <= following < len(policy):
+            return True
+        state = following
+    return False
+
+
+@kernel
+def find_phases(row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, phases: np.ndarray) -> int:
+    """The greatest period, if it is 3 or more, such that each move leads to the next phase; else 1.
+
+    A move that ends the process does not count.
+    """
+    n = len(policy)
+    parents, lags = np.arange(n), np.zeros(n, np.int64)
+    period = 0
+    for state in range(n):
+        for k in range(row_start[policy[state]], row_start[policy[state] + 1]):
+            target = np.int64(columns[k]) - offset
+            if not 0 <= target < n:
+                continue
+            if _has_ended(row_start, columns, offset, policy, target):
+                continue
+            root, lag = _root(parents, lags, state)
+            other, other_lag = _root(parents, lags, target)
+            excess = lag + 1 - other_lag
+            if root < other:
+                parents[other], lags[other] = root, excess
+            elif other < root:
+                parents[root], lags[root] = other, -excess
+            elif excess and excess != period:
+                period = math.gcd(period, excess)
+                if period < 3:
+                    return 1
+    for state in range(n if period else 0):
+        phases[state] = _root(parents, lags, state)[1] % period
+    return max(period, 1)
 
 
 @kernel

@@ -126,3 +126,19 @@ def advance_residual(
             plain = plain + total
             squares = squares + total * total
         sums[block, 0], sums[block, 1] = plain, squares
+
+
+@kernel
+def substitute_in_order(
+    slots: np.ndarray,
+    targets: np.ndarray,
+    chances: np.ndarray,
+    offset: int,
+    order: np.ndarray,
+    rhs: np.ndarray,
+    local: np.ndarray,
+) -> None:
+    """One Gauss-Seidel sweep through the own states in ``order``, for x = rhs + γPπx, from x = 0."""
+    local[:] = 0.0
+    for state in order:
+        local[u(offset + state)] = rhs[u(state)] + expected(slots, targets, chances, local, state)

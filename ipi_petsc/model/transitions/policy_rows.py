@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -97,6 +98,10 @@ class CsrPolicyRows(PolicyRows):
     def pass_on_scales(self, discount: float, local_scales: np.ndarray) -> int:
         return scales.inherit_scales(*self.matrix, discount, local_scales, self.offset, self.rows)
 
+    def as_sparse(self, n_columns: int) -> Any:
+        """A copy, as a SciPy array."""
+        return self.matrix.take(self.rows).matrix(n_columns)
+
     def likeliest_successors(self) -> tuple[np.ndarray, float, int]:
         """For each state, the other own state that it most likely moves to, or else itself.
 
@@ -105,6 +110,18 @@ class CsrPolicyRows(PolicyRows):
         successors = np.empty(len(self.rows), np.int32)
         shares, n_moving = graph.likeliest_successors(*self.matrix, self.offset, self.rows, successors)
         return successors, shares, n_moving
+
+    def within_moves(self, states: np.ndarray, radius: int) -> np.ndarray:
+        """From a mask of some own states to one of all that so many moves may lead to from them."""
+        found = states.copy()
+        graph.widen(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, radius, found)
+        return found
+
+    def phases(self) -> tuple[int, np.ndarray]:
+        """The period of the moves among the own states, and each state's phase in it. It is 1 where it is below 3."""
+        phases = np.zeros(len(self.rows), np.int64)
+        period = graph.find_phases(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, phases)
+        return period, phases
 
     def eliminate(self, discount: float, b: np.ndarray, x: np.ndarray, space: elimination.SearchSpace) -> int:
         """Solve x = b + γPπx on one rank, if that is cheap. Return one of the outcomes of ``kernels.elimination``."""

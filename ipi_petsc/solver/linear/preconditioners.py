@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.kernels.moves import substitute_in_order
 from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.solver.linear.system import PolicySystem
 
@@ -58,3 +59,25 @@ class MiniBatch:
             for item in (self._lower, *self._vectors):
                 item.destroy()
             self._lower = None
+
+
+class Cycle:
+    """For a periodic chain: a Gauss-Seidel sweep through the phases, from the last to the first.
+
+    It solves the equations of all phases but one exactly. What the KSP has left is in effect a system on that phase,
+    whose matrix is I less the product of a whole cycle. Without this, it would need a cycle's iterations for each.
+    """
+
+    def __init__(self, system: PolicySystem, order: np.ndarray) -> None:
+        self._system = system
+        self.order = order
+        self._local = np.empty(system.model.layout.n_columns)
+
+    def follow(self) -> None:
+        """The system's present policy."""
+        self._moves = self._system.moves().matrix
+
+    def apply(self, pc: Any, x: Any, y: Any) -> None:
+        layout = self._system.model.layout
+        substitute_in_order(*self._moves, layout.offset, self.order, x.array_r, self._local)
+        y.array_w[:] = self._local[layout.own_columns]

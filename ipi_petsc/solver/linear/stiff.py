@@ -13,11 +13,11 @@ import numpy as np
 
 from ipi_petsc.kernels import wide
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.model.linalg.sparse import csr_array, identity_array
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import memory_bytes
-from ipi_petsc.runtime.petsc import petsc
 from ipi_petsc.runtime.stopping import StopRequest
+from ipi_petsc.solver.linear.ordering import nested_dissection
 
 _QUANTUM = 20_000_000  # operations between two looks at the clock and the signals
 _CHEAP_PER_ENTRY = 40
@@ -67,7 +67,7 @@ def factored(moves: Any, exits: np.ndarray, stop: StopRequest, only_if_cheap: bo
     factors = _factored(moves, exits, np.arange(len(exits)), budget, stop)
     if factors or only_if_cheap or stop.poll():
         return factors
-    return _factored(moves, exits, _nested_dissection(moves), _MOST_WORK, stop)
+    return _factored(moves, exits, nested_dissection(moves), _MOST_WORK, stop)
 
 
 def _envelope_work(moves: Any) -> float:
@@ -98,16 +98,3 @@ def _factored(moves: Any, exits: np.ndarray, order: np.ndarray, budget: float, s
             row, work = wide.eliminate(system, wide_exits, lower, upper, pivots, row, int(min(budget, _QUANTUM)))
         budget -= work
     return Factors(order, lower, upper, pivots) if row == n else None
-
-
-def _nested_dissection(moves: Any) -> np.ndarray:
-    PETSc = petsc()
-    pattern = csr_array(moves + moves.T + identity_array(moves.shape[0]))
-    pattern.sort_indices()
-    arrays = pattern.indptr.astype(PETSc.IntType), pattern.indices.astype(PETSc.IntType), pattern.data
-    matrix = PETSc.Mat().createAIJWithArrays(pattern.shape, arrays, comm=PETSc.COMM_SELF)
-    rows, columns = matrix.getOrdering("nd")
-    order = rows.getIndices().astype(np.int64)
-    for item in (rows, columns, matrix):
-        item.destroy()
-    return order

@@ -9,6 +9,7 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.threads import one_blas_thread
+from ipi_petsc.solver.linear.exact_budget import ExactBudget
 from ipi_petsc.solver.linear.system import PolicySystem
 
 
@@ -19,6 +20,7 @@ class Findings:
     used_options: set[str] = field(default_factory=set)  # those of the user's that PETSc has read
     decomposer: Decomposer = field(default_factory=Decomposer)
     ladder_height: int = 0  # how far up its ladder of preconditioners auto ended
+    exact_budgets: dict[int, ExactBudget] = field(default_factory=dict)  # by the number of states
     may_leave_to_root: bool = False  # whether auto may raise ``BetterAlone``
 
 
@@ -36,6 +38,11 @@ class Workspace:
     def system(self) -> PolicySystem:
         self._cleanup.enter_context(one_blas_thread())
         return self._cleanup.enter_context(closing(PolicySystem(self.model)))
+
+    @property
+    def exact_budget(self) -> ExactBudget:
+        n = self.model.n_states
+        return self.findings.exact_budgets.setdefault(n, ExactBudget(n))
 
     def for_model(self, model: Model) -> "Workspace":
         return Workspace(model, self.stop, self.options, self.findings)
