@@ -129,9 +129,14 @@ class Model:
     # Writing out and gathering
 
     @property
+    def is_listed(self) -> bool:
+        """Then ``pairs.listed`` takes neither time nor memory."""
+        return isinstance(self.pairs, PairList)
+
+    @property
     def is_written_out(self) -> bool:
         """Whether all pairs are listed, with CSR rows. Then ``written_out`` takes neither time nor memory."""
-        return isinstance(self.pairs, PairList) and isinstance(self.rows, CsrRows)
+        return self.is_listed and isinstance(self.rows, CsrRows)
 
     def written_out(self) -> "Model":
         """With listed pairs, which may have other numbers, CSR rows and a full search; else ``TooLargeToExpand``.

@@ -159,6 +159,10 @@ class Iterate:
     def set_policy(self, pairs: np.ndarray, states: np.ndarray | slice = slice(None)) -> None:
         self.policy[states] = pairs
 
+    def take_policy(self, policy: np.ndarray) -> None:
+        """As the one from which the next step's changes are counted."""
+        self.policy[:] = self._previous_policy[:] = policy
+
     # For ``Bellman``
 
     def swept_pairs(self) -> PairStore:
