@@ -16,6 +16,7 @@ from ipi_petsc.graph.reach import Graph
 from ipi_petsc.loading import load
 from ipi_petsc.mdp import MDP, model_of
 from ipi_petsc.model.derived.coarsening import coarsened
+from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.runtime.clock import compile_quietly
 from ipi_petsc.runtime.launcher import prefer_lone_start
 from ipi_petsc.solving import error_bounds, solve
@@ -33,6 +34,24 @@ def warm_up() -> None:
             solve(gallery.tandem(30, discount=discount), "auto", reuse_pc=True, max_iter=2)
         solve(small, "ipi", max_iter=1)
     coarsened(model_of(small))
+    _solve_slow_questions()
+
+
+def _solve_slow_questions() -> None:
+    """A periodic chain, a boundary that creeps, and a large component that is swept."""
+    n = 12_000
+    states = np.arange(n)
+
+    def moves(*targets: np.ndarray) -> Any:
+        entries = np.full(len(targets) * n, 1 / len(targets)), (np.tile(states, len(targets)), np.concatenate(targets))
+        return csr_array(entries, shape=(n, n))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        solve(MDP([moves((states + 1) % n, (7 * states + 4) % n)], costs=states % 5, discount=0.999))
+        walk, stop = moves(np.maximum(states - 1, 0), np.minimum(states + 1, n - 1)), moves(0 * states)
+        prizes = np.column_stack([0 * states, 2 + np.abs(states / n - 0.5)])
+        solve(MDP([walk, stop], rewards=prizes, discount=1), target=[0], max_iter=20)
 
 
 def compile_all() -> None:

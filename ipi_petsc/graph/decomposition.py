@@ -1,21 +1,24 @@
 """A model of many components, to be solved from the last to the first. For one rank."""
 
 import weakref
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ipi_petsc.graph.components import Components, small_components
 from ipi_petsc.kernels.components import DONE
-from ipi_petsc.kernels.downstream import solve_components
-from ipi_petsc.kernels.elimination import search_space
+from ipi_petsc.kernels.downstream import solve_components, sweep_states
+from ipi_petsc.kernels.elimination import Limits, search_space
 from ipi_petsc.kernels.radii import prove_radii
 from ipi_petsc.model.derived.quotient import END, quotient
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.storage.store import PairList, with_own_rows
 
 _QUANTUM = 20_000_000  # entries between two looks at the clock and the signals
-_MOST_PASSES = 8  # through a component, which together cost about as much as the general proof
+_FEWEST_SWEPT = 10_000  # states; a smaller component is always cheap to try by policy iteration
+_SWEEP_RATE, _SLACK = 0.5, 8  # each sweep must halve the changes, but for a factor in all
+_MOST_SWEEPS = 60
+_MOST_PASSES = 16  # through a component, which together cost about as much as the general proof
 
 
 def can_decompose(model: Model) -> bool:
@@ -63,26 +66,71 @@ class Descent:
         self._found = found
         self._value, self._policy = value, policy
         self._next = 0
+        self.has_swept = False  # then some component's policy has not been evaluated
 
     @property
     def is_done(self) -> bool:
         return self._next == len(self._found.starts) - 1
 
-    def advance(self) -> Part | None:
-        """Go on for a while. Return the component that was too hard, if one was: the caller must solve it now."""
-        pairs, found = self._pairs, self._found
-        model = pairs.pair_start, pairs.costs, *pairs.rows.matrix, self._discount
-        rhs, space = np.empty(pairs.n_states), search_space(pairs.n_states)  # not kept, to leave room for a part
-        space.marks[:] = DONE
-        self._next, is_hard = solve_components(
-            *model, *found, self._next, _QUANTUM, self._value, self._policy, rhs, space
-        )
-        if not is_hard:
+    def advance(self, most_iterated: int) -> np.ndarray | None:
+        """Go on for a while. Return the members of a component that was too hard: the caller must solve it now.
+
+        One of over ``most_iterated`` states is too hard unless sweeps settle it.
+        """
+        if not self._iterate(_QUANTUM, _FEWEST_SWEPT):
+            return None
+        members = self._found.order[self._found.starts[self._next] : self._found.starts[self._next + 1]]
+        is_large = len(members) > _FEWEST_SWEPT
+        if is_large and self._settles_by_sweeps(members):
+            self.has_swept = True
+            self._next += 1
+            return None
+        if is_large and not self._iterate(1, most_iterated):
             return None
         self._next += 1
-        return self._part(np.sort(found.order[found.starts[self._next - 1] : found.starts[self._next]]))
+        return members
 
-    def _part(self, members: np.ndarray) -> Part:
+    def _iterate(self, quantum: int, most_states: int) -> bool:
+        """Solve components by policy iteration. Return whether it has stopped before one that is too hard or large."""
+        n = self._pairs.n_states
+        rhs, space = np.empty(n), search_space(n)  # not kept, to leave room for a part
+        space.marks[:] = DONE
+        state = self._value, self._policy, rhs, space, Limits()
+        self._next, is_hard = solve_components(
+            *self._arrays(self._pairs), *self._found, self._next, quantum, most_states, *state
+        )
+        return is_hard
+
+    def _arrays(self, pairs: PairList) -> tuple[Any, ...]:
+        return pairs.pair_start, pairs.costs, *pairs.rows.matrix, self._discount
+
+    def _settles_by_sweeps(self, members: np.ndarray) -> bool:
+        """Sweep a component for as long as that converges quickly. If it does not, nothing is changed.
+
+        In the order of the search nearly all moves lead to states that have had their turn. So where the process
+        seldom goes round a cycle, as in a protocol that seldom has to retry, each sweep gains digits.
+        """
+        value, policy = self._value[members], self._policy[members]
+        changes = [sweep_states(*self._arrays(self._pairs), members, self._value, self._policy)[0] for _ in range(3)]
+        is_promising = changes[2] <= _SWEEP_RATE * changes[1]
+        if is_promising:  # a copy in that order is swept several times as fast
+            part = self.part(members)
+            states = np.arange(len(members), dtype=np.int32)
+            part_value, part_policy = np.append(self._value[members], 0.0), part.lowered(self._policy)
+            allowed = _SLACK * changes[2]
+            for _ in range(_MOST_SWEEPS):
+                moved, is_open = sweep_states(*self._arrays(part.pairs), states, part_value, part_policy)
+                if not is_open:
+                    self._value[members], self._policy[members] = part_value[:-1], (part_policy + part.pair_shifts)[:-1]
+                    return True
+                allowed *= _SWEEP_RATE
+                if not moved <= allowed:
+                    break
+        self._value[members], self._policy[members] = value, policy
+        return False
+
+    def part(self, members: np.ndarray) -> Part:
+        """With its states in this order."""
         pair_start, size = self._pairs.pair_start, len(members)
         counts = np.append(pair_start[members + 1] - pair_start[members], 1)
         shifts = np.append(pair_start[members], END) - (np.cumsum(counts) - counts)

@@ -5,10 +5,11 @@ import numpy as np
 from ipi_petsc.kernels.bellman import prefetch_states, split_row
 from ipi_petsc.kernels.compile import borrowing_kernel, inlined, u
 from ipi_petsc.kernels.components import DONE
-from ipi_petsc.kernels.elimination import SOLVED, SearchSpace, solve_exactly
+from ipi_petsc.kernels.elimination import SOLVED, Limits, SearchSpace, solve_exactly
 from ipi_petsc.kernels.rows import EPS
 
 _MOST_POLICIES = 60
+_LARGE, _MOST_POLICIES_IF_LARGE = 5000, 16  # after which a boundary is creeping, and the outer loop can make it leap
 _TIE = 8 * EPS
 
 
@@ -54,10 +55,12 @@ def solve_components(
     starts: np.ndarray,
     component: int,
     quantum: int,
+    most_states: int,
     value: np.ndarray,
     policy: np.ndarray,
     b: np.ndarray,
     space: SearchSpace,
+    limits: Limits,
 ) -> tuple[int, bool]:
     """Go on from ``component`` for about ``quantum`` entries. Return the next one, and whether it is too hard.
 
@@ -71,8 +74,10 @@ def solve_components(
             state = u(order[u(start)])
             _improve(pair_start, costs, row_start, columns, probabilities, discount, value, policy, state, 0.0)
             quantum -= row_start[u(pair_start[state + u(1)])] - row_start[u(pair_start[state])]
+        elif stop - start > most_states:
+            return component, True
         else:
-            is_solved, work = _iterate_policies(*model, discount, order[start:stop], value, policy, b, space)
+            is_solved, work = _iterate_policies(*model, discount, order[start:stop], value, policy, b, space, limits)
             if not is_solved:
                 return component, True
             quantum -= work
@@ -93,14 +98,18 @@ def _iterate_policies(
     policy: np.ndarray,
     b: np.ndarray,
     space: SearchSpace,
+    limits: Limits,
 ) -> tuple[bool, int]:
     entries = 0
     for state in members:
         entries += row_start[u(pair_start[u(state + 1)])] - row_start[u(pair_start[u(state)])]
-    for done in range(1, _MOST_POLICIES):
+    for done in range(1, _MOST_POLICIES if len(members) < _LARGE else _MOST_POLICIES_IF_LARGE):
         for state in members:
             b[u(state)] = costs[u(policy[u(state)])]
-        if solve_exactly(row_start, columns, probabilities, discount, policy, members, b, value, space) != SOLVED:
+        if (
+            solve_exactly(row_start, columns, probabilities, discount, policy, members, b, value, space, limits)[0]
+            != SOLVED
+        ):
             break
         for backward in (False, True):
             changes = 0
@@ -116,3 +125,28 @@ def _iterate_policies(
     for state in members:
         space.marks[u(state)] = DONE
     return False, 0
+
+
+@borrowing_kernel
+def sweep_states(
+    pair_start: np.ndarray,
+    costs: np.ndarray,
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    probabilities: np.ndarray,
+    discount: float,
+    members: np.ndarray,
+    value: np.ndarray,
+    policy: np.ndarray,
+) -> tuple[float, bool]:
+    """Solve each member's own equation in turn. Return the sum of the changes, and whether any was beyond rounding."""
+    moved, is_open = 0.0, False
+    for place in range(len(members)):
+        prefetch_states(pair_start, costs, row_start, columns, probabilities, members, place, 1)
+        member = u(members[u(place)])
+        before = value[member]
+        _improve(pair_start, costs, row_start, columns, probabilities, discount, value, policy, member, 0.0)
+        change = abs(value[member] - before)
+        moved += change
+        is_open |= not change <= _TIE * abs(before)
+    return moved, is_open

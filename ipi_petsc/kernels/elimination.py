@@ -9,17 +9,24 @@ from typing import NamedTuple
 import numpy as np
 
 from ipi_petsc.kernels.bellman import split_row
-from ipi_petsc.kernels.compile import borrowing_kernel, kernel, lowest_bit, signed, u, vectorised_kernel
+from ipi_petsc.kernels.compile import borrowing_kernel, inlined, kernel, lowest_bit, signed, u, vectorised_kernel
 from ipi_petsc.kernels.components import strong_components
 
-SOLVED, TOO_COSTLY, SINGULAR = range(3)
-MOST_STATES = 10_000  # in a component; a larger one is PETSc's
+SOLVED, TOO_COSTLY, SINGULAR, TOO_LARGE = range(4)
 _MOST_DENSE = 256  # where a dense elimination takes as long as a KSP with its set-up
 _ALWAYS_DENSE = 6
 _WORK_PER_ENTRY = 40  # beyond this, a KSP with ILU was faster on grids and random graphs
 _WORK_PER_LONG_ROW, _WORK_PER_LONG_ENTRY = 200, 15  # long rows mix faster, so the KSP needs fewer products
 _HEAD_START = 0.15  # of the budget, which the first rows may use beyond their share
 _SPARSE_OVER_DENSE = 8  # the time of one multiplication
+
+
+class Limits(NamedTuple):
+    """When to give up. Each component may take a few multiplications for each of its entries in any case."""
+
+    states: int = 10_000  # in a component; the search for a larger one ends early
+    work: float = 0.0  # further multiplications, for all components together
+    keeps_order: bool = False  # eliminate in the order in which the states are given, and not in that of the search
 
 
 class SearchSpace(NamedTuple):
@@ -32,13 +39,19 @@ class SearchSpace(NamedTuple):
     first_edge: np.ndarray  # where each state's row starts and stops
     last_edge: np.ndarray
     place: np.ndarray  # of a state within the component being solved, and -1 for all others
+    factor_places: np.ndarray  # the room for a component's factor. If there is none, each makes what it may need.
+    factor: np.ndarray
 
 
-def search_space(n: int) -> SearchSpace:
+def search_space(n: int, room: int = 0) -> SearchSpace:
+    """Pages of the ``room`` that are never written cost nothing."""
     marks, order, starts, place = np.empty((4, n + 1), np.int32)
     first_edge, last_edge = np.empty((2, n), np.int64)
     place[:] = -1
-    return SearchSpace(marks, order, starts, np.empty((n, 3), np.int64), first_edge, last_edge, place)
+    path = np.empty((n, 3), np.int64)
+    return SearchSpace(
+        marks, order, starts, path, first_edge, last_edge, place, np.empty(room, np.uint32), np.empty(room)
+    )
 
 
 @vectorised_kernel
@@ -69,61 +82,85 @@ def _solve_dense(chances: np.ndarray, exits: np.ndarray, b: np.ndarray) -> int:
     return SOLVED
 
 
+@inlined
+def _mark(words: np.ndarray, groups: np.ndarray, place: int) -> None:
+    """``words`` has a bit for each place, and ``groups`` one for each word, so that gaps are crossed quickly."""
+    words[place >> u(6)] |= u(1) << (place & u(63))
+    groups[place >> u(12)] |= u(1) << ((place >> u(6)) & u(63))
+
+
 @kernel
 def _solve_sparse(
-    starts: np.ndarray, places: np.ndarray, chances: np.ndarray, exits: np.ndarray, b: np.ndarray, budget: float
-) -> int:
-    """As ``_solve_dense``, a row at a time. In the order in which a search leaves them, a row keeps only ancestors."""
-    n = len(b)
-    row, present = np.zeros(n), np.zeros((n + 63) // 64, np.uint64)
-    work = 0
-    capacity = int(min(budget, n * n / 2)) + n
+    starts: np.ndarray,
+    places: np.ndarray,
+    chances: np.ndarray,
+    exits: np.ndarray,
+    b: np.ndarray,
+    budget: float,
+    factor_places: np.ndarray,
+    factor: np.ndarray,
+) -> tuple[int, int]:
+    """As ``_solve_dense``, a row at a time, and with the work. Only the moves to later rows are kept."""
+    n, one = len(b), u(1)
+    row = np.zeros(n)
+    earlier, groups = np.zeros(n // 64 + 1, np.uint64), np.zeros(n // 4096 + 1, np.uint64)
     kept_start = np.zeros(n + 1, np.int64)
-    kept_places = np.empty(capacity, np.uint32)
-    kept = np.empty(capacity)
-    for i in range(n):
-        word = i >> 6
-        last_word = 0
-        exiting = exits[i]
-        total = b[i]
-        for k in range(u(starts[i]), u(starts[i + 1])):
-            row[places[k]] = chances[k]
-            present[places[k] >> 6] |= u(1) << u(places[k] & 63)
-            word, last_word = min(word, signed(places[k] >> 6)), max(last_word, signed(places[k] >> 6))
-        written, pivot = kept_start[i], 0.0
-        while word <= last_word:
-            if not present[u(word)]:
-                word += 1
+    kept_places, kept = factor_places, factor
+    if len(kept) < n:
+        capacity = int(min(budget, n * n / 2)) + n
+        kept_places, kept = np.empty(capacity, np.uint32), np.empty(capacity)
+    work = 0
+    for i in range(u(n)):
+        exiting, total = exits[i], b[i]
+        written = u(kept_start[i])
+        group = i >> u(12)
+        for k in range(u(starts[i]), u(starts[i + one])):
+            place = u(places[k])
+            row[place] = chances[k]
+            if place < i:
+                _mark(earlier, groups, place)
+                group = min(group, place >> u(12))
+            elif place > i and chances[k] > 0.0:
+                kept_places[written], written = place, written + one
+        row[i] = 1.0  # a move back here is left out, and is never new
+        while group <= i >> u(12):
+            if not groups[group]:
+                group += one
                 continue
-            j = 64 * word + lowest_bit(present[u(word)])
-            present[u(word)] &= present[u(word)] - u(1)
-            factor, row[u(j)] = row[u(j)], 0.0
-            if j > i:
-                kept_places[u(written)], kept[u(written)] = j, factor
-                written, pivot = written + 1, pivot + factor
-            elif j < i:
-                first, last = u(kept_start[u(j)]), u(kept_start[u(j + 1)])
-                exiting, total = exiting + factor * exits[u(j)], total + factor * b[u(j)]
-                work += 3 + signed(last - first)
-                for k in range(first, last):
-                    row[kept_places[k]] += factor * kept[k]
-                    present[kept_places[k] >> 6] |= u(1) << u(kept_places[k] & 63)
-                if first < last:
-                    last_word = max(last_word, signed(kept_places[last - u(1)] >> 6))
-        pivot += exiting
+            word = (group << u(6)) + u(lowest_bit(groups[group]))
+            via = (word << u(6)) + u(lowest_bit(earlier[word]))
+            earlier[word] &= earlier[word] - one
+            if not earlier[word]:
+                groups[group] &= groups[group] - one
+            chance, row[via] = row[via], 0.0
+            exiting, total = exiting + chance * exits[via], total + chance * b[via]
+            first, last = u(kept_start[via]), u(kept_start[via + one])
+            work += 3 + signed(last - first)
+            for k in range(first, last):
+                place, before = u(kept_places[k]), row[kept_places[k]]
+                row[place] = after = before + chance * kept[k]
+                if before == 0.0 and after > 0.0:
+                    if place < i:
+                        _mark(earlier, groups, place)
+                    else:
+                        kept_places[written], written = place, written + one
+        row[i] = 0.0
+        pivot = exiting
+        for k in range(u(kept_start[i]), written):
+            pivot += row[kept_places[k]]
         if not pivot > 0.0:
-            return SINGULAR
-        if work > budget * (_HEAD_START + (i + 1) / n) or written + n - i > capacity:
-            return TOO_COSTLY
-        for k in range(u(kept_start[i]), u(written)):
-            kept[k] /= pivot
+            return SINGULAR, work
+        if work > budget * (_HEAD_START + (i + 1) / n) or signed(written) + n - signed(i) > len(kept):
+            return TOO_COSTLY, work
+        for k in range(u(kept_start[i]), written):
+            kept[k], row[kept_places[k]] = row[kept_places[k]] / pivot, 0.0
         exits[i] = exiting / pivot
         b[i] = total / pivot
-        kept_start[i + 1] = written
+        kept_start[i + one] = written
     for i in range(n - 2, -1, -1):
         for k in range(u(kept_start[i]), u(kept_start[i + 1])):
             b[i] += kept[k] * b[kept_places[k]]
-    return SOLVED
+    return SOLVED, work
 
 
 @kernel
@@ -137,8 +174,11 @@ def _solve_component(
     place: np.ndarray,
     b: np.ndarray,
     x: np.ndarray,
-) -> int:
-    """``place`` is -1 for every state, before and after."""
+    spare_work: float,
+    factor_places: np.ndarray,
+    factor: np.ndarray,
+) -> tuple[int, int]:
+    """Return the outcome and the work. ``place`` is -1 for every state, before and after."""
     n, entries = len(members), 0
     for i in range(n):
         place[u(members[i])] = i
@@ -146,10 +186,12 @@ def _solve_component(
     budget = min(_WORK_PER_ENTRY * entries, _WORK_PER_LONG_ROW * n + _WORK_PER_LONG_ENTRY * entries)
     if n <= _MOST_DENSE:
         budget = n**3 // 3 // _SPARSE_OVER_DENSE + 2 * n * n
-    outcome = TOO_COSTLY
+    may_be_dense = n <= _MOST_DENSE or (n**3 / 3 / _SPARSE_OVER_DENSE <= spare_work and n * n <= len(factor))
+    should_be_dense = n <= _ALWAYS_DENSE or 4 * entries > n * n
+    outcome, work = TOO_COSTLY, 0
     exits, totals = np.empty(n), np.empty(n)
     for is_dense in (False, True):
-        if outcome != TOO_COSTLY or (n > _MOST_DENSE if is_dense else n <= _ALWAYS_DENSE or 4 * entries > n * n):
+        if outcome != TOO_COSTLY or (not may_be_dense if is_dense else should_be_dense):
             continue
         table = np.zeros((n, n) if is_dense else (0, 0))
         room = 0 if is_dense else entries
@@ -173,14 +215,16 @@ def _solve_component(
             totals[i] = total
             starts[i + 1] = written
         if is_dense:
-            outcome = _solve_dense(table, exits, totals)
+            outcome, work = _solve_dense(table, exits, totals), n**3 // 3 // _SPARSE_OVER_DENSE
         else:
-            outcome = _solve_sparse(starts, places, chances, exits, totals, float(budget))
+            outcome, work = _solve_sparse(
+                starts, places, chances, exits, totals, budget + spare_work, factor_places, factor
+            )
     for i in range(n):
         place[u(members[i])] = -1
         if outcome == SOLVED:
             x[u(members[i])] = totals[i]
-    return outcome
+    return outcome, work
 
 
 @borrowing_kernel
@@ -219,6 +263,19 @@ def _solve_two(
     return True
 
 
+@kernel
+def _sort_within_components(states: np.ndarray, order: np.ndarray, starts: np.ndarray, labels: np.ndarray) -> None:
+    """Into the order of ``states``. ``labels`` is -1 for every state, before and after."""
+    for component in range(len(starts) - 1):
+        for i in range(starts[component], starts[component + 1]):
+            labels[order[i]] = component
+    free = starts.copy()
+    for state in states:
+        order[free[labels[state]]] = state
+        free[labels[state]] += 1
+        labels[state] = -1
+
+
 @borrowing_kernel
 def solve_exactly(
     row_start: np.ndarray,
@@ -230,28 +287,40 @@ def solve_exactly(
     b: np.ndarray,
     x: np.ndarray,
     space: SearchSpace,
-) -> int:
-    """Solve for ``states``, where s has row ``rows[s]``. All others that they reach must be solved and marked done."""
-    marks, order, starts, path, first_edge, last_edge, place = space
+    limits: Limits,
+) -> tuple[int, int]:
+    """Solve for ``states``, where s has row ``rows[s]``. All others that they reach must be solved and marked done.
+
+    Return the outcome and the multiplications. In the order in which the search leaves the states, a row keeps only
+    moves to its ancestors, which are few on a line, on a tree, and where all cycles pass through a few states.
+    """
+    marks, order, starts, path, first_edge, last_edge, place, factor_places, factor = space
     order = order[: len(states)]
     for state in states:
         row = u(rows[u(state)])
         first_edge[u(state)] = row_start[row]
         last_edge[u(state)] = row_start[row + u(1)]
         marks[u(state)] = 0
-    count = strong_components(first_edge, last_edge, columns, states, MOST_STATES, marks, order, starts, path)
+    count = strong_components(first_edge, last_edge, columns, states, limits.states, marks, order, starts, path)
+    if count < 0:
+        return TOO_LARGE, 0
+    if limits.keeps_order:
+        _sort_within_components(states, order, starts[: count + 1], place)
+    edges = (first_edge, last_edge, columns, probabilities)
+    work = 0
     for component in range(count):
         start, stop = starts[component], starts[component + 1]
         if stop - start == 2:
-            edges = (first_edge, last_edge, columns, probabilities)
             if not _solve_two(*edges, discount, u(order[u(start)]), u(order[u(start + 1)]), b, x):
-                return SINGULAR
+                return SINGULAR, work
             continue
         if stop - start > 1:
-            edges = (first_edge, last_edge, columns, probabilities)
-            outcome = _solve_component(*edges, discount, order[start:stop], place, b, x)
+            spare_work = max(limits.work - work, 0.0)
+            members = order[start:stop]
+            outcome, more = _solve_component(*edges, discount, members, place, b, x, spare_work, factor_places, factor)
+            work += more
             if outcome != SOLVED:
-                return outcome
+                return outcome, work
             continue
         state = u(order[u(start)])
         total, moves, stay = split_row(columns, probabilities, x, u(first_edge[state]), u(last_edge[state]), state)
@@ -259,6 +328,6 @@ def solve_exactly(
         if stay:
             pivot = (1.0 - discount) + discount * moves
             if not pivot > 0.0:
-                return SINGULAR
+                return SINGULAR, work
             x[state] /= pivot
-    return SOLVED if count >= 0 else TOO_COSTLY
+    return SOLVED, work

@@ -111,6 +111,20 @@ class CsrPolicyRows(PolicyRows):
         shares, n_moving = graph.likeliest_successors(*self.matrix, self.offset, self.rows, successors)
         return successors, shares, n_moving
 
+    def eliminate(
+        self,
+        discount: float,
+        b: np.ndarray,
+        x: np.ndarray,
+        space: elimination.SearchSpace,
+        limits: elimination.Limits,
+        order: np.ndarray | None = None,
+    ) -> tuple[int, int]:
+        """Solve x = b + γPπx on one rank. Return one of the outcomes of ``kernels.elimination``, and the work."""
+        states = np.arange(len(x), dtype=np.int32) if order is None else order
+        limits = limits._replace(keeps_order=order is not None)
+        return elimination.solve_exactly(*self.matrix, discount, self.rows, states, b, x, space, limits)
+
     def within_moves(self, states: np.ndarray, radius: int) -> np.ndarray:
         """From a mask of some own states to one of all that so many moves may lead to from them."""
         found = states.copy()
@@ -123,11 +137,6 @@ class CsrPolicyRows(PolicyRows):
         period = graph.find_phases(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, phases)
         return period, phases
 
-    def eliminate(self, discount: float, b: np.ndarray, x: np.ndarray, space: elimination.SearchSpace) -> int:
-        """Solve x = b + γPπx on one rank, if that is cheap. Return one of the outcomes of ``kernels.elimination``."""
-        states = np.arange(len(x), dtype=np.int32)
-        return elimination.solve_exactly(*self.matrix, discount, self.rows, states, b, x, space)
-
     def is_own_block_cheap(self, discount: float, n_columns: int) -> bool:
         """Whether it would be cheap to ``eliminate`` this rank's states, if the ghosts' values were known."""
         own = np.arange(self.offset, self.offset + len(self.rows), dtype=np.int32)
@@ -137,4 +146,5 @@ class CsrPolicyRows(PolicyRows):
         space.marks[:] = DONE
         b = np.zeros(n_columns)
         x = np.zeros(n_columns)
-        return elimination.solve_exactly(*self.matrix, discount, rows, own, b, x, space) != elimination.TOO_COSTLY
+        outcome, _ = elimination.solve_exactly(*self.matrix, discount, rows, own, b, x, space, elimination.Limits())
+        return outcome in (elimination.SOLVED, elimination.SINGULAR)

@@ -9,14 +9,18 @@ from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import choose_ordering, order_of, survey_flow, survey_reach
+from ipi_petsc.solver.linear.ordering import choose_ordering, order_by_cycle, order_of, survey_flow, survey_reach
+from ipi_petsc.solver.linear.preconditioners import Cycle
 from ipi_petsc.solver.linear.threshold_ilu import ThresholdIlu
+from ipi_petsc.solver.methods.auto.exact import Exact
 from ipi_petsc.solver.methods.auto.ladder import Ladder, Shape
 from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import killing_rate_of
 from ipi_petsc.solver.records import StepRecord
 
+_PERIODIC = "the chain is periodic"
 _RESTART = 12
+_FIRST_PAUSE = 24  # iterations
 _COSTLY_SETUP = 2  # in iterations; stale factors cost at least so many more
 _MOST_UNDISCOUNTED = 120  # iterations of a step, whose system may be singular in all but name
 _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
@@ -30,15 +34,21 @@ class BetterAlone(Exception):
     """The ranks cut so many of the moves that their blocks' factors are of little use. All ranks raise it."""
 
 
+class Overtaken(Exception):
+    """The KSP had taken so long that the policy was evaluated exactly instead. All ranks raise it."""
+
+
 class Krylov:
     """All methods are collective. Remarks on its choices go to ``notes``."""
 
-    def __init__(self, subproblem: Subproblem, notes: list[str]) -> None:
+    def __init__(self, subproblem: Subproblem, notes: list[str], exact: Exact | None) -> None:
         self._settings = subproblem.settings
         self._workspace = subproblem.workspace
         self._system = subproblem.workspace.system
         self._iterate = subproblem.iterate
         self._notes = notes
+        self._exact = exact
+        self._budget = subproblem.workspace.exact_budget
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
         self._order: np.ndarray | None = None
@@ -51,16 +61,35 @@ class Krylov:
         self._ilut = ThresholdIlu(self._system)
         self._system.assemble(subproblem.iterate.policy)
         self._ladder = self._new_ladder(subproblem)
-        if subproblem.iterate.is_warm:  # go straight to where an earlier solve of much the same chain ended
-            for _ in range(subproblem.workspace.findings.ladder_height - self._ladder.height):
-                self._ladder.skip()
-        why = "as in the last round" if self._ladder.height else "it needs no set-up"
+        self._cycle: Cycle | None = None
+        self._may_be_periodic = self._ladder.system.may_be_assembled and subproblem.settings.reorder is not False
+        # Go straight to where an earlier solve of much the same chain ended.
+        height = subproblem.workspace.findings.ladder_height if subproblem.iterate.is_warm else 0
+        is_periodic = bool(height or self._ladder.height) and self._finds_cycle()
+        for _ in range(height - self._ladder.height):
+            self._ladder.skip()
+        why = "as in the last round" if height else "it needs no set-up"
         why = "its moves are short, so it mixes slowly" if self._ladder.system.mixes_slowly else why
-        notes.append(f"{self._ladder.rung.name}: {why}")
+        notes.append(f"{self._ladder.rung.name}: {_PERIODIC if is_periodic else why}")
+
+    def _finds_cycle(self) -> bool:
+        """Once the cheapest solver is out of the question, look whether the chain is periodic. If so, go by that."""
+        if not self._may_be_periodic:
+            return False
+        self._may_be_periodic = False
+        iterate = self._iterate
+        with iterate.comm.failing_together():
+            order = order_by_cycle(iterate.pairs.rows_of(iterate.policy).written_out())
+        if iterate.comm.any(order is None) or order is None:
+            return False
+        self._cycle = Cycle(self._system, order)
+        self._ladder.go_by_cycle()
+        return True
 
     def _new_ladder(self, subproblem: Subproblem) -> Ladder:
         n = subproblem.model.n_states
         entries = self._system.count_entries()
+        self._budget.entries = entries
         spare_entries = subproblem.size.footprint / 2 - subproblem.sharing.added_entries - entries
         spare_bytes = BYTES_PER_ENTRY * spare_entries + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
@@ -80,7 +109,8 @@ class Krylov:
         )
         first_pc = "shift" if subproblem.settings.shift is not False and keeps_constants else "none"
         is_for_ilu = any("pc_factor_" in name for name in subproblem.workspace.options)
-        return Ladder(shape, room, first_pc, is_for_ilu)
+        most_room = -subproblem.model.comm.max(-_SHARE_FOR_ASSEMBLY * memory_bytes())[0]
+        return Ladder(shape, room, most_room, first_pc, is_for_ilu)
 
     def _unassembled_shape(self, model: Model, entries: int) -> Shape:
         """The budget by the model's size means nothing here, so the matrix and its factors get a share of memory."""
@@ -95,7 +125,11 @@ class Krylov:
             self._inner.close()
             self._inner = None
 
-    def solve(self, rhs: np.ndarray, norm: float, record: StepRecord, is_full: bool) -> np.ndarray | None:
+    def start_step(self) -> None:
+        self.work = 0.0
+        self._budget.start_inexact_step()
+
+    def solve(self, rhs: np.ndarray, norm: float, record: StepRecord) -> np.ndarray | None:
         """Meet the record's α, climbing as far as that takes. Return the correction, unless it gained nothing."""
         model = self._iterate.model
         ladder = self._ladder
@@ -107,7 +141,11 @@ class Krylov:
         while record.inner_iterations < most:
             rung = ladder.rung
             keeps_pc = may_keep_pc and self._has_costly_stale_pc()
-            result = self._try_rung(rhs, norm, target, most - record.inner_iterations, keeps_pc)
+            # At the top nothing else would end a slow solve, so it pauses each time that its iterations have doubled.
+            may_pause = self._exact is not None and ladder.is_at_top and not keeps_pc
+            cap = most - record.inner_iterations
+            cap = min(cap, max(record.inner_iterations, _FIRST_PAUSE)) if may_pause else cap
+            result = self._try_rung(rhs, norm, target, cap, keeps_pc)
             is_over = result.status in ("converged", "stopped")
             if result.norm < norm:  # the next try goes on from here
                 correction = result.correction.copy() if correction is None else correction + result.correction
@@ -122,11 +160,18 @@ class Krylov:
                     self._moved(f"{rung.name} took more work for a digit")
                 break
             trouble = f"{result.status} after {result.iterations} iterations of {rung.name}"
+            if self._exact and self._exact.evaluate_if_cheaper(None, record.iteration):
+                self._notes.append(f"exact: {trouble}")
+                raise Overtaken
+            if may_pause and result.status == "max_iter" and record.inner_iterations < most:
+                continue
             if keeps_pc:  # a fresh one may do
                 may_keep_pc = False
             elif rung.pc == "ilut" and self._is_better_alone():
                 raise BetterAlone
-            elif ladder.failed(is_full):
+            elif self._finds_cycle():
+                self._moved(_PERIODIC)
+            elif ladder.failed():
                 self._moved(trouble)
             else:
                 self._moved(f"{trouble}, and no stronger preconditioner fits")
@@ -152,13 +197,16 @@ class Krylov:
         gives_up = ladder.may_give_up and not keeps_pc
         result = inner.solve(rhs, norm, target, int(cap), keeps_pc, gives_up=gives_up, alpha=target / norm)
         gathering = _GATHERING * self._system.n_entries * self._system.is_assembled
-        self.work += rung.iteration * result.iterations + builds_pc * rung.setup + gathering
+        work = rung.iteration * result.iterations + builds_pc * rung.setup + gathering
+        self.work += work
+        ranks = self._iterate.comm.size  # they share this work, and would not share an elimination's
+        self._budget.spend(work / ranks, self.work / ranks)
         ladder.observe(result.iterations, _digits(norm, result.norm), builds_pc)
         return result
 
     @property
-    def needs_no_setup(self) -> bool:
-        return not self._ladder.rung.setup
+    def needs_factors(self) -> bool:
+        return self._ladder.rung.setup > 0
 
     def _moved(self, why: str) -> None:
         self.close()
@@ -177,9 +225,11 @@ class Krylov:
         if builds_pc and rung.pc == "ilut":
             room = rung.room / self._ilut.bytes_per_entry
             self._ladder.has_factored(self._ilut.compute(self._order, rung.threshold, room))
+        if self._cycle and rung.pc == "cycle":
+            self._cycle.follow()
         if self._inner is None:
             options = {"ksp_gmres_restart": str(_RESTART)} if rung.ksp == "gmres" else {}
-            own_pc = self._ilut if rung.pc == "ilut" else None
+            own_pc = {"ilut": self._ilut, "cycle": self._cycle}.get(rung.pc)
             may_keep = rung.pc == "ilu"
             self._inner = InnerSolver(
                 self._workspace, rung.ksp, rung.pc, options, lazy=True, may_keep_pc=may_keep, own_pc=own_pc
@@ -188,7 +238,9 @@ class Krylov:
 
     def _reorder(self) -> None:
         model, policy = self._iterate.model, self._iterate.policy
-        if self._settings.reorder is not False and self._ordering != "rcm":
+        if self._cycle:  # with the first phase first, only the last has moves to eliminate
+            self._order = self._cycle.order[::-1].copy()
+        elif self._settings.reorder is not False and self._ordering != "rcm":
             flow = survey_flow(model, policy)
             kind = choose_ordering(flow, required=bool(self._settings.reorder))
             if kind != self._ordering:

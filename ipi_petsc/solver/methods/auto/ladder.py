@@ -22,12 +22,14 @@ _FIRST_THRESHOLD = 0.03
 _FINER = 0.2
 _LAST_THRESHOLD = 1e-9
 _MORE_ENTRIES, _MORE_UPDATES = 1.7, 3  # to be expected of the next threshold
+_THRESHOLD_ROUND_CYCLE = 2e-4
+_ENTRIES_ROUND_CYCLE, _UPDATES_ROUND_CYCLE = 5, 150  # to be expected of it, for each entry of the matrix
 _CACHED_STATES = 10_000
 _SLOW_CROSSING = 10
 _LONG_HORIZON = 150
 _MOST_PER_DIGIT = 40
 _LONG_ROWS = 8  # entries, from which factors cost many products
-_DESPERATE = 16  # times the memory budget, where convergence is at stake
+_MORE_ROOM = 4  # times the memory, once the solves have cost so many times the set-up of factors that large
 # Iterations that a rung may take besides those worth the next one's set-up: in any case, and for each digit.
 _UNFACTORED_GRACE = 4
 _UNFACTORED_PER_DIGIT = 5
@@ -79,12 +81,14 @@ class Ladder:
     """It starts with no set-up, and moves up once a rung has cost what the next one's set-up would.
 
     It moves down when the rung below was cheaper for each digit gained, set-ups included.
-    ``room`` is what the memory budget allows for factors, in bytes. ``tries_ilu`` puts PETSc's before our own.
+    ``room`` is what the memory budget allows for factors, in bytes, and ``most_room`` what the machine does.
+    ``tries_ilu`` puts PETSc's before our own.
     """
 
-    def __init__(self, system: Shape, room: float, first_pc: str, tries_ilu: bool = False) -> None:
+    def __init__(self, system: Shape, room: float, most_room: float, first_pc: str, tries_ilu: bool = False) -> None:
         self.system = system
         self._room = room
+        self._most_room = most_room
         self._tries_ilu = tries_ilu
         self._product: float = system.entries + _PRODUCT_PER_STATE * system.states
         self.rung = Rung("richardson", first_pc, 0, self._product + _RICHARDSON_PER_STATE * system.states)
@@ -93,6 +97,7 @@ class Ladder:
             self.rung = Rung("bcgs", first_pc, 0, 2 * self._product + _BCGS_PER_STATE * system.states)
         self._below: list[Rung] = []
         self._prices: dict[str, float] = {}  # the work of a digit, as last seen on each rung
+        self._spent = 0.0
         self._descents: Counter[str] = Counter()
         while system.mixes_slowly and not self.rung.setup and not self.is_at_top:
             self.skip()
@@ -109,6 +114,7 @@ class Ladder:
         """
         rung, system = self.rung, self.system
         are_factors_dear = system.unassembled_work is not None or system.entries > _LONG_ROWS * system.states
+        are_factors_dear |= rung.pc == "cycle"
         return not self.is_at_top and (rung.ksp == "richardson" or rung.setup > 0 or not are_factors_dear)
 
     def allowance(self, digits: float, is_stale: bool) -> float:
@@ -134,6 +140,7 @@ class Ladder:
     def observe(self, iterations: int, digits: float, was_built: bool) -> None:
         """Of any solve, with the digits that it gained."""
         work = iterations * self.rung.iteration + was_built * self.rung.setup
+        self._spent += work
         self._prices[self.rung.name] = work / max(digits, _LEAST_DIGITS)
 
     def succeeded(self) -> bool:
@@ -149,14 +156,21 @@ class Ladder:
             self._prices[below] *= _FADING
         return False
 
-    def failed(self, is_desperate: bool) -> bool:
+    def failed(self) -> bool:
         """Move up. Return False at the top, where it changes the KSP: they seldom fail on the same system."""
-        if above := self._next(is_desperate):
+        if above := self._above:
             self._below.append(self.rung)
             self.rung = above
             return True
         self.rung = replace(self.rung, ksp="bcgs" if self.rung.ksp == "gmres" else "gmres")
         return False
+
+    def go_by_cycle(self) -> None:
+        """Start anew for a periodic chain."""
+        system = self.system
+        sweep = system.entries + _SOLVE_PER_STATE * system.states
+        self.rung = Rung("fbcgs", "cycle", 0, 2 * (self._product + sweep) + _BCGS_PER_STATE * system.states)
+        self._below.clear()
 
     @property
     def height(self) -> int:
@@ -166,30 +180,31 @@ class Ladder:
         """Move up for good, on the evidence of an earlier solve of the same chain."""
         self._prices[self.rung.name] = math.inf
         if not self.is_at_top:
-            self.failed(False)
+            self.failed()
 
     @property
     def _above(self) -> Rung | None:
-        return self._next(False)
-
-    def _next(self, is_desperate: bool) -> Rung | None:
         rung, system = self.rung, self.system
         if rung.ksp == "richardson":
             return replace(rung, ksp="fbcgs", iteration=2 * self._product + _BCGS_PER_STATE * system.states)
         if not system.may_be_assembled:
             return None
+        if rung.pc == "cycle":  # factors gain nothing on it until they hold most of the paths round the cycle
+            guess = Factored(_ENTRIES_ROUND_CYCLE * system.entries, _UPDATES_ROUND_CYCLE * system.entries, False, False)
+            return self._ilut(_THRESHOLD_ROUND_CYCLE, _MORE_ROOM * self._room, guess)
         if rung.factors is None:
             guess = Factored(system.entries, system.entries**2 / system.states / 4, False, False)
             first = self._ilut(_FIRST_THRESHOLD, self._room, guess)
             return Rung("bcgs", "ilu", first.setup, first.iteration) if self._tries_ilu and not rung.setup else first
         found = rung.factors
-        room = self._room * (_DESPERATE if is_desperate else 1)
-        if found.was_short_of_room and room <= rung.room:
-            return None
-        if not found.was_short_of_room and (found.is_complete or rung.threshold < _LAST_THRESHOLD):
+        if found.was_short_of_room:
+            guess = Factored(_MORE_ROOM * found.entries, _MORE_ROOM**2 * found.updates, False, False)
+            larger = self._ilut(_FINER * rung.threshold, _MORE_ROOM * rung.room, guess)
+            return larger if larger.room <= self._most_room and _MORE_ROOM * larger.setup <= self._spent else None
+        if found.is_complete or rung.threshold < _LAST_THRESHOLD:
             return None
         guess = Factored(_MORE_ENTRIES * found.entries, _MORE_UPDATES * found.updates, False, False)
-        return self._ilut(_FINER * rung.threshold, max(room, rung.room), guess)
+        return self._ilut(_FINER * rung.threshold, rung.room, guess)
 
     def _ilut(self, threshold: float, room: float, found: Factored) -> Rung:
         system = self.system
