@@ -106,6 +106,7 @@ def test_only_the_assembly_of_a_policys_matrix_knows_the_csr_arrays():
     assert {module for module in knowing if not module.startswith(may_know)} == {
         "solver.linear.system",
         "solver.linear.stiff",
+        "solver.linear.ordering",
     }
 
 
