@@ -7,7 +7,8 @@ workloads  auto against QuantEcon and mdpsolver on the seven workloads, from arr
 tuned      the same on the textbook models that auto was tuned on
 held-out   the same on those that it was not
 others     the same on ten models of other kinds
-storm      totals and reachability against Storm's sound mode; --storm-models adds five public models
+storm      totals and reachability against Storm's sound mode; --storm-models adds public models
+sweep      first-course questions at three sizes, against pi and a discounted solve
 long       totals and probabilities of long processes against a discounted solve
 average    the average criterion against a discounted solve and mdpsolver
 horizon    a finite horizon against QuantEcon
@@ -40,7 +41,7 @@ from pathlib import Path
 
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
-    *RACES, "storm", "long", "average", "horizon", "compact", "savings", "repeated",
+    *RACES, "storm", "sweep", "long", "average", "horizon", "compact", "savings", "repeated",
     "adjustment", "growth", "lost-sales", "parts", "shocks", "aiyagari",
     "bandwidth", "fixed", "scaling", "queues", "basics", "tables", "checkers", "threads", "ranks", "large",
 )  # fmt: skip
@@ -87,8 +88,10 @@ def main() -> None:
         ranks,
         shocks,
         storm,
+        sweep,
         tables,
         textbook,
+        textbook_more,
         threads,
         unexpanded,
     )
@@ -100,12 +103,14 @@ def main() -> None:
 
     facts, rows, ratios = hardware() | versions() | peer_versions, [], {}
     print(", ".join(f"{name} {value}" for name, value in facts.items()))
-    fields = dict(zip(RACES, (models.WORKLOADS, textbook.TUNED, held_out.HELD_OUT, models.OTHERS), strict=True))
+    tuned = textbook.TUNED | textbook_more.TUNED
+    fields = dict(zip(RACES, (models.WORKLOADS, tuned, held_out.HELD_OUT, models.OTHERS), strict=True))
     workloads, scale = chosen(models.WORKLOADS), options.scale
     undiscounted = chosen(
         {name: build for name, build in (models.WORKLOADS | textbook.TUNED).items() if name not in _ALIKE}
     )
     others = {
+        "sweep": lambda: sweep.sweep(scale, options.only, options.time_limit),
         "long": lambda: long_processes(scale),
         "average": lambda: criteria.average(undiscounted, scale),
         "horizon": lambda: criteria.horizon(undiscounted, scale),

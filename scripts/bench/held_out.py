@@ -1,132 +1,132 @@
-"""Textbook models that play no part in tuning. Once one has, it moves to ``textbook.py``."""
+"""Textbook models that play no part in tuning. Once one has, it moves to ``textbook_more.py``."""
 
 import numpy as np
-from scipy.stats import binom, norm
+from scipy.stats import binom, poisson
 
 import ipi_petsc as ipi
 from bench.models import Builder, side
 from bench.textbook import Outcomes, fixed, model
 
 
-def pricing(scale: float) -> ipi.MDP:
-    """Order and set a price, for customers who compare it with the prices that they remember."""
-    k, memories, orders, prices, demand = round(400 * scale) + 20, 40, 8, np.linspace(2, 4, 6), np.arange(15)
-
-    def chances(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        price, remembered = prices[a // orders], 2 + 2 * (s % memories) / (memories - 1)
-        return binom.pmf(demand, 14, (1.1 - 0.22 * price + 0.08 * (remembered - price))[:, None])
-
-    def stock(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        return np.minimum(s // memories + 3 * (a % orders), k - 1)[:, None]
+def elevator(scale: float) -> ipi.MDP:
+    """Go up, go down or open the doors, while calls light up on the floors."""
+    floors = max(round(12 + np.log2(scale)), 4)
+    bits = 1 << np.arange(floors)
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        memory = np.rint(0.7 * (s % memories) + 0.3 * (memories - 1) * (a // orders) / 5).astype(int)
-        return chances(s, a), np.maximum(stock(s, a) - demand, 0) * memories + memory[:, None]
+        calls, floor = np.divmod(s, floors)
+        calls = np.where(a == 1, calls & ~bits[floor], calls)
+        after = (
+            np.column_stack([calls, calls[:, None] | bits]) * floors + np.clip(floor + a - 1, 0, floors - 1)[:, None]
+        )
+        return fixed([0.75, *[0.25 / floors] * floors], after)
 
-    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        sales = (chances(s, a) * np.minimum(stock(s, a), demand)).sum(axis=1)
-        return 3 * (a % orders) + 4 * (a % orders > 0) + 0.03 * (s // memories) - prices[a // orders] * sales
-
-    return model(k * memories, orders * len(prices), transitions, costs, 0.99)
-
-
-def polling(scale: float) -> ipi.MDP:
-    """One server attends to one of two queues, and pays for each switch."""
-    k = side(150, scale)
-
-    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        x, y = np.divmod(s // 2, k)
-        served = np.where(a, y > 0, k * (x > 0))
-        moves = np.column_stack([k * (x < k - 1), y < k - 1, -served])
-        return fixed([0.2, 0.22, 0.58], 2 * ((s // 2)[:, None] + moves) + a[:, None])
-
-    return model(2 * k * k, 2, transitions, lambda s, a: 2 * (s // 2 // k) + s // 2 % k + 20 * (a != s % 2), 0.998)
+    return model(floors << floors, 3, transitions, lambda s, a: (s[:, None] // floors & bits > 0).sum(axis=1), 0.995)
 
 
-def forest(scale: float) -> ipi.MDP:
-    """Wait, thin or fell a stand that may burn, at a price of timber that reverts to its mean."""
-    ages, densities, k = round(150 * scale) + 10, 4, 41
-    prices, steps = np.linspace(-1, 1, k), np.arange(-3, 4)
+def harvesting_sensor(scale: float) -> ipi.MDP:
+    """Spend stored energy on sending packets, over a channel that fades."""
+    k, channels = side(90, scale), 6
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        age, thinned, price = np.unravel_index(s, (ages, densities, k))
-        chances = norm.pdf(steps, -2 * prices[price][:, None], 1.2)
-        chances /= chances.sum(axis=1, keepdims=True)
-        older = np.minimum(age + 1, ages - 1) * densities + np.minimum(thinned + (a == 1), densities - 1)
-        burnt = np.clip(price[:, None] + steps, 0, k - 1)
-        grown = burnt + k * np.where(a == 2, 0, older)[:, None]
-        return np.hstack([0.995 * chances, 0.005 * chances]), np.hstack([grown, burnt])
+        energy, queue, channel = np.unravel_index(s, (k, k, channels))
+        spent = np.minimum(a, energy)
+        sent = np.rint(np.log2(1 + spent * (0.3 + 0.5 * channel))).astype(int)
+        sun, arrivals, fading = np.indices((2, 2, 3)).reshape(3, -1)
+        energy = np.minimum((energy - spent)[:, None] + 3 * sun, k - 1)
+        queue = np.minimum(np.maximum(queue - sent, 0)[:, None] + 3 * arrivals, k - 1)
+        targets = (energy * k + queue) * channels + np.clip(channel[:, None] + fading - 1, 0, channels - 1)
+        return fixed(np.array([0.05, 0.15, 0.05])[fading], targets)
 
-    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        age, thinned, price = np.unravel_index(s, (ages, densities, k))
-        worth = 100 * (1 - np.exp(-4 * age / ages)) ** 3 * 0.85**thinned * np.exp(0.5 * prices[price])
-        return np.choose(a, [0.1, 2 - 0.2 * worth * (thinned < densities - 1), 8 - worth])
-
-    return model(ages * densities * k, 3, transitions, costs, 0.98)
+    return model(k * k * channels, 6, transitions, lambda s, a: s // channels % k, 0.998)
 
 
-def taxi(scale: float) -> ipi.MDP:
-    """Fetch passengers from one of five stands and take them to another, on streets where one move in ten fails."""
-    k = side(45, scale) + 3
-    stands = np.array([0, k - 1, k * (k - 1), k * k - 1, k * (k // 2) + k // 2])
-    fares = np.array([5 * origin + goal for origin in range(5) for goal in range(5) if origin != goal])
+def transshipment(scale: float) -> ipi.MDP:
+    """Restock two shops, or move stock from one to the other."""
+    k, demand = side(120, scale), np.arange(6)
+    chances = poisson.pmf(demand, 2) / poisson.cdf(5, 2)
+    changes = np.array([[0, 0], [40, 0], [0, 40], [40, 40], [10, -10], [-10, 10]])
 
-    def is_served(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        cell, passenger, goal = np.unravel_index(s, (k * k, 6, 5))
-        return (a == 4) & (cell == stands[np.where(passenger == 5, goal, passenger)])
+    def stocks(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return np.column_stack(np.divmod(s, k)) + changes[a]
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        cell, errand = np.divmod(s, 30)
-        x = np.clip(cell // k + np.array([1, -1, 0, 0, 0])[a], 0, k - 1)
-        y = np.clip(cell % k + np.array([0, 0, 1, -1, 0])[a], 0, k - 1)
-        moved = np.where(is_served(s, a), 30 * cell + 25 + errand % 5, 30 * (x * k + y) + errand)
-        arrives = (is_served(s, a) & (errand >= 25))[:, None]
-        chances = np.hstack([[0.9, 0.1] * ~arrives, np.full(len(fares), 1 / len(fares)) * arrives])
-        return chances, np.column_stack([moved, s, 30 * cell[:, None] + fares])
-
-    return model(30 * k * k, 5, transitions, lambda s, a: 1 - 100.0 * (is_served(s, a) & (s % 30 >= 25)), 0.995)
-
-
-def vaccination(scale: float) -> ipi.MDP:
-    """Vaccinate and distance against a disease whose immunity wanes, one event at a time."""
-    k = side(220, scale)
-
-    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        susceptible, infected = np.divmod(s, k)
-        immune = np.maximum(k - 1 - susceptible - infected, 0)
-        infections = (0.9 - 0.3 * (a // 3)) * susceptible * (infected + 0.5) / k * (infected < k - 1)
-        moves = np.column_stack([infections, 0.2 * infected, 0.05 * immune, 0.04 * (a % 3) * susceptible]) / (1.25 * k)
-        targets = np.clip(s[:, None] + [1 - k, -1, k, -k, 0], 0, k * k - 1)
-        return np.column_stack([moves, 1 - moves.sum(axis=1)]), targets
-
-    return model(k * k, 9, transitions, lambda s, a: 10 * (s % k) / k + 0.2 * (a % 3) + 0.4 * (a // 3) ** 2, 0.9995)
-
-
-def entry_and_exit(scale: float) -> ipi.MDP:
-    """Add or scrap a plant, while demand and the price of fuel wander."""
-    k, plants = side(70, scale) + 3, 8
-    steps, chances = np.arange(-2, 3), binom.pmf(np.arange(5), 4, 0.5)
-
-    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        built, demand, fuel = np.unravel_index(s, (plants, k, k))
-        demand, fuel = (np.clip(axis[:, None] + steps, 0, k - 1) for axis in (demand, fuel))
-        market = (demand[:, :, None] * k + fuel[:, None]).reshape(len(s), -1)
+        left = np.clip(stocks(s, a)[:, :, None] - demand, 0, k - 1)
         return fixed(
-            np.outer(chances, chances).ravel(), np.clip(built + a - 1, 0, plants - 1)[:, None] * k * k + market
+            np.outer(chances, chances).ravel(), (k * left[:, 0, :, None] + left[:, 1, None]).reshape(len(s), -1)
         )
 
     def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
-        built, demand, fuel = np.unravel_index(s, (plants, k, k))
-        return np.choose(a, [1, 0, 12]) - built * (4 * demand / k - 2 * fuel / k - 0.25 * built)
+        held = stocks(s, a)
+        paid = np.array([0, 60, 60, 95, 8, 8])[a] + (0.05 * held + 9 * np.maximum(2 - held, 0)).sum(axis=1)
+        return np.where((held >= 0).all(axis=1), paid, np.inf)
 
-    return model(plants * k * k, 3, transitions, costs, 0.97)
+    return model(k * k, len(changes), transitions, costs, 0.995)
+
+
+def glucose(scale: float) -> ipi.MDP:
+    """Dose insulin, which acts slowly, against meals that come by chance."""
+    levels, stores = side(300, scale), side(150, scale)
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        level, active = np.divmod(s, stores)
+        level = (level + 2 - 12 * active // stores)[:, None] + [-1, 0, 1, levels // 10]
+        active = np.minimum(np.rint(0.93 * active).astype(int) + 4 * a, stores - 1)
+        return fixed([0.3, 0.35, 0.3, 0.05], np.clip(level, 0, levels - 1) * stores + active[:, None])
+
+    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        excess = s // stores / levels - 0.3
+        return 100 * excess**2 * np.where(excess < 0, 5, 1) + 0.05 * a
+
+    return model(levels * stores, 6, transitions, costs, 0.99)
+
+
+def call_centre(scale: float) -> ipi.MDP:
+    """Add or send home an agent, while callers arrive at a rate that wanders, and give up."""
+    lines, agents, rates = round(250 * scale) + 10, 30, 8
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        callers, staff, rate = np.unravel_index(s, (lines, agents, rates))
+        staff = np.clip(staff + a - 1, 0, agents - 1)
+        leaving = np.minimum(callers, staff) + 10 * np.maximum(callers - staff, 0) / lines
+        moves = np.column_stack([6 + 3 * rate, leaving, 0.1 + 0 * s, 0.1 + 0 * s]) / 70
+        callers = np.clip(callers[:, None] + [1, -1, 0, 0, 0], 0, lines - 1)
+        rate = np.clip(rate[:, None] + [0, 0, 1, -1, 0], 0, rates - 1)
+        return np.column_stack([moves, 1 - moves.sum(axis=1)]), (callers * agents + staff[:, None]) * rates + rate
+
+    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        return 0.5 * (s // (agents * rates)) + s // rates % agents + 40 * (a != 1)
+
+    return model(lines * agents * rates, 3, transitions, costs, 0.999)
+
+
+def herd(scale: float) -> ipi.MDP:
+    """Sell young or grown animals from a herd with random births and deaths."""
+    k, counts = side(130, scale), np.arange(5)
+
+    def kept(s: np.ndarray, a: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return s // k - 4 * (a // 4), s % k - 4 * (a % 4)
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        young, grown = (np.maximum(each, 0)[:, None] for each in kept(s, a))
+        born = np.minimum(young * 2 // 3 + grown // 4 + counts, k - 1)
+        grown = np.clip(grown * 9 // 10 + young // 3 - counts[:3], 0, k - 1)
+        chances = np.outer(binom.pmf(counts, 4, 0.5), [0.6, 0.3, 0.1]).ravel()
+        return fixed(chances, (k * born[:, :, None] + grown[:, None]).reshape(len(s), -1))
+
+    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        young, grown = kept(s, a)
+        feed = 0.002 * (young + 2 * grown) ** 2
+        return np.where((young >= 0) & (grown >= 0), feed - 12 * (a // 4) - 20 * (a % 4), np.inf)
+
+    return model(k * k, 16, transitions, costs, 0.97)
 
 
 HELD_OUT: dict[str, Builder] = {
-    "pricing": pricing,
-    "polling": polling,
-    "forest": forest,
-    "taxi": taxi,
-    "vaccination": vaccination,
-    "entry-and-exit": entry_and_exit,
+    "elevator": elevator,
+    "harvesting-sensor": harvesting_sensor,
+    "transshipment": transshipment,
+    "glucose": glucose,
+    "call-centre": call_centre,
+    "herd": herd,
 }

@@ -17,16 +17,21 @@ class Query(NamedTuple):
     rewards: str | None
 
 
-# From the Quantitative Verification Benchmark Set, as UMB files.
+# From the Quantitative Verification Benchmark Set, as UMB files. Those that the folder lacks are left out.
 FILES = {
     "csma3": Query("min", "time"),
     "consensus4": Query("max", "steps"),
     "gathering": Query("min", "each_step"),
     "wlan_deadline": Query("min", None),
     "firewire": Query("min", "time"),
+    "zeroconf": Query("max", None),  # with N = 1000, K = 4 and no reset
 }
-# Our own, in protocols/, with the constant that gives each a million states.
-PROGRAMS = {"csma": (Query("min", "time"), "FRAME", 70), "zeroconf": (Query("max", None), "CLASHES", 85)}
+# Our own, in protocols/, with a constant for the size and any others.
+PROGRAMS = {
+    "csma-like": ("csma", Query("min", "time"), "FRAME={}", 70),
+    "zeroconf-like": ("zeroconf", Query("max", None), "CLASHES={},TAKEN=0.4", 85),
+    "zeroconf-like, rare": ("zeroconf", Query("max", None), "CLASHES={},TAKEN=0.01", 25),
+}
 
 
 def storm(folder: Path | None, scale: float) -> dict[str, float]:
@@ -34,13 +39,14 @@ def storm(folder: Path | None, scale: float) -> dict[str, float]:
     import stormpy
 
     print_row("model", "states", "Storm, s", "ipi_petsc, s", "ratio", "difference", is_header=True)
-    ratios = {name: _race(name, folder / f"{name}.umb", query) for name, query in FILES.items()} if folder else {}
+    paths = {name: folder / f"{name}.umb" for name in FILES} if folder else {}
+    ratios = {name: _race(name, path, FILES[name]) for name, path in paths.items() if path.exists()}
     with tempfile.TemporaryDirectory() as scratch:
-        for name, (query, constant, size) in PROGRAMS.items():
-            program = stormpy.parse_prism_program(str(Path(__file__).with_name("protocols") / f"{name}.prism"))
-            program = stormpy.instantiate_constants(program, f"{constant}={max(round(size * scale), 4)}")[0]
-            stormpy.io.export_to_umb(stormpy.build_model(program), str(path := Path(scratch, f"{name}.umb")))
-            ratios[f"{name}-like"] = _race(f"{name}-like", path, query)
+        for name, (stem, query, constants, size) in PROGRAMS.items():
+            program = stormpy.parse_prism_program(str(Path(__file__).with_name("protocols") / f"{stem}.prism"))
+            program = stormpy.instantiate_constants(program, constants.format(max(round(size * scale), 4)))[0]
+            stormpy.io.export_to_umb(stormpy.build_model(program), str(path := Path(scratch, f"{stem}.umb")))
+            ratios[name] = _race(name, path, query)
     print_row("geometric mean", "", "", "", f"**{statistics.geometric_mean(ratios.values()):.1f}**", "")
     return ratios
 

@@ -24,6 +24,12 @@ def test_benchmark_verifies_its_results():
     assert json.loads(Path("r.json").read_text())["races"][0]["results"]["ipi_petsc"]["error"] <= 1e-6
 
 
+@pytest.mark.slow
+def test_the_sweep_solves_each_question_of_a_family():
+    result = run([sys.executable, ROOT / "scripts/benchmark.py", "sweep", "--only", "gambling", "--scale", "0.005"])
+    assert result.stdout.count("| gambling |") == 6 and "inf" not in result.stdout, result.stderr
+
+
 def test_the_benchmarks_equations_agree_with_their_forms_by_hand(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "scripts")
     from bench.equations import STRUCTURED
