@@ -106,7 +106,11 @@ def tidy_rows(row_start: np.ndarray, columns: np.ndarray, probabilities: np.ndar
     kept = stop = 0
     for row in range(len(row_start) - 1):
         start, stop = stop, row_start[row + 1]
-        sort_row(columns, probabilities, start, stop)
+        falls = 0
+        for k in range(u(start + 1), u(stop)):
+            falls += columns[k] < columns[k - u(1)]
+        if falls:
+            sort_row(columns, probabilities, start, stop)
         first = kept
         for k in range(start, stop):
             if probabilities[u(k)] < SMALLEST_NORMAL:

@@ -61,9 +61,10 @@ class TidiedEntries:
     def _tidy(self) -> None:
         self._check_range()
         probabilities = self.matrix.probabilities
-        self._refuse(np.isnan(probabilities), "the probability of moving to {state} is NaN")
-        negative = "the probability of moving to {state} is negative ({p:g}){rates}"
-        self._refuse(probabilities < kernels.ROUNDED_ZERO, negative)
+        if not probabilities.min(initial=0.0) >= kernels.ROUNDED_ZERO:
+            self._refuse(np.isnan(probabilities), "the probability of moving to {state} is NaN")
+            negative = "the probability of moving to {state} is negative ({p:g}){rates}"
+            self._refuse(probabilities < kernels.ROUNDED_ZERO, negative)
         self._make_own()
         kernels.tidy_rows(*self.matrix)
         self.matrix = self.matrix.trimmed()
