@@ -45,6 +45,10 @@ class BrokenPromise(ModelError):
     """An action is better than any that a monotone search would try."""
 
 
+class DeadEnd(ModelError):
+    """A state of a model that is not stored has turned out to have no available action. A solve goes on with that."""
+
+
 class RowError(ModelError):
     """One state-action pair is at fault. A file reader uses ``pair`` to add the line."""
 

@@ -194,7 +194,9 @@ def analyze(mdp: MDP, policy: Any = None, *, alpha: float = DEFAULT_ALPHA, dense
         what = "continuous time" if model.spec.continuous_time else "a discount for each pair"
         raise OptionError(f"analyze applies the theory of steps with one discount factor, and not of {what}")
     model.spec.require_discount()
-    if mdp.discount == 1:
+    if model.spec.has_dead_ends:
+        raise OptionError("analyze applies the theory of finite values, so every state needs an available action")
+    if mdp.discount >= 1:
         raise OptionError("analyze applies the theory of discounted problems, so it needs a discount factor below 1")
     if not isinstance(alpha, float | int) or not 0 < alpha < 1:
         raise OptionError(f"alpha must be a number in (0, 1), not {alpha!r}")

@@ -6,9 +6,10 @@ import numpy as np
 
 from ipi_petsc.answers.policies import chain_of, policy_of
 from ipi_petsc.errors import OptionError, warn_of_convergence
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.arguments.selections import start_of
-from ipi_petsc.model.derived.staging import staged_chain
+from ipi_petsc.model.derived.factor_chain import staged_chain
+from ipi_petsc.model.derived.finite_forms import with_dead_ends_absorbing
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
@@ -18,6 +19,7 @@ _MOST_ERROR = 1e-6  # on the sum of the errors
 
 
 @allowing_underflow
+@meeting_dead_ends
 def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndarray:
     """The long-run share of time that a policy spends in each state. Collective: every rank gets the policy's chain.
 
@@ -42,7 +44,7 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     >>> ipi.stationary_distribution(ipi.gallery.forest(), [0, 0, 0]).round(6).tolist()
     [0.1, 0.09, 0.81]
     """
-    model = model_of(mdp, "stationary_distribution")
+    model = with_dead_ends_absorbing(model_of(mdp, "stationary_distribution"))
     n = model.n_states
     chosen = policy_of(model, policy)
     matrix, n_stages = staged_chain(model, chosen) or (chain_of(model, chosen).all_pairs().expanded().matrix(n), 1)

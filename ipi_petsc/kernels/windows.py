@@ -142,7 +142,7 @@ def bound_ties(
         state = u(states[i])
         start = pair_start[i]
         stop = pair_start[i + 1] - 1
-        if start <= stop:
+        if start <= stop and least[state] < np.inf:  # else any action is as bad, and says nothing of the neighbours'
             level = least[state] + share * abs(least[state])
             while start < stop and numbers[u(start)] > level + share * abs(costs[u(start)]):
                 start += 1

@@ -67,10 +67,12 @@ def _checked_table(given: Any) -> np.ndarray:
         table = np.zeros(0)
     if table.dtype.kind not in "iuf" or table.ndim > 2 or not table.size:
         raise ModelError(f"discount must be a number, or an array of numbers (n,) or (n, m), not {given!r:.60}")
-    is_faulty = ~((table >= 0) & (table <= 1))
+    is_faulty = ~((table >= 0) & (table < np.inf))
     if is_faulty.any():
         place = np.argwhere(is_faulty)[0]
-        raise ModelError(f"discount{place.tolist()} is {table[tuple(place)]}, and must be in [0, 1]")
+        raise ModelError(
+            f"discount{place.tolist()} is {table[tuple(place)]}, and must be a finite number of at least 0"
+        )
     table = table.astype(np.float64, copy=False)
     table.flags.writeable = False
     return table
@@ -91,6 +93,6 @@ def missing_discount(continuous_time: bool) -> ModelError:
 def _checked_factor(discount: Any) -> float:
     if hasattr(discount, "__array__") or isinstance(discount, list | tuple):
         discount = np.asarray(discount, dtype=object).item()
-    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) <= 1:
-        raise ModelError(f"the discount factor must be a number in [0, 1], not {discount!r}")
+    if isinstance(discount, bool) or not isinstance(discount, numbers.Real) or not 0 <= float(discount) < math.inf:
+        raise ModelError(f"the discount factor must be a finite number of at least 0, not {discount!r}")
     return float(discount)

@@ -4,16 +4,16 @@ import copy
 import itertools
 import numbers
 import zlib
-from collections.abc import Container, Mapping
+from collections.abc import Callable, Container, Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipi_petsc.errors import FormatError, ModelError, RowError
+from ipi_petsc.errors import DeadEnd, FormatError, ModelError, RowError
 from ipi_petsc.model.discounts import discount_fields, missing_discount
 from ipi_petsc.model.spaces.labels import Labels, Objects, checked_labels, label_of
-from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.spaces.space import StateSpace, point_maker, widened
 
 ENDED = "ended"
 MOST_STATES = int(np.iinfo(np.int32).max) - 1
@@ -29,6 +29,25 @@ class CallbackForm(NamedTuple):
     # Earlier releases gave every function for new payoffs arrays of numbers, whatever the model was built with.
     numbers_come_first: bool = True
     own_function: str = ""  # the origin of the model's own, which is of the model's kind for sure
+
+
+class Stage(NamedTuple):
+    """One of a model's stages."""
+
+    axis: StateSpace  # of the one axis that has a point for each
+    number: int
+
+    @property
+    def name(self) -> str:
+        return next(iter(self.axis))
+
+    @property
+    def point(self) -> Any:
+        return widened(self.axis[self.name][self.number : self.number + 1])[0]
+
+    def __str__(self) -> str:
+        is_plain = self.name == "stage" and self.point == self.number
+        return f"stage {self.number}" + ("" if is_plain else f" ({self.axis.describe(self.number)})")
 
 
 @dataclass(frozen=True)
@@ -63,6 +82,10 @@ class Spec:
     )  # it is the discrete equivalent of one in continuous time
     structure: str = field(default="", compare=False)  # what ``from_shocks`` has found, in words for the user
     is_from_mesh: bool = field(default=False, compare=False)  # its functions may have been called on open meshes
+    has_dead_ends: bool = field(default=False, compare=False)  # it may have; see ``dead_ends.py``
+    stage: Stage | None = field(default=None, compare=False)  # if it is one of several
+    # If its states are those of all stages, one stage after another: their axis, and the spec of any one.
+    all_stages: "tuple[StateSpace, Spec] | None" = field(default=None, compare=False)
 
     def __post_init__(self) -> None:
         for name, checked in (
@@ -118,6 +141,11 @@ class Spec:
     def n_live_states(self) -> int:
         """All but the state for "ended". Users may leave that one out of whatever has an entry for each state."""
         return self.n_states - self.can_end
+
+    @property
+    def of_one_stage(self) -> "Spec":
+        """Its states are those that a pair can lead to."""
+        return self.all_stages[1] if self.all_stages else self
 
     @property
     def end_state(self) -> int | None:
@@ -194,8 +222,38 @@ class Spec:
         spec = self.with_end().changed(substochastic=False)
         return spec.changed(state_space=None) if self.can_end else spec  # the axes leave out only one state
 
+    def over(self, stages: StateSpace | None) -> "Spec":
+        """With a copy of the states for each of these stages, if there are any."""
+        if stages is None:
+            return self
+        n_states = checked_count(self.n_states * stages.size, "states of all stages")
+        return self.changed(n_states=n_states, state_labels=None, state_sets={}, all_stages=(stages, self))
+
+    def with_stage_axis(self, stages: StateSpace | None) -> "Spec":
+        """``over`` these stages, as the first of the states' axes. Functions are called through such a spec."""
+        if stages is None:
+            return self
+        assert self.state_space is not None
+        return self.over(stages).changed(state_space=StateSpace({**stages, **self.state_space}))
+
+    def state_point_maker(self) -> Callable[..., Any]:
+        """What hands a callback the coordinates on the axes of ``state_space``. A stage is the point's last field."""
+        assert self.state_space is not None
+        axes = list(self.state_space)
+        if self.all_stages:
+            maker = point_maker("State", [*axes[1:], axes[0]])
+            return lambda stage, *others: maker(*others, stage)
+        if self.stage is None:
+            return self.state_space.point_maker()
+        maker, point = point_maker("State", [*axes, self.stage.name]), self.stage.point
+        return lambda *fields: maker(*fields, np.full(np.shape(fields[0]), point)[()])
+
     def state_name(self, state: int) -> str:
-        return _name_of("state", state, self.state_labels, self.state_space)
+        if self.all_stages and state < self.all_stages[0].size * self.of_one_stage.n_states:
+            number, state = divmod(int(state), self.of_one_stage.n_states)
+            return self.of_one_stage.changed(stage=Stage(self.all_stages[0], number)).state_name(state)
+        name = _name_of("state", state, self.state_labels, self.state_space)
+        return f"{self.stage}, {name}" if self.stage else name
 
     def action_name(self, action: int) -> str:
         return _name_of("action", action, self.action_labels, self.action_space)
@@ -206,9 +264,9 @@ class Spec:
         error.pair = (int(state), int(action))
         return error
 
-    def idle_error(self, state: int, count: str = "") -> ModelError:
-        return ModelError(
-            f"{self.state_name(state)} has no available action{count}; "
+    def idle_error(self, state: int) -> ModelError:
+        return DeadEnd(
+            f"{self.state_name(state)} has no available action; "
             f"for a terminal state, give it an action that stays there at {self.payoff} 0"
         )
 

@@ -53,7 +53,12 @@ def list_of(spec: Spec, states: range, pairs: Pairs, shares_rows: bool = False) 
     pair_start = np.zeros(len(states) + 1, np.int64)
     count_pairs(as_stored(pairs.states, np.int32), states.start, pair_start)
     listed = PairList(pair_start, pairs.actions.astype(np.int32, copy=False), pairs.payoffs, rows, states.start)
-    return with_payoffs(spec, listed, pairs.payoffs, states.start)
+    if not spec.has_dead_ends:
+        return with_payoffs(spec, listed, pairs.payoffs, states.start)
+    is_dead = pairs.payoffs == spec.unavailable  # these are the pairs of a model, which has no others of that kind
+    listed = with_payoffs(spec, listed, np.where(is_dead, 0.0, pairs.payoffs), states.start)
+    listed.costs[is_dead] = np.inf
+    return listed
 
 
 def work_of_pairs(states: np.ndarray, lengths: np.ndarray, n_states: int) -> np.ndarray:

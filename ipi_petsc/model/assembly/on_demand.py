@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError, warn_of_input
+from ipi_petsc.errors import DeadEnd, ModelError, warn_of_input
+from ipi_petsc.model.assembly.dead_ends import WithDeadEnds
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.model import Model, all_states_local
 from ipi_petsc.model.pairs import join_pairs
@@ -21,6 +22,20 @@ _BYTES_PER_STATE = 100  # the least that any solve takes
 
 def computed_model(source: PairSource, comm: Communicator, progress: bool | None) -> Model:
     """From a source of valid pairs. Collective."""
+    try:
+        return _probed_model(source, comm, progress)
+    except DeadEnd:
+        return _probed_model(WithDeadEnds(source), comm, progress)
+
+
+def admitting_dead_ends(model: Model) -> Model:
+    """For a model that is not stored, once one has been met. Collective."""
+    assert isinstance(model.pairs, ComputedPairs)
+    pairs = ComputedPairs(WithDeadEnds(model.pairs.source), model.comm, model.pairs.progress)
+    return Model(model.spec.changed(has_dead_ends=True), model.layout, pairs, model.search)
+
+
+def _probed_model(source: PairSource, comm: Communicator, progress: bool | None) -> Model:
     spec = source.spec
     pairs = ComputedPairs(source, comm, progress)
     needs_whole_states = False
@@ -31,7 +46,7 @@ def computed_model(source: PairSource, comm: Communicator, progress: bool | None
             if not needs_whole_states:
                 pairs.keep_answers(block)
     if comm.any(needs_whole_states):
-        pairs = ComputedPairs(_WholeStates(source), comm, progress)
+        pairs = ComputedPairs(WholeStates(source), comm, progress)
         with pairs.long_pass():
             for block in pairs.blocks_of(_probed_states(source)):
                 pairs.keep_answers(block)
@@ -91,7 +106,7 @@ def _check_states_alone(source: PairSource, block: PairList) -> None:
             )
 
 
-class _WholeStates(Wrapper):
+class WholeStates(Wrapper):
     """It always asks for all the actions of a state, as the build of a stored model does, and picks those wanted."""
 
     def __init__(self, source: PairSource) -> None:
@@ -112,3 +127,6 @@ class _WholeStates(Wrapper):
 
     def is_available(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         return PairSource.is_available(self, states, actions)
+
+
+_WholeStates = WholeStates  # for pickles of earlier releases

@@ -3,7 +3,7 @@
 1. In continuous time, the rates are checked and uniformised.
 2. The rows are checked.
 3. In a substochastic model, what they lack of 1 leads to the end state.
-4. The pairs are held as a list, or left to be computed on demand.
+4. The pairs are held as a list, or left to be computed on demand. A state that has none gets one of infinite cost.
 
 Each step wraps the source. For a stored model it is materialised after each, so that no step is computed twice.
 """
@@ -14,11 +14,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.model.assembly.dead_ends import with_dead_ends
 from ipi_petsc.model.assembly.end_state import ending_episodes
 from ipi_petsc.model.assembly.materialise import materialised
 from ipi_petsc.model.assembly.on_demand import computed_model
 from ipi_petsc.model.assembly.rates import Jumps, Uniformised
-from ipi_petsc.model.checks.costs import refuse_idle_states
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.checks.valid_rows import check_index_width, with_checked_rows
 from ipi_petsc.model.model import Model, all_states_local, localised
@@ -60,7 +60,6 @@ def assemble(source: PairSource, how: Assembly, is_even: bool = False) -> Model:
     if how.store:
         with how.comm.failing_together():
             source = materialised(source, how.own_progress, is_even, how.remedy)
-            refuse_idle_states(source.spec, source.owned, source.pairs.pair_start)
     if source.spec.continuous_time:
         source = _held(Uniformised(source, how.comm, False if how.store else how.own_progress), how)
     source = with_valid_rows(source, how)
@@ -98,7 +97,7 @@ class _CheckedRows(Wrapper):
 
 
 def _stored_model(source: StoredSource, comm: Communicator) -> Model:
-    spec, pairs = source.spec, source.pairs
+    spec, pairs = with_dead_ends(source.spec, source.owned, source.pairs, comm)
     if isinstance(pairs.rows, ProductRows):
         return Model(spec, all_states_local(comm, spec.n_states, source.owned), pairs)
     rows = pairs.csr_rows

@@ -43,12 +43,6 @@ def with_payoffs(spec: Spec, block: PairList, payoffs: np.ndarray, first_state: 
     return block.only(np.flatnonzero(costs < np.inf)) if n_unavailable else block
 
 
-def refuse_idle_states(spec: Spec, owned: range, pair_start: np.ndarray) -> None:
-    is_idle = pair_start[1:] == pair_start[:-1]
-    if is_idle.any():
-        raise spec.idle_error(owned.start + is_idle.argmax(), f" ({is_idle.sum():,} such in all)")
-
-
 def _sign(spec: Spec) -> float:
     return -1.0 if spec.maximize else 1.0
 

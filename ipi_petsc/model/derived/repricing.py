@@ -8,12 +8,13 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.choices import states_of_pairs
 from ipi_petsc.model.arguments.frames import in_order_of_pairs
 from ipi_petsc.model.arguments.matrices import as_numbers
+from ipi_petsc.model.assembly.dead_ends import WithDeadEnds, with_dead_ends
 from ipi_petsc.model.assembly.on_demand import computed_model
 from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.callbacks.independence import Watched
 from ipi_petsc.model.callbacks.returned import OfPairs
 from ipi_petsc.model.callbacks.tables import even_runs
-from ipi_petsc.model.checks.costs import refuse_idle_states, with_payoffs
+from ipi_petsc.model.checks.costs import with_payoffs
 from ipi_petsc.model.derived.absent_pairs import refuse_if_priced, warn_if_priced
 from ipi_petsc.model.derived.payoff_forms import payoffs_of
 from ipi_petsc.model.equations.kept_probabilities import warn_if_chances_changed
@@ -56,7 +57,7 @@ class _Repriced(Wrapper):
             payoffs, _ = self._payoffs.of_listed(run, block.pair_start, block.actions)
         else:
             payoffs = self._payoffs_of(states_of_pairs(states, block.pair_start), block.actions.astype(np.int64))
-        return with_payoffs(self.spec, block, payoffs, block.offset)
+        return with_payoffs(self.spec, block, _dead_as_before(self.spec, block, payoffs), block.offset)
 
     def is_available(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         is_available = self._source.is_available(states, actions)
@@ -77,7 +78,8 @@ class _Repriced(Wrapper):
 
 def _on_demand(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
     assert isinstance(model.pairs, ComputedPairs)
-    return computed_model(_Repriced(model.pairs.source, spec, payoffs), model.comm, model.pairs.progress)
+    source = _Repriced(model.pairs.source, spec, payoffs)
+    return computed_model(WithDeadEnds(source) if spec.has_dead_ends else source, model.comm, model.pairs.progress)
 
 
 def _with_function(model: Model, spec: Spec, function: OfPairs) -> Model:
@@ -159,9 +161,12 @@ def _of_table_by_state(model: Model, spec: Spec, table: np.ndarray) -> np.ndarra
 
 def _with_listed_payoffs(model: Model, spec: Spec, payoffs: np.ndarray) -> Model:
     with model.comm.failing_together():
-        listed = with_payoffs(spec, model.pairs.listed(), payoffs, model.owned.start)
-        if listed.n_pairs < len(payoffs):
-            refuse_idle_states(spec, model.owned, listed.pair_start)
+        listed = model.pairs.listed()
+        listed = with_payoffs(spec, listed, _dead_as_before(spec, listed, payoffs), model.owned.start)
     if model.comm.any(listed.n_pairs < len(payoffs)):
-        spec = spec.changed(marks_unavailable=True)
+        spec, listed = with_dead_ends(spec.changed(marks_unavailable=True), model.owned, listed, model.comm)
     return Model(spec, model.layout, listed)
+
+
+def _dead_as_before(spec: Spec, block: PairList, payoffs: np.ndarray) -> np.ndarray:
+    return np.where(block.costs == np.inf, spec.unavailable, payoffs) if spec.has_dead_ends else payoffs

@@ -12,11 +12,13 @@ from ipi_petsc.runtime.stopping import Stopped, StopRequest
 from ipi_petsc.solver.criteria.alone import together_or_alone
 from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.average import solve_average
+from ipi_petsc.solver.criteria.finite_question import FiniteQuestion
 from ipi_petsc.solver.criteria.horizon import solve_horizon
 from ipi_petsc.solver.criteria.reach import solve_reach
 from ipi_petsc.solver.criteria.targets import Ends, question_of
 from ipi_petsc.solver.criteria.total import solve_total
 from ipi_petsc.solver.linear.user_options import workspace_for
+from ipi_petsc.solver.linear.workspace import Workspace
 from ipi_petsc.solver.outer.endings import stopped_ending
 from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
@@ -31,17 +33,23 @@ def answer(
     is_evaluation: bool = False,
     stages: list[np.ndarray] | None = None,
 ) -> tuple[Answer, Run]:
-    """``stages`` are the own pairs to follow over a horizon, in place of the best. Collective."""
+    """``stages`` are the own states' actions to follow over a horizon, in place of the best. Collective."""
     assert model.spec.has_one_factor, "DiscreteQuestion comes first"
     with model.comm.failing_together():
         ends = Ends.of(model.spec, settings)
     model = _as_asked(model, settings)
     if model.comm.rank == 0 and ends is not None and not ends.target.any():
         warn_of_input("the target has no states")
-    with workspace_for(model, settings, inherited, stop) as workspace, notebook_progress() as report:
-        run = Run(settings, workspace, started, question_of(settings.criterion, ends))
+    try:
+        question = FiniteQuestion(model, settings, ends, stop)
+    except Stopped:
+        run = Run(settings, Workspace(model, stop, {}), started)
+        return _unanswered(run), run
+    with workspace_for(question.model, settings, inherited, stop) as workspace, notebook_progress() as report:
+        run = Run(question.settings, workspace, started, question_of(settings.criterion, ends))
         run.report = report if model.comm.rank == 0 and not settings.verbose else None
         found = together_or_alone(run, workspace, lambda run: _unless_stopped(run, ends, is_evaluation, stages))
+    found = question.lifted(found)
     if ends is not None:
         found.more["target"] = ends.target[model.own]
         if settings.avoid is not None:

@@ -38,7 +38,7 @@ class _Fixed(NamedTuple):
 
 
 def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None) -> Answer:
-    """``followed`` has a policy for each stage, to take the place of the best.
+    """``followed`` has the own states' actions for each stage, to take the place of the best.
 
     If it is stopped early, the answer is that for the stages done so far, which are the last.
     """
@@ -111,7 +111,7 @@ class _Induction:
             eliminates_actions = size.entries >= _ELIMINATE_FROM_ROW_LENGTH * size.pairs and action_elimination_pays(
                 size, model.n_states
             )
-        self._bellman = Bellman(iterate, eliminates_actions)
+        self._bellman = Bellman(iterate, eliminates_actions and model.discount <= 1 and not model.spec.has_dead_ends)
         self._sharing = RowSharing(iterate, size, settings, is_allowed=followed is None)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
         self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
@@ -150,7 +150,7 @@ class _Induction:
             self._sharing.try_if_due()
             self._improve_policy(stage)
         else:
-            iterate.set_policy(self._followed[stage])
+            iterate.set_policy(iterate.pairs.pair_numbers(np.arange(len(iterate.value)), self._followed[stage]))
             self._bellman.apply_policy()
         self._add_rounding()
         iterate.set_value(iterate.best_q)

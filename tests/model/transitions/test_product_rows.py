@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import ipi_petsc as ipi
-from ipi_petsc.model.derived import staging
+from ipi_petsc.model.derived import factor_chain
 from ipi_petsc.model.linalg import kronecker
 from structured_models import DependenceGraph, factoring_however_small, iterated_value
 
@@ -124,8 +124,8 @@ def check_uses_of_random_products(seeds):
     """Against dense algebra. Also run on several ranks."""
     with pytest.MonkeyPatch.context() as patch, factoring_however_small():
         patch.setattr(kronecker.Kronecker, "is_cheap_to_write_out", False)
-        patch.setattr(staging, "_FEW_ENTRIES", 0)
-        patch.setattr(staging, "_WORTH_STAGING", 0)
+        patch.setattr(factor_chain, "_FEW_ENTRIES", 0)
+        patch.setattr(factor_chain, "_WORTH_STAGING", 0)
         for seed in seeds:
             graph, rng = DependenceGraph(seed, episodes=seed % 3 == 0), np.random.default_rng(seed)
             transitions, costs = graph.written_out()
