@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from ipi_petsc.model.assembly.discount_function import with_any_discount
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.checks.memory_estimate import DO_NOT_STORE
 from ipi_petsc.model.checks.row_sums import Rules
@@ -26,9 +27,10 @@ class Constructors:
     _model: Model
 
     @classmethod
-    def _holding(cls: type[SomeMDP], model: Model) -> SomeMDP:
+    def _holding(cls: type[SomeMDP], model: Model, discount: Any = None) -> SomeMDP:
+        """``discount`` is the constructor's. If it is a function, the model has been made without it."""
         mdp = cls.__new__(cls)
-        mdp._model = model
+        mdp._model = with_any_discount(model, discount) if callable(discount) else model
         return mdp
 
     @classmethod
@@ -90,9 +92,8 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        return cls._holding(
-            from_pair_list(states, actions, P, payoffs, given, communicator_of(comm), Rules(normalize, copy))
-        )
+        model = from_pair_list(states, actions, P, payoffs, given, communicator_of(comm), Rules(normalize, copy))
+        return cls._holding(model, discount)
 
     @classmethod
     def from_function(
@@ -184,7 +185,7 @@ class Constructors:
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         sizes = n_states, n_actions
         model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
-        return cls._holding(model.with_monotone_search(monotone))
+        return cls._holding(model.with_monotone_search(monotone), discount)
 
     @classmethod
     def from_shocks(
@@ -272,7 +273,7 @@ class Constructors:
         promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
-        return cls._holding(model.with_monotone_search(monotone))
+        return cls._holding(model.with_monotone_search(monotone), discount)
 
     @classmethod
     def from_post_decision(
@@ -352,7 +353,7 @@ class Constructors:
         promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
         model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
-        return cls._holding(model.with_monotone_search(monotone))
+        return cls._holding(model.with_monotone_search(monotone), discount)
 
     @classmethod
     def from_reachable(
@@ -425,7 +426,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
-        return cls._holding(from_reachable(starts, callbacks, given, how, max_states))
+        return cls._holding(from_reachable(starts, callbacks, given, how, max_states), discount)
 
     @classmethod
     def from_gymnasium(
@@ -473,4 +474,4 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
-        return cls._holding(from_episodes(env, given, Assembly(communicator_of(comm))))
+        return cls._holding(from_episodes(env, given, Assembly(communicator_of(comm))), discount)

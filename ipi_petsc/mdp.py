@@ -4,8 +4,9 @@ Notation: n states, m actions, transition probabilities P, stage costs g, discou
 (TV)(s) = min over a of g(s, a) + γ Σ P(s, a, s') V(s'), and the optimal value V* is its fixed point.
 """
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+import functools
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
 
 import numpy as np
 
@@ -13,8 +14,10 @@ from ipi_petsc.compat.calling_convention import guessed_coordinates
 from ipi_petsc.compat.old_members import is_released_member, released_member
 from ipi_petsc.compat.old_pickles import OLD_MODEL, migrated, with_old_model_set_aside
 from ipi_petsc.constructors import Constructors
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import DeadEnd, ModelError
 from ipi_petsc.formats.save import write_model
+from ipi_petsc.model.assembly.discount_function import with_any_discount
+from ipi_petsc.model.assembly.on_demand import admitting_dead_ends
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import PairArrays, from_arrays
 from ipi_petsc.model.derived.repricing import with_new_payoffs
@@ -28,11 +31,31 @@ from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.memory import size_text
 from ipi_petsc.runtime.notebook import html_table
 
+Parameters = ParamSpec("Parameters")
+Result = TypeVar("Result")
+
 _LOOKS_LIKE_DATA = frozenset([
     "P", "Q", "R", "T", "c", "g", "r", "cost", "costs", "reward", "rewards", "payoffs", "transitions", "gamma", "beta",
     "discount_factor", "mode", "horizon", "target", "terminal", "normalize", "substochastic",
     "continuous_time", "discount_rate",
 ])  # fmt: skip
+
+
+def meeting_dead_ends(function: Callable[Parameters, Result]) -> Callable[Parameters, Result]:
+    """For a function of an ``MDP``. One that is not stored shows a dead end only in a pass, which then starts again."""
+
+    @functools.wraps(function)
+    def again_if_met(*arguments: Parameters.args, **keywords: Parameters.kwargs) -> Result:
+        try:
+            return function(*arguments, **keywords)
+        except DeadEnd:
+            mdp: Any = arguments[0] if arguments else keywords["mdp"]
+            if mdp._model.spec.has_dead_ends:
+                raise
+        mdp._model = admitting_dead_ends(mdp._model)
+        return function(*arguments, **keywords)
+
+    return again_if_met
 
 
 class MDP(Constructors):
@@ -48,9 +71,11 @@ class MDP(Constructors):
     costs, rewards : array_like
         One of the two; costs are minimised and rewards maximised. They come per pair (n, m), per state (n,), or per
         transition (shaped like ``P``). A cost of +inf, or a reward of -inf, marks an action as unavailable.
-    discount : float or array_like, optional
-        γ, from 0 to 1: one number, or one for each state (n,) or each pair (n, m). It may be left out where it is not
-        used, as for a target, a horizon or the average.
+        A state that is left with none is worth that infinity.
+    discount : float, array_like or callable, optional
+        γ: one number, one for each state (n,) or each pair (n, m), or a function of (state, action), which gets points
+        where there are axes. It may be left out where it is not used, as for a target, a horizon or the average. Above
+        1 it needs a horizon, or else discounts that multiply to 0 under every policy.
     action_axis : {0, 1, 2}, optional
         The axis of the actions in a 3-D ``P``. It is needed only if the shape has several readings.
     state_labels, action_labels : sequence, optional
@@ -123,7 +148,8 @@ class MDP(Constructors):
             action_space=StateSpace.of(action_space, "action"),
         )
         rules = Rules(normalize, copy)
-        self._model = from_arrays(P, payoffs, given, communicator_of(comm), action_axis, rules, local)
+        model = from_arrays(P, payoffs, given, communicator_of(comm), action_axis, rules, local)
+        self._model = with_any_discount(model, discount) if callable(discount) else model
 
     def __setattr__(self, name: str, value: Any) -> None:
         if name in _LOOKS_LIKE_DATA:
@@ -158,7 +184,7 @@ class MDP(Constructors):
         >>> ipi.gallery.forest().with_discount(0.5).discount
         0.5
         """
-        return mdp_of(self._model.with_discount(discount, discount_rate), type(self))
+        return mdp_of(with_any_discount(self._model, discount, discount_rate), type(self))
 
     def with_costs(
         self, costs: Any, *, monotone: str | bool | Mapping[str, str] | None = None, coordinates: bool | None = None
@@ -217,6 +243,7 @@ class MDP(Constructors):
         model = with_new_payoffs(self._model, payoffs, maximize, coordinates)
         return mdp_of(model.with_monotone_search(monotone), type(self))
 
+    @meeting_dead_ends
     def to_pairs(self) -> PairArrays:
         """Copies of the model's arrays, with a row for each available pair.
 
@@ -236,6 +263,7 @@ class MDP(Constructors):
         """
         return PairArrays.of(self._model.spec, self._model.all_pairs().expanded())
 
+    @meeting_dead_ends
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
         """Write the model to a file, which `load` reads.
 
@@ -255,6 +283,7 @@ class MDP(Constructors):
         """
         write_model(self._model, path, costs)
 
+    @meeting_dead_ends
     def count(self) -> tuple[int, int]:
         """The size of the model, over all ranks. With ``store=False`` it takes a pass through the pairs.
 

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.assembly.rates import jumps_of
 from ipi_petsc.model.derived.discrete_equivalent import DiscreteEquivalent
+from ipi_petsc.model.derived.finite_forms import with_dead_ends_absorbing
 from ipi_petsc.model.derived.walks import Policy
 from ipi_petsc.model.linalg.sparse import diagonal_array, for_users, identity_array
 from ipi_petsc.runtime.memory import require_memory
@@ -23,6 +24,7 @@ def _form_of(mdp: MDP, caller: str) -> DiscreteEquivalent:
     return DiscreteEquivalent.of_one_step(model_of(mdp, caller).with_full_search())
 
 
+@meeting_dead_ends
 def bellman(mdp: MDP, value: Any) -> np.ndarray:
     """Apply the Bellman operator: the best of g + γPV in each state.
 
@@ -47,6 +49,7 @@ def bellman(mdp: MDP, value: Any) -> np.ndarray:
     return form.gathered(form.model.signed(greedy_at(form.model, form.costs_to_go(value)).best_q))
 
 
+@meeting_dead_ends
 def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     """How far V is from solving the Bellman equation.
 
@@ -74,6 +77,7 @@ def bellman_residual(mdp: MDP, value: Any) -> np.ndarray:
     return form.gathered(form.model.signed(residual))
 
 
+@meeting_dead_ends
 def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
     """An action that attains TV in each state.
 
@@ -102,6 +106,7 @@ def greedy_policy(mdp: MDP, value: Any, current: Any = None) -> np.ndarray:
     return form.gathered(greedy_at(form.model, own_value, kept).actions)
 
 
+@meeting_dead_ends
 def q_values(mdp: MDP, value: Any) -> np.ndarray:
     """The payoff of each action, followed by V.
 
@@ -133,6 +138,7 @@ def q_values(mdp: MDP, value: Any) -> np.ndarray:
     return model.comm.concatenate(model.signed(form.trimmed(table)).ravel()).reshape(mdp.n_states, mdp.n_actions)
 
 
+@meeting_dead_ends
 def policy_chain(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     """The Markov chain that a policy makes of the model.
 
@@ -156,7 +162,7 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     >>> P.toarray().tolist(), rewards.tolist()
     ([[0.1, 0.9, 0.0], [0.1, 0.0, 0.9], [1.0, 0.0, 0.0]], [0.0, 0.0, 2.0])
     """
-    model = model_of(mdp, "policy_chain")
+    model = with_dead_ends_absorbing(model_of(mdp, "policy_chain"))
     spec, chain = model.spec, chain_of(model, policy_of(model, policy)).all_pairs().expanded()
     if not spec.continuous_time:
         return for_users(chain.matrix(model.n_states)), spec.shown_payoffs(chain.payoffs)
@@ -164,6 +170,7 @@ def policy_chain(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     return for_users(jumps.matrix(model.n_states) - diagonal_array(jumps.sums())), spec.shown_payoffs(chain.payoffs)
 
 
+@meeting_dead_ends
 def policy_system(mdp: MDP, policy: Any) -> tuple[Any, np.ndarray]:
     """The linear system whose solution is a policy's discounted value, as an inner solver sees it.
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from ipi_petsc.answers.solution import Solution, solution_of
 from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.arguments.vectors import own_values
 from ipi_petsc.model.equations.axis_ends import warn_if_held_at_an_end
 from ipi_petsc.runtime.clock import now
@@ -34,6 +34,7 @@ _interrupted: list[Solution] = []
 
 @allowing_underflow
 @refusing_unknown_keywords
+@meeting_dead_ends
 def solve(
     mdp: MDP,
     method: str | None = None,
@@ -230,6 +231,7 @@ def last_interrupted() -> Solution | None:
 
 
 @allowing_underflow
+@meeting_dead_ends
 def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     """A true bound on |V - V*| for each state, for any V. It takes about as long as a solve. Collective.
 
@@ -253,7 +255,7 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     model = model_of(mdp, "error_bounds")
     model.spec.require_discount()
     question = DiscreteQuestion(model, Settings(method="auto"))
-    if (form := question.form).model.discount < 1:
+    if (form := question.form).model.discount < 1 and not model.spec.has_dead_ends:
         own_value = form.costs_to_go(value)
         bounds = discounted_bounds(form.model, np.where(np.isinf(own_value), 0.0, own_value))
         return form.gathered(np.where(np.isinf(own_value), np.inf, bounds))
@@ -261,4 +263,5 @@ def error_bounds(mdp: MDP, value: ArrayLike) -> np.ndarray:
     found = question.lifted(answer(form.model, question.settings, {}, StopRequest(model.comm), now())[0])
     with np.errstate(invalid="ignore"):
         distance = np.where(given == found.value, 0.0, np.abs(given - found.value))
-    return model.comm.concatenate((distance + found.bounds) * (1 + 2 * EPS))
+    bounds = np.where(np.isinf(found.value), 0.0, found.error_bound if found.bounds is None else found.bounds)
+    return model.comm.concatenate((distance + bounds) * (1 + 2 * EPS))

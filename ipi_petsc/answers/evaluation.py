@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.answers.policies import chain_of, policy_of, stages_of
+from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
+from ipi_petsc.answers.schedules import policies_by_step
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import warn_of_convergence
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.clock import now
@@ -68,6 +69,7 @@ class Evaluation:
 
 @allowing_underflow
 @refusing_unknown_keywords
+@meeting_dead_ends
 def evaluate_policy(
     mdp: MDP,
     policy: Any,
@@ -132,11 +134,12 @@ def evaluate_policy(
     stop = StopRequest(model.comm, settings.time_limit)
     question = DiscreteQuestion(model, settings)
     form = question.form
-    if settings.horizon is not None and isinstance(policy, Solution) and policy.horizon is not None:
-        stages = [form.policy(policy_of(model, stage)).pairs for stage in stages_of(model, policy, settings.horizon)]
+    if settings.horizon is not None and (by_step := policies_by_step(model, policy, settings.horizon)):
+        stages = [form.padded(model.pairs.actions_of(pairs_of(model, stage))) for stage in by_step[: settings.horizon]]
         return _under_criterion(form.model, question, inherited, stop, started, stages)
     chain = chain_of(form.model, form.policy(policy_of(model, policy)))
-    if chain.discount == 1 or settings.criterion != "total" or target is not None or horizon is not None:
+    is_discounted = chain.discount < 1 and settings.criterion == "total" and target is None and horizon is None
+    if not is_discounted or chain.spec.has_dead_ends:
         return _under_criterion(chain, question, inherited, stop, started)
     return _discounted(chain, question, inherited, stop, started, keep_iterates)
 

@@ -13,6 +13,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.model.arguments.frames import in_order_of_pairs, is_frame
 from ipi_petsc.model.arguments.lookup import Names
 from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
+from ipi_petsc.model.arguments.of_points import chosen_by, flattened
 from ipi_petsc.model.arguments.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
 from ipi_petsc.model.derived.mixing import mixed_chain
 from ipi_petsc.model.derived.walks import Policy
@@ -25,17 +26,20 @@ from ipi_petsc.model.storage.store import Windows
 
 
 def policy_of(model: Model, given: Any) -> Policy:
-    """From numbers, names, a dict as ``labelled_policy`` gives it, probabilities, or a solution. Collective."""
+    """From numbers, names, a dict as ``labelled_policy`` gives, a function, probabilities or a solution. Collective."""
     with model.comm.failing_together():
         spec = model.spec
         if isinstance(given, Solution):
             given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
+        elif callable(given):
+            chosen = chosen_by(spec, given)
+            given = chosen if spec.action_space else _from_sequence(spec, chosen)
         elif isinstance(given, Mapping) and not sp.issparse(given):
             given = _from_dict(spec, given)
         elif isinstance(given, str):  # that action everywhere
             given = np.full(spec.n_states, _named_actions(spec, [given], [0])[0])
         elif not sp.issparse(given):
-            given = _from_sequence(spec, given)
+            given = _from_sequence(spec, flattened(spec, given))
         if given.ndim == 2:
             policy = _mixed(model, given)
             if spec.continuous_time and len(policy.pairs) > len(model.owned):
@@ -54,18 +58,6 @@ def pairs_of(model: Model, given: Any) -> np.ndarray:
     if model.comm.any(len(policy.pairs) > len(model.owned)):
         raise OptionError("this needs a policy with one action for each state, not probabilities")
     return policy.pairs
-
-
-def stages_of(model: Model, given: Any, steps: int) -> list[Any]:
-    """A solution with a horizon as a policy for each of its first stages; anything else as one for all. Collective."""
-    if not isinstance(given, Solution) or given.horizon is None:
-        return [given]
-    with model.comm.failing_together():
-        given = matched(given, model.spec)[0]
-    stages = given.policy[None] if given.stage_policies is None else given.stage_policies
-    if steps > len(stages):
-        raise OptionError(f"the solution has the policies of {len(stages):,} stages, too few for {steps:,} steps")
-    return [dataclasses.replace(given, policy=stage) for stage in stages[:steps]] or [given]
 
 
 def chain_of(model: Model, policy: Policy) -> Model:
@@ -194,9 +186,17 @@ def _mixed(model: Model, given: Any) -> Policy:
 def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Of own states."""
     pairs, is_available = model.pairs.find_pairs(states, actions)
-    is_unavailable = ~is_available
-    if is_unavailable.any():
-        miss = int(is_unavailable.argmax())
-        state = model.owned.start + states[miss]
-        raise model.spec.row_error(state, actions[miss], "the policy's action is not available")
+    for miss in np.flatnonzero(~is_available):
+        pairs[miss] = _pair_of_dead_end(model, states[miss], actions[miss])
     return pairs
+
+
+def _pair_of_dead_end(model: Model, own_state: int, action: int) -> int:
+    """Any action will do in a state that has none. In another, one that is not available is refused."""
+    state = model.owned.start + own_state
+    block = model.pairs.window(Windows.whole(range(own_state, own_state + 1), model.spec.n_actions))
+    if not block.n_pairs:
+        raise model.spec.idle_error(state)
+    if block.costs[0] < np.inf:
+        raise model.spec.row_error(state, action, "the policy's action is not available")
+    return int(model.pairs.pair_numbers(np.array([own_state]), block.actions.astype(np.int64))[0])

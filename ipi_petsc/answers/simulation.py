@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ipi_petsc.answers.policies import policy_of, stages_of
+from ipi_petsc.answers.policies import policy_of
+from ipi_petsc.answers.schedules import policies_by_step
 from ipi_petsc.errors import OptionError
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.arguments.selections import start_of
 from ipi_petsc.model.derived.walks import Walker
 from ipi_petsc.model.spaces.columns import named_columns
@@ -93,6 +94,7 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
     return first | named | {"payoff": simulation.payoffs.ravel()}
 
 
+@meeting_dead_ends
 def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None) -> Simulation:
     """Follow a policy at random. Collective: every rank gets the same runs.
 
@@ -133,14 +135,20 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
         except (TypeError, ValueError) as error:
             raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
     generator = comm.allgather(generator)[0]
-    walker = Walker(model, [policy_of(model, stage) for stage in stages_of(model, policy, steps)])
+    by_step = policies_by_step(model, policy, steps)
     with comm.failing_together():
         states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
         states[:, 0], payoffs = generator.choice(model.n_states, runs, p=first), generator.random((runs, steps))
-    together = max(_STEPS_PER_CALL // (steps + 1), 1)
-    for part in (slice(run, run + together) for run in range(0, runs, together)):
-        walker.walk(states[part], actions[part], payoffs[part])
-    times = None if walker.jump_rates is None else _times(walker.jump_rates, states, generator)
+    times = None
+    if by_step is None:
+        walker = Walker(model, policy_of(model, policy))
+        together = max(_STEPS_PER_CALL // (steps + 1), 1)
+        for part in (slice(run, run + together) for run in range(0, runs, together)):
+            walker.walk(states[part], actions[part], payoffs[part])
+        times = None if walker.jump_rates is None else _times(walker.jump_rates, states, generator)
+    for step, given in enumerate((by_step or ())[:steps]):
+        walker = Walker(model, policy_of(model, given))
+        states[:, step + 1], actions[:, step], payoffs[:, step] = walker.step(states[:, step], payoffs[:, step])
     return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec, times)
 
 

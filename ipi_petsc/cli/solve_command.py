@@ -117,7 +117,7 @@ def solve_command(arguments: Arguments, session: Session) -> int:
 def _relative_error(mdp: MDP, solution: Solution, time_left: float) -> float | None:
     """Of a discounted solve. An interrupted user should not wait for a proof. Collective."""
     model = model_of(mdp)
-    if not solution.converged or model.discount == 1 or not model.spec.has_one_factor:
+    if not solution.converged or model.discount >= 1 or not model.spec.has_one_factor or np.isinf(solution.value).any():
         return None
     return relative_error_bound(
         model, own_costs_to_go(model, solution.value), _SAYS_NOTHING, StopRequest(model.comm, time_left)

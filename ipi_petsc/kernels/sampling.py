@@ -38,7 +38,6 @@ def walk(
     choice_start: np.ndarray,
     choice_sums: np.ndarray,
     choice_pairs: np.ndarray,
-    stride: int,
     pair_actions: np.ndarray,
     pair_payoffs: np.ndarray,
     pair_rows: np.ndarray,
@@ -53,15 +52,15 @@ def walk(
 ) -> None:
     """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers, one a step.
 
-    The choices of state s at step t are run ``t * stride + s``. The rows are a stack of Kronecker factors, as in
-    ``kernels.kronecker``; a single matrix is a stack of one. ``states_of_columns`` is empty if the columns are states.
+    The rows are a stack of Kronecker factors, as in ``kernels.kronecker``; a single matrix is a stack of one.
+    ``states_of_columns`` is empty if the columns are states. A run stays in a dead end, whatever its row says.
     """
     digits = np.empty(len(shapes), np.int64)
     for run in range(len(states)):
         state = states[run, 0]
         for step in range(actions.shape[1]):
-            uniform, place = payoffs[run, step], step * stride + state
-            choice, stop = choice_start[place], choice_start[place + 1]
+            uniform = payoffs[run, step]
+            choice, stop = choice_start[state], choice_start[state + 1]
             if stop - choice > 1:
                 first, choice = choice, _draw(choice_sums, choice, stop, uniform)
                 uniform = _reused(choice_sums, first, choice, uniform)
@@ -76,5 +75,7 @@ def walk(
                 state = state * shapes[factor, 2] + column
             if len(states_of_columns):
                 state = np.int64(states_of_columns[state])
+            if np.isinf(pair_payoffs[pair]):
+                state = states[run, step]
             states[run, step + 1], actions[run, step] = state, pair_actions[pair]
             payoffs[run, step] = pair_payoffs[pair]

@@ -38,6 +38,8 @@ class Description:
     def spec(self, n_states: Any, n_actions: Any, **more: Any) -> Spec:
         """``more`` has further fields of ``Spec``, or other values for these."""
         fields: dict[str, Any] = vars(self) | {"substochastic": bool(self.substochastic)} | more
+        if callable(self.discount):  # which is called once the model has its states and actions
+            fields["discount"] = None
         return Spec(n_states, n_actions, **fields)
 
 

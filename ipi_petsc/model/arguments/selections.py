@@ -11,20 +11,37 @@ from ipi_petsc.model.arguments.expressions import evaluate, has_operators
 from ipi_petsc.model.arguments.frames import as_array, is_frame
 from ipi_petsc.model.arguments.lookup import Names
 from ipi_petsc.model.arguments.matrices import as_numbers
+from ipi_petsc.model.arguments.of_points import flattened, of_all_states
 from ipi_petsc.model.arguments.vectors import ROUNDED_SUM, column_of, in_order_of_states, refuse_too_many
+from ipi_petsc.model.spaces.grid import Grid
 from ipi_petsc.model.spaces.labels import UNKNOWN, as_python, listed
-from ipi_petsc.model.spaces.points import written_by_axis
+from ipi_petsc.model.spaces.points import point_of, written_by_axis
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.options import nearest_name
 
 
 def mask_of(spec: Spec, given: Any, what: str) -> np.ndarray:
-    """From a mask, or from states: their numbers, labels or points, names of sets, or expressions over those."""
-    return _Selector(spec, what).mask(given)
+    """From a mask or a function that gives one, or from states: numbers, labels, points, sets or expressions."""
+    if callable(given):
+        given = of_all_states(spec, given, what)
+        if given.dtype.kind != "b":
+            raise OptionError(f"{what} must return True or False, not {given[0].item()!r}")
+    return _Selector(spec, what).mask(flattened(spec, given))
 
 
 def start_of(spec: Spec, given: Any) -> np.ndarray:
-    """A distribution, from one over the states, from one state, or from a set, over which it is even."""
+    """A distribution, from one over the states, from one state, or from a set, over which it is even.
+
+    A function gives weights. Where next states are interpolated, so is a point between those of the axes.
+    """
+    if (between := point_between(spec, given)) is not None:
+        assert spec.state_space is not None
+        states, weights = Grid(spec.state_space, interpolate=True).corners(between, "start")
+        return np.bincount(states.ravel(), weights.ravel(), spec.n_states)
+    if callable(given):
+        weights = of_all_states(spec, given, "start").astype(np.float64)
+        given = weights / weights.sum() if weights.min() >= 0 and 0 < weights.sum() < np.inf else weights
+    given = flattened(spec, given)
     selector = _Selector(spec, "start")
     chances = np.zeros(spec.n_states)
     refuse_too_many(given, spec, "start")
@@ -62,6 +79,20 @@ def start_of(spec: Spec, given: Any) -> np.ndarray:
             f"start must be probabilities that sum to 1, but has sum {chances.sum():.9g} and least {chances.min():g}"
         )
     return chances / chances.sum()
+
+
+def point_between(spec: Spec, given: Any) -> list[np.ndarray] | None:
+    """The coordinates of one point, if the model interpolates and no state has that name. An integer is a number."""
+    if (
+        spec.axis_ends is None
+        or spec.state_space is None
+        or not isinstance(given, Mapping | tuple | float | np.floating | str)
+    ):
+        return None
+    point = point_of(spec.state_space, given)
+    if point is None or Names.of_states(spec).knows(given) or (isinstance(given, str) and "=" not in given):
+        return None
+    return [np.array([coordinate]) for coordinate in point]
 
 
 def _is_set_of_states(spec: Spec, given: Any) -> bool:

@@ -8,6 +8,7 @@ import numpy as np
 from ipi_petsc.errors import InputError, OptionError, warn_of_input
 from ipi_petsc.model.arguments.frames import as_array, is_frame
 from ipi_petsc.model.arguments.lookup import BY_POSITION, Names
+from ipi_petsc.model.arguments.of_points import flattened, of_all_states
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.labels import UNKNOWN, listed
 from ipi_petsc.model.spaces.points import states_of_rows
@@ -51,7 +52,8 @@ def column_of(frame: Any, column: Any, spec: Spec, what: str) -> Any:
 
 
 def values_of(spec: Spec, given: Any, what: str) -> np.ndarray:
-    """From a number, a vector, a dict, a solution or its table. The state for "ended" may be left out."""
+    """From a number, a vector, a dict, a function, a solution or its table. "ended" may be left out."""
+    given = of_all_states(spec, given, what) if callable(given) else flattened(spec, given)
     if hasattr(type(given), "labelled_policy"):  # a Solution
         order = Names.of_states(spec).order_of(given, what)
         return in_order(given.value, order, what)
@@ -105,7 +107,9 @@ def own_values(model: Model, given: Any, what: str, allows_infinity: bool = Fals
     with model.comm.failing_together():
         numbers = values_of(model.spec, given, what)
         if (faulty := np.isnan(numbers) if allows_infinity else ~np.isfinite(numbers)).any():
-            raise OptionError(f"{what} is not finite at index {np.flatnonzero(faulty)[0]}")
+            place = int(np.flatnonzero(faulty)[0])
+            name = f" ({model.spec.state_name(place)})" if callable(given) else ""
+            raise OptionError(f"{what} is not finite at index {place}{name}")
         return own_part(model, numbers, what) if numbers.ndim else np.full(len(model.owned), numbers)
 
 

@@ -21,21 +21,17 @@ class Policy(NamedTuple):
 class Walker:
     """Every rank gets the pairs that the policy uses, and their rows. Making one is collective."""
 
-    def __init__(self, model: Model, stages: list[Policy]) -> None:
-        """``stages`` has one policy for all steps, or one that does not choose at random for each step."""
+    def __init__(self, model: Model, policy: Policy) -> None:
         comm = model.comm
-        first = stages[0]
-        used, places = np.unique(np.concatenate([stage.pairs for stage in stages]), return_inverse=True)
-        pairs = model.all_pairs(used)
-        used_before = sum(comm.allgather(len(used))[: comm.rank])
-        choice_pairs = np.concatenate([comm.concatenate(part + used_before) for part in np.split(places, len(stages))])
+        pairs = model.all_pairs(policy.pairs)
+        choice_pairs = np.arange(len(pairs.states))
         choice_start = np.arange(len(choice_pairs) + 1)
         choice_sums = np.ones(0)
-        if first.starts is not None and first.chances is not None:
-            choice_start = starts_of(comm.concatenate(np.diff(first.starts)))
-            choice_sums = comm.concatenate(first.chances)
+        if policy.starts is not None and policy.chances is not None:
+            choice_start = starts_of(comm.concatenate(np.diff(policy.starts)))
+            choice_sums = comm.concatenate(policy.chances.copy())
             accumulate_runs(choice_start, choice_sums)
-        self._choices = choice_start, choice_sums, choice_pairs, model.n_states * (len(stages) > 1)
+        self._choices = choice_start, choice_sums, choice_pairs
 
         rows = pairs.csr
         shapes = np.array([[0, pairs.csr.n_rows, model.n_states]])
@@ -46,7 +42,7 @@ class Walker:
         if pairs.product:
             rows, shapes = pairs.product.stack
             states_of_columns = states_of_columns if pairs.product.states is None else pairs.product.states
-        sums = rows.probabilities.copy() if pairs.product else rows.probabilities
+        sums = rows.probabilities.copy()
         accumulate_runs(rows.row_start, sums)
         row_of = pairs.row_of.astype(np.int64) if len(pairs.row_of) else np.arange(len(pairs.states))
         self._moves = (
@@ -63,3 +59,10 @@ class Walker:
     def walk(self, states: np.ndarray, actions: np.ndarray, payoffs: np.ndarray) -> None:
         """Fill in the runs from their first states. ``payoffs`` comes filled with uniform random numbers."""
         walk(*self._choices, *self._moves, states, actions, payoffs)
+
+    def step(self, states: np.ndarray, uniforms: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The next state, the action and the payoff of each run."""
+        both = np.column_stack([states, states])
+        actions, payoffs = np.empty((len(states), 1), np.int64), uniforms[:, None].copy()
+        self.walk(both, actions, payoffs)
+        return both[:, 1], actions[:, 0], payoffs[:, 0]

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipi_petsc.errors import ModelError
+from ipi_petsc.errors import ModelError, OptionError
 from ipi_petsc.kernels.outcomes import STRAY, locate
 from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.spaces.points import in_order_of_axes
@@ -121,6 +121,27 @@ class Grid:
                 shares[row] = found.shares
         flat = len(between), math.prod(shape)
         return Located(filled(cells, shape, np.int64), steps.reshape(flat), shares.reshape(flat))
+
+    def corners(self, coordinates: list[np.ndarray], what: str | None = None) -> tuple[np.ndarray, np.ndarray]:
+        """The states around each of these points, along a new first axis, and their weights.
+
+        A point beyond an end is held there, unless it has a name ``what`` by which to refuse it.
+        """
+        shape = np.broadcast_shapes(*(given.shape for given in coordinates))
+        try:
+            cells, steps, shares = self.locate(coordinates, shape)
+            if cells.min(initial=0) < 0:
+                raise ModelError(self.complaint(coordinates, shape, np.unravel_index(np.argmax(cells < 0), shape)))  # type: ignore[arg-type]
+            for end, is_beyond in self.beyond_ends(coordinates).items() if what else ():
+                if is_beyond.any():
+                    raise ModelError(f"a point lies beyond {end}")
+        except ModelError as error:
+            raise (OptionError(f"{what}: {error}") if what else error) from None
+        states, weights = cells.reshape(1, -1), np.ones((1, cells.size))
+        for step, share in zip(steps, shares, strict=True):
+            states = np.concatenate([states, states + np.where(share > 0, step, 0)])
+            weights = np.concatenate([weights * (1 - share), weights * share])
+        return states.reshape(-1, *shape), weights.reshape(-1, *shape)
 
     def beyond_ends(self, coordinates: list[np.ndarray]) -> dict[str, np.ndarray]:
         by_axis = (axis.beyond_ends(given) for axis, given in zip(self._axes, coordinates, strict=True))
