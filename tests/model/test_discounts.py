@@ -93,7 +93,7 @@ def test_discounting_is_not_the_models_own_end():
     ("discount", "message"),
     [
         (np.ones(5), r"discount has shape \(5,\): expected one number, \(1000,\) for one per state"),
-        (np.where(AFTER == 7, np.nan, 0.5), r"discount\[7, 0\] is nan, and must be in \[0, 1\]"),
+        (np.where(AFTER == 7, np.nan, 0.5), r"discount\[7, 0\] is nan, and must be a finite number"),
         (["a"] * N, "an array of numbers"),
         ([[0.5], [0.5, 0.5]], "an array of numbers"),
     ],

@@ -254,7 +254,7 @@ def an_error_on_one_rank_is_raised_on_all():
             lambda: ipi.MDP.from_function(9, 1, lambda s, a: {s: 1}, lambda s, a: 1 / (8 - s), 0.5),
         ),
         (ipi.ModelError, "disagree", lambda: make(P, G, 0.6 if last else 0.5)),
-        (ipi.ModelError, "discount", lambda: make(P, G, 2 if last else 0.5)),
+        (ipi.ModelError, "discount", lambda: make(P, G, -2 if last else 0.5)),
         (ZeroDivisionError, "division", lambda: ipi.solve(make(P, G), callback=lambda step: 1 / (not last))),
         (ipi.OutputError, "does not exist", lambda: ipi.solve(make(P, G), checkpoint="no/such/c.npz")),
         (ipi.FormatError, "cannot read", lambda: ipi.load("none.npz" if last else "m.npz")),

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import spsolve
 
 import ipi_petsc as ipi
-from reference import assert_close
+from reference import assert_close, changed
 
 MDP = ipi.MDP
 
@@ -176,10 +176,12 @@ def test_store_changes_nothing_else(form, time, episodes):
         walk = Walk.draw([seed, CASES.index((form, time, episodes))], time, episodes)
         check_twins(walk, form)
         unavailable = np.inf if walk.keywords["sense"] == "costs" else -np.inf
-        for pairs, fault in (((-1, -1), np.nan), ((-1, -1), -unavailable), (-1, unavailable)):
-            payoffs = walk.payoffs.copy()
-            payoffs[pairs] = fault
-            check_both_refuse(dataclasses.replace(walk, payoffs=payoffs), form)
+        for fault in (np.nan, -unavailable):
+            check_both_refuse(dataclasses.replace(walk, payoffs=changed(walk.payoffs, (-1, -1), fault)), form)
+        dead_end = dataclasses.replace(walk, payoffs=changed(walk.payoffs, -1, unavailable))
+        with pytest.warns(ipi.InputWarning, match="has no available action"):
+            values = [ipi.solve(dead_end.build(form, store)).value[: len(walk.payoffs)] for store in (True, False)]
+        assert values[0][-1] == unavailable and values[1] == pytest.approx(values[0], rel=1e-6)
 
 
 @pytest.mark.slow

@@ -96,7 +96,6 @@ def test_from_pairs():
     assert_close(value_of(mdp), -optimal_value(P, changed(G, ([0, 3], [1, 0]), np.inf), 0.9))
     for states, actions, message in (
         ([0, 1, 0], [1, 0, 1], "state 0, action 1: duplicate pair, at positions 0 and 2"),
-        ([0, 0, 0], [0, 1, 2], "state 1 has no available action"),
         ([0, 1, 2], [0, 0, 0], r"states\[2\] is 2, out of range"),
         ([0, 1, 0.5], [0, 0, 0], "whole numbers"),
     ):

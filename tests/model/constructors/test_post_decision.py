@@ -123,7 +123,6 @@ AFTER, ROWS, COSTS = np.array([[0, 1], [1, 2]]), np.array([[1, 0], [0.5, 0.5], [
         ),
         ((AFTER, changed(ROWS, (1, 0), -1.0), COSTS), {}, "state 1, action 0: in row 1 of P, .* negative"),
         ((AFTER, ROWS, changed(COSTS, (1, 1), np.nan)), {}, "state 1, action 1: the cost is NaN"),
-        ((AFTER, ROWS, changed(COSTS, 1, np.inf)), {}, "state 1 has no available action"),
         ((AFTER, ROWS.T, COSTS), {}, r"after has shape \(2, 2\), but the model has 3 states"),
         ((lambda s, a: s, ROWS, lambda s, a: a), {}, "give n_actions"),
         ((AFTER, ROWS, lambda s, a: s[7]), {}, "states 0 to 1: a callback raised IndexError"),

@@ -46,7 +46,6 @@ def test_new_costs_share_the_transitions():
         for given, message in (
             (np.ones((9, 4)), "has no transitions for this action"),
             (changed(new, (8, 0), np.nan), "state 8, action 0: the cost is NaN"),
-            (changed(new, 8, np.inf), "state 8 has no available action"),
             (new.T, r"costs has shape \(4, 9\)"),
         ):
             with pytest.raises(ipi.ModelError, match=message):

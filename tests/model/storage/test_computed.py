@@ -75,7 +75,6 @@ def at_one_pair(number, otherwise):
 FAULTS = [
     ({"costs": at_one_pair(np.nan, 1.0)}, "state 777, action 5: the cost is NaN"),
     ({"costs": at_one_pair(-np.inf, 1.0)}, "state 777, action 5: the cost is -inf"),
-    ({"costs": lambda s, a: np.where(s == 777, np.inf, 1.0)}, "state 777 has no available action"),
     ({"after": at_one_pair(1000, 0)}, "state 777, action 5: after is 1000, out of range"),
     ({"after": at_one_pair(-1, 0)}, "state 777, action 5: after is -1"),
     ({"after": at_one_pair(0.5, 0)}, "must be whole numbers"),
