@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from ipi_petsc.errors import DeadEnd, FormatError, ModelError, RowError
+from ipi_petsc.errors import DeadEnd, FormatError, ModelError, OptionError, RowError
 from ipi_petsc.model.discounts import discount_fields, missing_discount
 from ipi_petsc.model.spaces.labels import Labels, Objects, checked_labels, label_of
 from ipi_petsc.model.spaces.space import StateSpace, point_maker, widened
@@ -82,6 +82,7 @@ class Spec:
     )  # it is the discrete equivalent of one in continuous time
     structure: str = field(default="", compare=False)  # what ``from_shocks`` has found, in words for the user
     is_from_mesh: bool = field(default=False, compare=False)  # its functions may have been called on open meshes
+    barring: Any = field(default=None, compare=False)  # if it is not stored; see ``barring.py``
     has_dead_ends: bool = field(default=False, compare=False)  # it may have; see ``dead_ends.py``
     stage: Stage | None = field(default=None, compare=False)  # if it is one of several
     # If its states are those of all stages, one stage after another: their axis, and the spec of any one.
@@ -284,6 +285,13 @@ def _name_of_end(taken: Container[Any]) -> str:
 def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
     """For our older files, which marked the end only by the name of its set."""
     return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
+
+
+def checked_stage_number(stage: Any, count: int) -> int:
+    """A negative one counts from the end."""
+    if isinstance(stage, bool) or not isinstance(stage, numbers.Integral) or not -count <= int(stage) < count:
+        raise OptionError(f"stage must be a whole number below the horizon of {count:,}, not {stage!r}")
+    return int(stage) % count
 
 
 def checked_count(count: Any, what: str) -> int:

@@ -309,13 +309,13 @@ def _contents(item: Any) -> Any:
     return _contents(dict(vars(item))) if is_namespace or _is_users_object(item) else None
 
 
-def _global_accesses(code: CodeType) -> Iterator[tuple[str, str]]:
-    for instruction in dis.get_instructions(code):
-        if instruction.opname in ("LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL"):
-            yield instruction.opname, instruction.argval
-    for inner in code.co_consts:
-        if isinstance(inner, CodeType):
-            yield from _global_accesses(inner)
+@functools.lru_cache(256)  # a build reads the same functions several times, and disassembling them is slow
+def _global_accesses(code: CodeType) -> list[tuple[str, str]]:
+    kinds = "LOAD_GLOBAL", "STORE_GLOBAL", "DELETE_GLOBAL"
+    own = [(each.opname, each.argval) for each in dis.get_instructions(code) if each.opname in kinds]
+    return own + [
+        access for inner in code.co_consts if isinstance(inner, CodeType) for access in _global_accesses(inner)
+    ]
 
 
 def _names_in(code: CodeType) -> Iterator[str]:

@@ -25,6 +25,7 @@ class Bisection:
         self.spec = spec
         self.axis = axis
         self.first_state = owned.start
+        self._n_own = len(owned)
         lines = lines_along(axis, spec.state_space, spec.n_live_states)
         is_own = (lines >= owned.start) & (lines < owned.stop)
         lengths = is_own.sum(axis=1)
@@ -49,6 +50,13 @@ class Bisection:
             low = np.column_stack([low, middle]).ravel()
             high = np.column_stack([middle, high]).ravel()
         return levels
+
+    def lines_through(self, states: np.ndarray) -> np.ndarray:
+        """A mask of the own states that lie on a line with one of these, which are among the first level's."""
+        is_chosen = np.isin(self.levels[0].states, states)
+        is_on_line = np.zeros(self._n_own, bool)
+        is_on_line[self._in_order] = np.repeat(is_chosen, np.diff(self._lasts, prepend=-1))
+        return is_on_line
 
     def running_greatest(self, actions: np.ndarray) -> np.ndarray:
         """For each own state, the greatest of these actions up to it on its line."""

@@ -16,6 +16,7 @@ class ActionLine(NamedTuple):
     length: int
     actions: np.ndarray | None = None  # by position; None for all, in the order of their numbers
     positions: np.ndarray | None = None  # by action, each on its own line
+    is_run: bool = False  # whether the actions' numbers follow each other
 
     def actions_at(self, positions: np.ndarray) -> np.ndarray:
         return positions if self.actions is None else self.actions[positions].astype(np.int64)
@@ -34,8 +35,8 @@ class Minima:
         self._pairs = pairs
         self._line = line
         self._function = function
-        self.best = np.empty(pairs.n_states, np.int64)
-        self.least = np.empty(pairs.n_states)
+        self.best = np.full(pairs.n_states, -1)
+        self.least = np.full(pairs.n_states, np.inf)
 
     def within(self, windows: Windows) -> Iterator[tuple[PairList, np.ndarray]]:
         """Yield each block, with positions as its actions, and its numbers.
@@ -57,6 +58,11 @@ class Minima:
         if self._line.actions is None:
             block = self._pairs.window(windows)
             return block, self._function(block)
+        if self._line.is_run:
+            first = int(self._line.actions[0])
+            block = self._pairs.window(Windows(windows.states, windows.low + first, windows.high + first))
+            by_position = block.pair_start, block.actions - np.int32(first), block.costs
+            return PairList(*by_position, block.rows, block.offset, windows.states), self._function(block)
         starts, states, positions = list_windows(*windows, 0)
         block = self._pairs.window(Windows.single(states, self._line.actions_at(positions)))
         by_position = block.pair_start[starts], self._line.positions_of(block.actions), block.costs

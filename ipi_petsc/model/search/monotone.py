@@ -28,6 +28,7 @@ _HARMLESS = 1e-9  # of the same: the tolerance can leave V so far off, and so ma
 _SAMPLED_SHARE = 1 / 32  # of the pairs, for the check
 _FEWEST_SAMPLED, _MOST_SAMPLED = 1 << 17, 1 << 20
 _FEWEST_SAMPLED_STATES = 8
+_WORTH_BARRING = 1 << 11  # pairs, which take about as long as showing that they are all unavailable
 _WORK_PER_PAIR = 20  # of listing it in a window, in entries of a sparse product
 
 
@@ -56,9 +57,33 @@ class MonotoneSearch(Search):
         with self._long_pass(pairs, 1) as count:
             for line in self._lines:
                 best.improve(line, self._bisected(pairs, line, function, count))
-            if best.actions.min(initial=0) < 0:
-                raise self._spec.idle_error(self._bisection.first_state + int(best.actions.argmin()))
+            self._admit_dead_ends(pairs, best)
         return pairs.pair_numbers(np.arange(pairs.n_states), best.actions), best.least
+
+    def _admit_dead_ends(self, pairs: PairStore, best: "_Best") -> None:
+        """One's only pair is left out with a line that is barred. If the store gives it none, ``DeadEnd`` is raised."""
+        if best.actions.min(initial=0) < 0:
+            idle = np.flatnonzero(best.actions < 0)
+            is_admitted = pairs.find_pairs(idle, np.zeros_like(idle))[1]
+            if not is_admitted.all():
+                raise self._spec.idle_error(self._bisection.first_state + int(idle[is_admitted.argmin()]))
+            best.actions[idle] = 0
+
+    def checked_least(
+        self, pairs: PairStore, q_values: PairFunction, slack: float, turn: int, turns: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        best, widened = _Best(pairs.n_states), _Best(pairs.n_states)
+        sample = self._sample(pairs.n_states, turn, turns)
+        with self._long_pass(pairs, 2) as count:
+            for line in self._lines:
+                bisected = self._bisected(pairs, line, q_values, count)
+                best.improve(line, bisected)
+                widened.improve(line, _minima(pairs, line, q_values, count, _around(bisected.best, line, sample)))
+            self._admit_dead_ends(pairs, best)
+        policy = pairs.pair_numbers(np.arange(pairs.n_states), best.actions)
+        if self._comm.any((widened.least < best.least).any()):
+            self._refuse_gains(pairs, policy, best, widened, slack)
+        return policy, best.least
 
     @contextmanager
     def _long_pass(self, pairs: PairStore, rounds: int) -> Iterator[Count]:
@@ -78,14 +103,28 @@ class MonotoneSearch(Search):
         # Each state's first and last best position. The extra entries bound a state with no neighbour on that side.
         first = np.zeros(pairs.n_states + 1, np.int64)
         last = np.full(pairs.n_states + 1, line.length - 1)
+        is_barred = None
         for level in self._bisection.levels:
-            low, high = windows_between(first, last, level.below, level.above)
-            for block, numbers in found.within(Windows(level.states.astype(np.int64), low, high)):
+            windows = Windows(level.states.astype(np.int64), *windows_between(first, last, level.below, level.above))
+            for block, numbers in found.within(
+                windows if is_barred is None else windows.only(~is_barred[level.states])
+            ):
                 if level is not self._bisection.levels[-1]:
                     listed = block.pair_start, block.actions, block.costs
                     bound_ties(*listed, numbers, block.states, found.least, _TIE, first, last)
                 count(block)
+            if level is self._bisection.levels[0]:
+                is_barred = self._barred_states(pairs, line, level.states[found.best[level.states] < 0])
         return found
+
+    def _barred_states(self, pairs: PairStore, line: ActionLine, idle: np.ndarray) -> np.ndarray | None:
+        """Otherwise, each state that has no action on the line would have to try them all. ``idle`` begin lines."""
+        pairs_per_line = line.length * pairs.n_states / max(len(self._bisection.levels[0].states), 1)
+        if line.actions is None or self.action_axis is None or pairs_per_line < _WORTH_BARRING:
+            return None
+        axes = self._bisection.axis, self.action_axis
+        barred = [state for state in idle.tolist() if pairs.is_barred(state, int(line.actions[0]), axes)]
+        return self._bisection.lines_through(np.array(barred)) if barred else None
 
     def _is_kept_by(self, actions: np.ndarray) -> bool:
         """Whether this policy alone shows that the promise holds. Collective."""
@@ -110,12 +149,12 @@ class MonotoneSearch(Search):
                     bisected = self._bisected(pairs, line, q_values, count)
                     narrowed.improve(line, bisected)
                     positions = positions if len(self._lines) == 1 else bisected.best
-                low = np.maximum(positions - 1, 0)
-                high = np.minimum(positions + 1, line.length - 1)
-                low[sample] = 0
-                high[sample] = line.length - 1
-                widened.improve(line, _minima(pairs, line, q_values, count, Windows(np.arange(len(low)), low, high)))
+                widened.improve(line, _minima(pairs, line, q_values, count, _around(positions, line, sample)))
+        self._refuse_gains(pairs, policy, narrowed, widened, slack)
 
+    def _refuse_gains(
+        self, pairs: PairStore, policy: np.ndarray, narrowed: "_Best", widened: "_Best", slack: float
+    ) -> None:
         with self._comm.failing_together(), np.errstate(invalid="ignore"):
             harmless = slack + _HARMLESS * (np.abs(widened.least) + np.abs(pairs.costs_of(policy)))
             gains = narrowed.least - widened.least
@@ -182,7 +221,16 @@ def _action_lines(spec: Spec, action_axis: str | None) -> list[ActionLine]:
     lines = lines_along(action_axis, spec.action_space, spec.n_actions)
     positions = np.empty(spec.n_actions, np.int32)
     positions[lines] = np.arange(lines.shape[1])
-    return [ActionLine(len(actions), actions, positions) for actions in lines]
+    return [ActionLine(len(actions), actions, positions, bool((np.diff(actions) == 1).all())) for actions in lines]
+
+
+def _around(positions: np.ndarray, line: ActionLine, sample: np.ndarray) -> Windows:
+    """The whole line for the states of the sample. One at position -1 is known to have no action on it."""
+    low = np.maximum(positions - 1, 0)
+    high = np.minimum(positions + 1, line.length - 1)
+    low[sample] = 0
+    high[sample] = line.length - 1
+    return Windows(np.arange(len(low)), low, high).only(positions >= 0)
 
 
 def _minima(pairs: PairStore, line: ActionLine, function: PairFunction, count: Count, windows: Windows) -> Minima:

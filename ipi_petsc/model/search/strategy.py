@@ -33,6 +33,12 @@ class Search(ABC):
     def least(self, pairs: PairStore, function: PairFunction) -> tuple[np.ndarray, np.ndarray]:
         """As ``PairStore.least``, for Q-values and for what differs from them by a constant in each state."""
 
+    def checked_least(
+        self, pairs: PairStore, q_values: PairFunction, slack: float, turn: int, turns: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``least``, followed by ``check_on_sample``."""
+        return self.least(pairs, q_values)
+
     @abstractmethod
     def work(self, pairs: PairStore) -> float:
         """Of a greedy step on this rank, as ``Size`` counts it. Not collective."""

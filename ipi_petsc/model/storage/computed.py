@@ -101,6 +101,10 @@ class ComputedPairs(PairStore):
         counts = [block.pair_counts() for block in self._singles(states, clipped)]
         return self.pair_numbers(states, clipped), (np.concatenate(counts) > 0) & (clipped == actions)
 
+    def is_barred(self, state: int, action: int, axes: tuple[str, str]) -> bool:
+        spec = self.source.spec
+        return bool(spec.barring and spec.barring(spec, self.offset + state, action, axes))
+
     def actions_of(self, pairs: np.ndarray) -> np.ndarray:
         return pairs % self._m
 

@@ -38,9 +38,12 @@ def are_alike(first: Pairs, second: Pairs, costs: np.ndarray) -> bool:
     for name, array in first.arrays().items():
         if name == "states":  # which are counted within a block
             continue
-        scale = np.abs(array).max(initial=0) if array.dtype.kind == "f" else 0
+        if array.shape != others[name].shape:
+            return False
+        differs = array != others[name]  # which the infinite costs of two dead ends do not
+        scale = np.abs(array).max(initial=0, where=np.isfinite(array)) if array.dtype.kind == "f" else 0
         if name == "payoffs":
-            scale = max(scale, np.median(np.abs(costs)))
-        if array.shape != others[name].shape or (np.abs(array - others[name]) > _SAME * scale).any():
+            scale = max(scale, np.median(np.abs(np.where(np.isinf(costs), 0.0, costs))))
+        if (np.abs(array[differs] - others[name][differs]) > _SAME * scale).any():
             return False
     return True

@@ -83,6 +83,10 @@ class PairStore(ABC):
     def find_pairs(self, states: np.ndarray, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The numbers of the pairs of these own states and actions, and a mask of those that are available."""
 
+    def is_barred(self, state: int, action: int, axes: tuple[str, str]) -> bool:
+        """Whether it is known, without a search, that no pair differs from this one only along these two axes."""
+        return False
+
     def pair_numbers(self, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
         """Of pairs that are known to be available."""
         return self.find_pairs(states, actions)[0]
