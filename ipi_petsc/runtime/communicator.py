@@ -51,6 +51,14 @@ class Communicator:
     def max(self, *numbers: Any) -> list[float]:
         return self._reduce(numbers, "MAX") if self.mpi else list(map(float, numbers))
 
+    def sum_of_vectors(self, vector: np.ndarray) -> np.ndarray:
+        """In place, for doubles."""
+        if self.mpi:
+            from mpi4py import MPI
+
+            self.mpi.Allreduce(MPI.IN_PLACE, vector, MPI.SUM)
+        return vector
+
     def any(self, condition: Any) -> bool:
         """Whether it holds on some rank."""
         return bool(self._reduce((bool(condition),), "MAX")[0] if self.mpi else condition)

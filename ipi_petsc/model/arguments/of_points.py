@@ -124,6 +124,19 @@ def actions_at(space: StateSpace, coordinates: list[np.ndarray], n: int, name_of
     return actions
 
 
+def chosen_at(spec: Spec, policy: Callable[..., Any], points: Callable[[Any], Any], n: int) -> np.ndarray:
+    """As ``chosen_by``, for so many points that need not be states. ``points`` makes those at some places."""
+    assert spec.action_space is not None
+    parts = action_parts(spec)
+    try:
+        found = [without_objects(np.asarray(part)) for part in parts(policy(points(np.arange(n))))]
+    except (InputError, MemoryError):
+        raise
+    except Exception as error:
+        found = _one_at_a_time(spec, lambda place: parts(policy(points(place))), "the policy", [np.arange(n)], error)
+    return actions_at(spec.action_space, found, n, spec.state_name)
+
+
 def chosen_by(spec: Spec, policy: Callable[..., Any]) -> np.ndarray:
     """For each state but that for "ended": its action's number if the actions have axes, and else what was returned."""
     states = np.arange(spec.n_live_states)
@@ -158,8 +171,20 @@ def for_any_stage(spec: Spec, given: Any, what: str) -> Any:
     """A function's numbers for all states, unless it depends on the stage. Anything else is returned as it is."""
     if not callable(given):
         return given
+    if spec.state_space is None or spec.stage is None:
+        return of_all_states(spec, given, what)
     found = _without(lambda: of_all_states(spec, lambda state: given(type(state)(*state[:-1], _Withheld())), what))
     return given if found is None else found
+
+
+def without_action(spec: Spec, function: Callable[..., Any], what: str, states: np.ndarray) -> Any:
+    """A function of (state, action) in these states, after the last stage; or None if it needs an action or a stage."""
+
+    def of_state(state: Any) -> Any:
+        has_field = spec.stage is not None and spec.state_space is not None
+        return function(type(state)(*state[:-1], _Withheld()) if has_field else state, _Withheld())
+
+    return _without(lambda: numbers_at(spec, of_state, what, states))
 
 
 def discount_of_stage(spec: Spec, function: Callable[..., Any]) -> Callable[[Any], float | None]:

@@ -42,7 +42,7 @@ def with_staying_pairs(block: PairList, is_idle: np.ndarray, cost: float = np.in
 
 
 def with_dead_ends(spec: Spec, owned: range, pairs: PairList, comm: Communicator) -> tuple[Spec, PairList]:
-    """For a rank's list of all its pairs. It warns of any, but in a stage: its solve does that. Collective."""
+    """For a rank's list of all its pairs. It warns of any, but in stages: their solve does that. Collective."""
     is_idle = pairs.pair_start[1:] == pairs.pair_start[:-1]
     if not comm.any(is_idle.any()):
         return spec, pairs
@@ -50,7 +50,7 @@ def with_dead_ends(spec: Spec, owned: range, pairs: PairList, comm: Communicator
     with comm.failing_together():  # a warning may be an error
         if len(states) == spec.n_states and spec.stage is None:
             raise ModelError(f"no state has an available action; {spec.unavailable:+} marks one as unavailable")
-        if comm.rank == 0 and spec.stage is None:
+        if comm.rank == 0 and spec.stage is None and spec.all_stages is None:
             warn_of_dead_ends(spec, spec.state_name(states[0]), len(states))
     return spec.changed(has_dead_ends=True), with_staying_pairs(pairs, is_idle)
 

@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from ipi_petsc.kernels.rows import count_pairs
+from ipi_petsc.model.assembly.end_state import WithEndState
 from ipi_petsc.model.assembly.pipeline import Assembly, assemble
 from ipi_petsc.model.checks.costs import with_payoffs
 from ipi_petsc.model.checks.row_sums import Rules
@@ -68,3 +69,16 @@ def work_of_pairs(states: np.ndarray, lengths: np.ndarray, n_states: int) -> np.
     if len(states):
         longest[counts > 0] = np.maximum.reduceat(lengths, starts_of(counts)[:-1][counts > 0])
     return work_of_states(counts, np.bincount(states, lengths, n_states), longest)
+
+
+def with_unreached_end(model: Model) -> Model:
+    """With a state for "ended", so that it has the states of others that need one. It is written out. Collective."""
+    pairs = model.written_out().own_pairs()
+    with model.comm.failing_together():
+        listed = list_of(model.spec, model.owned, pairs.take(np.arange(len(pairs.states))), bool(len(pairs.row_of)))
+    source = StoredSource(model.spec, model.owned, listed)
+
+    def never_ending(block: PairList) -> tuple[Rows, np.ndarray]:
+        return block.rows, np.zeros(block.rows.matrix.n_rows)
+
+    return assemble(WithEndState(source, model.spec.with_end(), model.comm, never_ending), Assembly(model.comm))

@@ -20,36 +20,40 @@ _STATES_TRIED_ALONE = 16
 _BYTES_PER_STATE = 100  # the least that any solve takes
 
 
-def computed_model(source: PairSource, comm: Communicator, progress: bool | None) -> Model:
-    """From a source of valid pairs. Collective."""
+def computed_model(source: PairSource, comm: Communicator, progress: bool | None, checks_calls: bool = True) -> Model:
+    """From a source of valid pairs. Without ``checks_calls``, its functions are known to mix no pairs. Collective."""
     try:
-        return _probed_model(source, comm, progress)
+        return _probed_model(source, comm, progress, checks_calls)
     except DeadEnd:
-        return _probed_model(WithDeadEnds(source), comm, progress)
+        return _probed_model(WithDeadEnds(source), comm, progress, checks_calls)
 
 
 def admitting_dead_ends(model: Model) -> Model:
-    """For a model that is not stored, once one has been met. Collective."""
-    assert isinstance(model.pairs, ComputedPairs)
+    """For a model that is not stored, once one has been met. Any other is returned as it is. Collective."""
+    if not isinstance(model.pairs, ComputedPairs) or model.spec.has_dead_ends:
+        return model
     pairs = ComputedPairs(WithDeadEnds(model.pairs.source), model.comm, model.pairs.progress)
     return Model(model.spec.changed(has_dead_ends=True), model.layout, pairs, model.search)
 
 
-def _probed_model(source: PairSource, comm: Communicator, progress: bool | None) -> Model:
+def needs_whole_states(source: PairSource, comm: Communicator) -> bool:
+    """It tries the functions on a few states, and refuses those that are random or mix the states. Collective."""
+    with comm.failing_together():
+        blocks = ComputedPairs(source, comm, False).blocks_of(_probed_states(source))
+        found = any(_needs_whole_states(source, block) for block in blocks)
+    return comm.any(found)
+
+
+def _probed_model(source: PairSource, comm: Communicator, progress: bool | None, checks_calls: bool) -> Model:
     spec = source.spec
-    pairs = ComputedPairs(source, comm, progress)
-    needs_whole_states = False
-    with pairs.long_pass():
+    with comm.failing_together():
         require_memory(_BYTES_PER_STATE * spec.n_states / comm.size, f"solving a model of {spec.n_states:,} states")
+    if checks_calls and needs_whole_states(source, comm):
+        source = WholeStates(source)
+    pairs = ComputedPairs(source, comm, progress)
+    with pairs.long_pass():
         for block in pairs.blocks_of(_probed_states(source)):
-            needs_whole_states = needs_whole_states or _needs_whole_states(source, block)
-            if not needs_whole_states:
-                pairs.keep_answers(block)
-    if comm.any(needs_whole_states):
-        pairs = ComputedPairs(WholeStates(source), comm, progress)
-        with pairs.long_pass():
-            for block in pairs.blocks_of(_probed_states(source)):
-                pairs.keep_answers(block)
+            pairs.keep_answers(block)
     return Model(spec, all_states_local(comm, spec.n_states, source.owned), pairs)
 
 

@@ -40,6 +40,7 @@ class Assembly:
     store: bool = True
     progress: bool | None = None
     remedy: str = ""  # it ends the message of a refusal for lack of memory
+    periodic: bool = False  # for a source that has stages
 
     def __post_init__(self) -> None:
         if not isinstance(self.store, bool | np.bool_):
@@ -53,7 +54,7 @@ class Assembly:
 
 def assemble(source: PairSource, how: Assembly, is_even: bool = False) -> Model:
     """``is_even`` is as for ``materialised``. Collective."""
-    _check_agreement(source.spec, how.comm, how.rules)
+    check_agreement(source.spec, how.comm, how.rules)
     if source.spec.continuous_time:
         source = Jumps(source)
         how = dataclasses.replace(how, rules=dataclasses.replace(how.rules, is_lent=False))
@@ -109,7 +110,7 @@ def _stored_model(source: StoredSource, comm: Communicator) -> Model:
     return Model(spec, layout, dataclasses.replace(pairs, offset=layout.offset))
 
 
-def _check_agreement(spec: Spec, comm: Communicator, rules: Rules) -> None:
+def check_agreement(spec: Spec, comm: Communicator, rules: Rules) -> None:
     """Of the ranks with each other, and of the options. Collective."""
     basics = spec.n_states, spec.n_actions, spec.discount_key(), spec.maximize, spec.substochastic
     if len(set(comm.allgather(basics))) > 1:

@@ -114,6 +114,11 @@ def jumps_of(spec: Spec, pairs: Pairs) -> Csr:
     return jumps._replace(probabilities=jumps.probabilities * spec.uniform_rate)
 
 
+def rates_of_chain(spec: Spec, pairs: Pairs) -> Any:
+    """As a SciPy matrix, for one pair in each state."""
+    return jumps_of(spec, pairs.expanded()).matrix(spec.n_states)
+
+
 def jump_chain(spec: Spec, pairs: Pairs, killing_rate: float = 0.0) -> tuple[Csr, np.ndarray]:
     """Where each pair's next jump leads, and the rate at which it comes or the process is killed.
 

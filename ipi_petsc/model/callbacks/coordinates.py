@@ -24,24 +24,43 @@ def _space_of(spec: Spec) -> StateSpace:
     return spec.state_space
 
 
+def _state_point_maker(spec: Spec) -> Callable[..., Any]:
+    _space_of(spec)
+    return spec.state_point_maker()
+
+
 def points_of_pairs(spec: Spec) -> Callable[..., tuple[Any, Any]]:
     """From arrays of states and actions, which are not empty, to their points, with fields of ``ndim`` dimensions.
 
     Without axes, actions stay numbers.
     """
-    state_point = _space_of(spec).point_maker()
-    coordinates_of = _coordinates_of_states(_space_of(spec))
+    state_point = _state_point_maker(spec)
+    coordinates_of = _coordinates_in_stages(spec) if spec.all_stages else _coordinates_of_states(_space_of(spec))
     action_point, action_axes = _action_points(spec)
 
     def points(states: np.ndarray, actions: np.ndarray, ndim: int = 1) -> tuple[Any, Any]:
         shape = (-1,) + (1,) * (ndim - 1)
-        of_actions = [axis.take(actions) for axis in action_axes] or [actions]
+        of_actions = [axis.take(actions, mode="clip") for axis in action_axes] or [actions]
         return (
             state_point(*(axis.reshape(shape) for axis in coordinates_of(states))),
             action_point(*(axis.reshape(shape) for axis in of_actions)),
         )
 
     return points
+
+
+def _coordinates_in_stages(spec: Spec) -> Callable[[np.ndarray], list[np.ndarray]]:
+    """As a rule, all the states of a call are in one stage."""
+    stages, n = widened(next(iter(_space_of(spec).values()))), spec.of_one_stage.n_states
+    in_stage = _coordinates_of_states(_space_of(spec.of_one_stage))
+
+    def coordinates_of(states: np.ndarray) -> list[np.ndarray]:
+        stage = states.min() // n
+        if states.max() < (stage + 1) * n:
+            return [np.full(len(states), stages[stage]), *in_stage(states - stage * n)]
+        return [stages[states // n], *in_stage(states % n)]
+
+    return coordinates_of
 
 
 def _coordinates_of_states(space: StateSpace) -> Callable[[np.ndarray], list[np.ndarray]]:
@@ -53,7 +72,7 @@ def _coordinates_of_states(space: StateSpace) -> Callable[[np.ndarray], list[np.
         if has_room and not table and (len(states) > _FEW or space.size <= 16 * _FEW):
             table[:] = _all_coordinates(space)
         if table:
-            return [column.take(states) for column in table]
+            return [column.take(states, mode="clip") for column in table]
         stops = np.append(np.flatnonzero(states[1:] != states[:-1]) + 1, len(states))
         counts = np.diff(stops, prepend=0)
         return [np.repeat(widened(axis), counts) for axis in space.coordinates(states[stops - 1]).values()]
@@ -81,7 +100,7 @@ def taking_coordinates(spec: Spec, function: Callback) -> Callback:
 def taking_one_point(spec: Spec, function: Callback) -> Callback:
     """For a function of one state and one action."""
     space = _space_of(spec)
-    state_point = _space_of(spec).point_maker()
+    state_point = _state_point_maker(spec)
     action_point, action_axes = _action_points(spec)
     actions = list(map(action_point, *(axis.tolist() for axis in action_axes))) if action_axes else None
     latest: dict[int, Any] = {}  # no lru_cache, since a model that keeps this function may be pickled
@@ -96,7 +115,7 @@ def taking_one_point(spec: Spec, function: Callback) -> Callback:
 
 
 def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
-    space = _space_of(spec)
+    space = _space_of(spec.of_one_stage)
     called = taking_coordinates(spec, transitions)
 
     def parts_of(returned: tuple[Any, Any]) -> list[np.ndarray]:
@@ -133,7 +152,7 @@ def vectorised_in_coordinates(spec: Spec, transitions: Callback, payoff: Callbac
 
 
 def scalar_in_coordinates(spec: Spec, transitions: Callback, payoff: Callback) -> tuple[Callback, Callback]:
-    space = _space_of(spec)
+    space = _space_of(spec.of_one_stage)
     called = taking_one_point(spec, transitions)
     numbers: dict[Any, int] = {}
 

@@ -53,7 +53,7 @@ class Mesh(HoldsFunctions):
         choices = spec.action_space
         action_axes = list(choices.values()) if choices else [np.arange(spec.n_actions)]
         self._axes = [widened(axis) for axis in (*spec.state_space.values(), *action_axes, *shock_values)]
-        self._state_point = spec.state_space.point_maker()
+        self._state_point = spec.state_point_maker()
         self._action_point = choices.point_maker() if choices else lambda number: number
         self._shock_point = shock_point
         self.shape = tuple(map(len, self._axes))

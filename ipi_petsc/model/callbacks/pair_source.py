@@ -55,6 +55,10 @@ class FunctionSource(PairSource):
         twin.owned = owned
         return twin
 
+    def for_stage(self, number: int) -> "FunctionSource":
+        """One that need only be right for the states of this stage, and may be quicker for them."""
+        return self
+
     def _twin(self: SomeSource) -> SomeSource:
         """``copy.copy`` would pickle the user's functions."""
         twin = object.__new__(type(self))

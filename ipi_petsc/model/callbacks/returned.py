@@ -76,10 +76,12 @@ def _rows_returned(returned: Any, spec: Spec) -> tuple[np.ndarray, np.ndarray, n
     if isinstance(returned, tuple) and len(returned) == 2:
         columns, chances = _checked_entries(returned[0], returned[1], ndim=2)
         return fixed_width_rows(chances, columns)
-    if not (sp.issparse(returned) or isinstance(returned, np.ndarray)) or returned.shape[1:] != (spec.n_states,):
+    if not (sp.issparse(returned) or isinstance(returned, np.ndarray)) or returned.shape[1:] != (
+        spec.of_one_stage.n_states,
+    ):
         raise ModelError(
             "transitions must return a tuple (probabilities, next_states) of two arrays of shape (pairs, k), "
-            f"or a matrix of shape (pairs, {spec.n_states})"
+            f"or a matrix of shape (pairs, {spec.of_one_stage.n_states})"
         )
     matrix = as_csr(returned, "the transitions")
     return matrix.indptr, matrix.indices, matrix.data

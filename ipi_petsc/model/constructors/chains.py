@@ -61,8 +61,9 @@ def _factors(chains: Mapping[str, Any], space: StateSpace | None, read: Callable
 
 def state_after(spec: Spec, after: Callable[..., Any]) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """From a function that gets points and returns one, to one that gets numbers and returns that of a state."""
-    assert spec.state_space is not None
-    grid = Grid(spec.state_space)
+    space = spec.of_one_stage.state_space
+    assert space is not None
+    grid = Grid(space)
     called = taking_coordinates(spec, after)
 
     def of_numbers(states: np.ndarray, actions: np.ndarray) -> np.ndarray:

@@ -74,6 +74,27 @@ class RowNumbers(ByBlocks):
         return rows
 
 
+class _ChangingFactors(PostDecisionSource):
+    """Some groups' rows change with the stage. A product of them all serves only to look rows up in."""
+
+    def __init__(
+        self, spec: Spec, mesh: Mesh, groups: list[Group], payoffs: OfPairs, flat: RowsOfPairs, how: Assembly
+    ) -> None:
+        if math.prod(group.n_rows for group in groups) > _MOST_ROWS:
+            raise NotOnMesh
+        self._found = mesh, groups, payoffs, flat, how
+        self.spec = spec
+        spec = spec.changed(structure=self.for_stage(0).spec.structure)
+        product = _valid_product(spec, groups, how)
+        shared = ProductRows.of(product, np.zeros(0, np.int32))
+        super().__init__(spec, payoffs, RowNumbers(spec, mesh, groups, flat), shared, product.n_rows)
+
+    def for_stage(self, number: int) -> VectorisedSource:
+        mesh, groups, *rest = self._found
+        groups = _cheapest_merging(self.spec.of_one_stage, [group.at_stage(number) for group in groups])
+        return _cheapest_source(self.spec, mesh, _in_quickest_order(groups), *rest)  # type: ignore[arg-type]
+
+
 def factored_source(
     spec: Spec,
     shocks: Shocks,
@@ -90,9 +111,13 @@ def factored_source(
     with suppress(NotOnMesh), drawing_nothing([step, payoffs, *shocks.functions]) as has_drawn, attempt():
         finder = GroupFinder(spec, shocks, step, interpolate)
         if _pays(finder, spec, how) and not has_drawn():
-            groups = _in_quickest_order(_cheapest_merging(spec, finder.groups()))
+            groups = finder.groups()
+            varies = spec.all_stages and any(len(group.row_of) > 1 for group in groups)
+            if not varies:
+                groups = _in_quickest_order(_cheapest_merging(spec.of_one_stage, groups))
             _check_against_flat_calls(spec, finder.mesh, groups, payoffs, flat)
-            source = None if has_drawn() else _cheapest_source(spec, finder.mesh, groups, payoffs, flat, how)
+            make = _ChangingFactors if varies else _cheapest_source
+            source = None if has_drawn() else make(spec, finder.mesh, groups, payoffs, flat, how)
     return None if how.comm.any(source is None) else source
 
 
@@ -114,7 +139,7 @@ def states_on_meshes(spec: Spec, after: Callable[..., Any], payoffs: OfPairs, fl
 
 def _pays(finder: GroupFinder, spec: Spec, how: Assembly) -> bool:
     """A model that is not stored is to take memory by its states, and not by its pairs."""
-    room = memory_bytes() / 256 if how.store else max(MOST_KEPT_IF_UNSTORED, 4 * spec.n_states)
+    room = memory_bytes() / 256 if how.store else max(MOST_KEPT_IF_UNSTORED, 4 * spec.of_one_stage.n_states)
     return finder.work() <= _MOST_WORK * math.prod(finder.mesh.shape) and finder.table_entries() <= room
 
 
@@ -183,22 +208,22 @@ def _merged(first: Group, second: Group) -> Group:
     return Group(first.axes + second.axes, first.n_points * second.n_points, row_of, rows)
 
 
-def _states_of_columns(mesh: Mesh, groups: list[Group]) -> np.ndarray | None:
+def _states_of_columns(spec: Spec, groups: list[Group]) -> np.ndarray | None:
     """None if they are the same."""
-    if _keeps_order(groups):
+    space = spec.of_one_stage.state_space
+    if _keeps_order(groups) or space is None:
         return None
-    shape = mesh.shape[: mesh.n_state_axes]
     order = [axis for group in groups for axis in group.axes]
-    return np.arange(math.prod(shape), dtype=np.int32).reshape(shape).transpose(order).ravel()
+    return np.arange(space.size, dtype=np.int32).reshape(space.shape).transpose(order).ravel()
 
 
-def _product_of(mesh: Mesh, groups: list[Group]) -> Kronecker:
-    return Kronecker([group.factor for group in groups], _states_of_columns(mesh, groups))
+def _product_of(spec: Spec, groups: list[Group]) -> Kronecker:
+    return Kronecker([group.factor for group in groups], _states_of_columns(spec, groups))
 
 
 def _check_against_flat_calls(spec: Spec, mesh: Mesh, groups: list[Group], payoffs: OfPairs, flat: RowsOfPairs) -> None:
     """Some available pairs are asked for in the usual way, a state at a time."""
-    product = _product_of(mesh, groups)
+    product = _product_of(spec, groups)
     numbers = RowNumbers(spec, mesh, groups, flat)
     count = min(max(_COMPARED_OUTCOMES // math.prod(mesh.shape[mesh.n_pair_axes :]), 2), _COMPARED_ACTIONS)
     for turn, state in enumerate(sampled_states(spec.n_states)):
@@ -215,13 +240,14 @@ def _cheapest_source(
     spec: Spec, mesh: Mesh, groups: list[Group], payoffs: OfPairs, flat: RowsOfPairs, how: Assembly
 ) -> VectorisedSource:
     mean_row = _mean_row(groups)
-    written_work = mean_row * spec.n_states * (_WRITING * spec.n_actions + _PRODUCTS_PER_STEP)
+    stage = spec.of_one_stage
+    written_work = mean_row * stage.n_states * (_WRITING * spec.n_actions + _PRODUCTS_PER_STEP)
     is_sparse = how.store and mean_row * spec.n_actions <= _SPARSE
     found = _described(spec, groups)
     if math.prod(group.n_rows for group in groups) > _MOST_ROWS:
         raise NotOnMesh
-    if is_sparse or written_work < _work_of_groups(spec, groups) - spec.n_states * spec.n_actions:
-        product = _product_of(mesh, groups)
+    if is_sparse or written_work < _work_of_groups(stage, groups) - stage.n_states * spec.n_actions:
+        product = _product_of(spec, groups)
         numbers = RowNumbers(spec, mesh, groups, flat)
 
         def rows(states: np.ndarray, actions: np.ndarray) -> Csr:
@@ -229,25 +255,25 @@ def _cheapest_source(
             return taken._replace(columns=taken.columns.view(np.int32))
 
         return VectorisedSource(spec.changed(structure=f"rows multiplied out from {found}"), payoffs, rows)
-    product = _valid_product(spec, mesh, groups, how)
+    product = _valid_product(spec, groups, how)
     spec = spec.changed(structure=f"factored into {found}")
     shared = ProductRows.of(product.require_room(), np.zeros(0, np.int32))
     return PostDecisionSource(spec, payoffs, RowNumbers(spec, mesh, groups, flat), shared, product.n_rows)
 
 
-def _valid_product(spec: Spec, mesh: Mesh, groups: list[Group], how: Assembly) -> Kronecker:
+def _valid_product(spec: Spec, groups: list[Group], how: Assembly) -> Kronecker:
     """With rows that sum to 1. A substochastic model that is not stored has the end state in any case."""
     factors = []
     for n_rows, n_points, rows in (group.factor for group in groups):
         if rows is not None:
             rows = normalised(*tidied(rows, n_points), spec.substochastic)
         factors.append(Factor(n_rows, n_points, rows))
-    states = _states_of_columns(mesh, groups)
+    states = _states_of_columns(spec, groups)
     return product_with_end(factors, states, not how.store) if spec.substochastic else Kronecker(factors, states)
 
 
 def _described(spec: Spec, groups: list[Group]) -> str:
-    names = list(spec.state_space or ())
+    names = list(spec.of_one_stage.state_space or ())
 
     def described(group: Group) -> str:
         rows = "sure" if group.rows is None else f"{group.n_rows:,} row" + "s" * (group.n_rows > 1)

@@ -54,6 +54,17 @@ class Group(NamedTuple):
     def factor(self) -> Factor:
         return Factor(self.n_rows, self.n_points, self.rows)
 
+    def at_stage(self, number: int) -> "Group":
+        """With only the rows of that point of the first axis."""
+        if len(self.row_of) == 1:
+            return self
+        row_of = self.row_of[number : number + 1].copy()
+        is_valid = row_of != FAULTY
+        if self.rows is None or not is_valid.any():
+            return self._replace(row_of=row_of)
+        used, row_of[is_valid] = rows_in_use(row_of[is_valid].astype(np.int32), self.rows.n_rows)
+        return self._replace(row_of=row_of, rows=self.rows.take(used))
+
 
 class _Outline(NamedTuple):
     """A group, before its rows are known."""
@@ -67,13 +78,14 @@ class GroupFinder:
     """Making one calls the functions on a corner of the mesh. Any method may raise ``NotOnMesh``."""
 
     def __init__(self, spec: Spec, shocks: Shocks | None, step: Callable[..., Any], interpolate: bool) -> None:
-        assert spec.state_space is not None
+        space = spec.of_one_stage.state_space
+        assert space is not None
         self.mesh = mesh_of(spec, shocks)
-        self._space = spec.state_space
+        self._space = space
         self._shocks = shocks
         self._step = step
         self._interpolate = interpolate
-        self._grid = Grid(spec.state_space)
+        self._grid = Grid(space)
         self._outlines = self._outlined(*self._returned(self.mesh.corner()))
         self._boxes = self.mesh.cover([outline.dimensions for outline in self._outlines], _BOX_ENTRIES)
 

@@ -10,16 +10,16 @@ from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.assembly.rates import lump_sum_advice
 from ipi_petsc.model.callbacks.coordinates import points_of_pairs
 from ipi_petsc.model.callbacks.returned import OfPairs
-from ipi_petsc.model.equations.outcomes import Outcomes
+from ipi_petsc.model.equations.outcomes import Outcomes, Points
 from ipi_petsc.model.equations.shocks import Shocks
 from ipi_petsc.model.linalg.dense import as_stored
 from ipi_petsc.model.spaces.grid import broadcastable, filled
 from ipi_petsc.model.spec import Spec
 
 
-def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any]) -> OfPairs:
-    """From a function of (state, action, shock)."""
-    points = points_of_pairs(spec)
+def expected_payoff(spec: Spec, shocks: Shocks, payoff: Callable[..., Any], at: Points | None = None) -> OfPairs:
+    """From a function of (state, action, shock). ``at`` gives other points than the states' own."""
+    points = at or points_of_pairs(spec)
     name = f"the {spec.payoff}s"
 
     def of_block(outcomes: Outcomes) -> np.ndarray:

@@ -88,7 +88,8 @@ class MeshPayoffs(ByRuns):
             with suppress(NotOnMesh):
                 self._table = SumOfTables([self._tabulated()], mesh.shape[: mesh.n_pair_axes], mesh.n_state_axes)
         # A policy's payoffs come from flat calls. A mean that rounds in another way would disturb the solve.
-        if self._table is None and not store and any(mesh.of_pairs(array) != array for array in self._arrays):
+        is_asked_twice = self._table is None and not store and not self._spec.all_stages
+        if is_asked_twice and any(mesh.of_pairs(array) != array for array in self._arrays):
             raise NotOnMesh
 
     def _tabulated(self) -> np.ndarray:

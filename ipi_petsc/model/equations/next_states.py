@@ -8,7 +8,7 @@ import numpy as np
 from ipi_petsc.errors import ModelError
 from ipi_petsc.kernels.outcomes import merge_outcomes
 from ipi_petsc.model.callbacks.coordinates import points_of_pairs
-from ipi_petsc.model.equations.outcomes import Outcomes
+from ipi_petsc.model.equations.outcomes import Outcomes, Points
 from ipi_petsc.model.equations.shocks import Shocks
 from ipi_petsc.model.linalg.csr import Csr, joined_rows
 from ipi_petsc.model.spaces.grid import Grid
@@ -19,16 +19,20 @@ from ipi_petsc.runtime.memory import require_memory
 class NextStates:
     """Called with available pairs, it returns their rows."""
 
-    def __init__(self, spec: Spec, shocks: Shocks, step: Callable[..., Any], interpolate: bool) -> None:
-        assert spec.state_space is not None
+    def __init__(
+        self, spec: Spec, shocks: Shocks, step: Callable[..., Any], interpolate: bool, at: Points | None = None
+    ) -> None:
+        """``at`` gives other points than the states' own."""
+        following = spec.of_one_stage
+        assert following.state_space is not None
         self._spec = spec
         self._shocks = shocks
         self._step = step
         self._interpolate = interpolate
-        self._points = points_of_pairs(spec)
-        self._grid = Grid(spec.state_space, interpolate)
-        require_memory(4 * spec.n_states, f"a model of {spec.n_states:,} states")
-        self._slots = np.zeros(spec.n_states, np.int32)
+        self._points = at or points_of_pairs(spec)
+        self._grid = Grid(following.state_space, interpolate)
+        require_memory(4 * following.n_states, f"a model of {following.n_states:,} states")
+        self._slots = np.zeros(following.n_states, np.int32)
 
     def __call__(self, states: np.ndarray, actions: np.ndarray) -> Csr:
         return joined_rows(

@@ -13,11 +13,11 @@ from ipi_petsc.model.spaces.space import StateSpace
 _KINDS = ("state_labels", "action_labels")
 
 
-def stored_names(owner: Any) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+def stored_names(owner: Any, stages: StateSpace | None = None) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     """A model's or a solution's labels and axes, as the facts and the arrays of one of our files."""
     facts: dict[str, Any] = {}
     arrays: dict[str, np.ndarray] = {}
-    for space in filter(None, (owner.state_space, owner.action_space)):
+    for space in filter(None, (owner.state_space, owner.action_space, stages)):
         axes, points = space.stored()
         facts = facts | axes
         arrays = arrays | points

@@ -143,6 +143,11 @@ class Grid:
             weights = np.concatenate([weights * (1 - share), weights * share])
         return states.reshape(-1, *shape), weights.reshape(-1, *shape)
 
+    def nearest(self, coordinates: list[np.ndarray]) -> np.ndarray:
+        """The state at the corner that has most weight."""
+        states, weights = self.corners(coordinates)
+        return np.take_along_axis(states, weights.argmax(axis=0)[None], axis=0)[0]
+
     def beyond_ends(self, coordinates: list[np.ndarray]) -> dict[str, np.ndarray]:
         by_axis = (axis.beyond_ends(given) for axis, given in zip(self._axes, coordinates, strict=True))
         return {end: is_held for ends in by_axis for end, is_held in ends.items()}

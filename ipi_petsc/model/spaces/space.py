@@ -16,7 +16,7 @@ from ipi_petsc.runtime.memory import out_of_memory_explained, range_as_array
 
 _RESULT_COLUMNS = ("action", "value", "gain", "runner_up", "loss", "probability")
 _ROUNDINGS = 4  # by which a formula may miss a point
-_STORED_PREFIXES = {"state": "", "action": "action_"}
+_STORED_PREFIXES = {"state": "", "action": "action_", "stage": "stage_"}
 
 
 class StateSpace(Mapping[str, np.ndarray]):
@@ -24,7 +24,7 @@ class StateSpace(Mapping[str, np.ndarray]):
 
     If only some of its cells are states, ``cells`` has each state's place in the product. ``look`` is for the gallery:
     "plain_files" keeps the axes out of result files, and the rest are hints for plots, such as "actions" and "walls".
-    A model's ``action_space`` is one too, with the ``kind`` "action".
+    A model's ``action_space`` is one too, with the ``kind`` "action", and so are its ``stages``.
     """
 
     kind = "state"  # for pickles of earlier releases
@@ -219,8 +219,9 @@ def _point_class(title: str, axes: tuple[str, ...]) -> Any:
 def _checked_name(name: Any, kind: str) -> str:
     taken = _RESULT_COLUMNS if kind == "state" else ("state", *_RESULT_COLUMNS)
     if not isinstance(name, str) or not name or name in taken:
+        keyword = "stages" if kind == "stage" else f"{kind}_space"
         raise ModelError(
-            f"an axis of {kind}_space cannot be called {name!r}: its name is text, and none of {', '.join(taken)}"
+            f"an axis of {keyword} cannot be called {name!r}: its name is text, and none of {', '.join(taken)}"
         )
     return name
 
