@@ -75,7 +75,7 @@ _MOVED = {
     "model.transitions.stored": "compat.old_pickles",
     "model.validation": "model.callbacks.pair_source model.checks.costs",
     "model.vectors": "model.arguments.vectors",
-    "model.walks": "model.derived.walks",
+    "model.walks": "model.following.walks",
     "moved": "compat.old_paths",
 }
 

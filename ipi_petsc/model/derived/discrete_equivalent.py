@@ -14,7 +14,7 @@ from ipi_petsc.model.assembly.end_state import WithEndState
 from ipi_petsc.model.assembly.listed import list_of
 from ipi_petsc.model.assembly.pipeline import Assembly, assemble
 from ipi_petsc.model.assembly.rates import jump_chain
-from ipi_petsc.model.derived.walks import Policy
+from ipi_petsc.model.following.walks import Policy
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.storage.computed import ComputedPairs

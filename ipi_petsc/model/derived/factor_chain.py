@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from ipi_petsc.model.derived.walks import Policy
+from ipi_petsc.model.following.walks import Policy
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model

@@ -33,6 +33,9 @@ _BLOCK_PAIRS = 1 << 16
 def with_new_payoffs(model: Model, given: Any, maximize: bool, coordinates: bool | None) -> Model:
     """It is searched in full, since ``monotone`` was promised of the old payoffs. Collective."""
     spec = model.spec.changed(maximize=maximize, has_payoffs=True, payoffs_to_choose=None)
+    if spec.axis_ends:
+        takes_shocks = callable(given) and (coordinates is None or coordinates)
+        spec = spec.changed(axis_ends=spec.axis_ends.with_payoff(frozen(given) if takes_shocks else None))
     if not callable(given):
         with model.comm.failing_together():
             table = as_numbers(in_order_of_pairs(given, spec, f"{spec.payoff}s"), f"{spec.payoff}s")

@@ -17,6 +17,12 @@ class Policy(NamedTuple):
     starts: np.ndarray | None = None  # of each state's pairs, unless each has one
     chances: np.ndarray | None = None
 
+    def own_states(self) -> np.ndarray:
+        """Of each pair."""
+        if self.starts is None:
+            return np.arange(len(self.pairs))
+        return np.repeat(np.arange(len(self.starts) - 1), np.diff(self.starts))
+
 
 class Walker:
     """Every rank gets the pairs that the policy uses, and their rows. Making one is collective."""

@@ -1,0 +1,1 @@
+"""Following a policy through a model: at random, as a distribution, and off the grid."""
