@@ -1,0 +1,1 @@
+"""Models whose data change with the stage."""
