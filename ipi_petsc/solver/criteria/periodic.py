@@ -1,0 +1,92 @@
+"""Stages that repeat for ever: by whole cycles while that is quick, and otherwise as one model of all stages."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from ipi_petsc.errors import TooLargeToExpand
+from ipi_petsc.model.derived.mixing import mixed_chain
+from ipi_petsc.model.stages.stages import Followed, Stages
+from ipi_petsc.model.stages.unrolled import unrolled
+from ipi_petsc.runtime.options import Options
+from ipi_petsc.runtime.stopping import Stopped
+from ipi_petsc.solver.criteria.answer import Answer
+from ipi_petsc.solver.criteria.cycle_iteration import CycleIteration
+from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
+from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.criteria.horizon import require_room_for_stages
+from ipi_petsc.solver.linear.user_options import wants_ksp
+from ipi_petsc.solver.outer.endings import Ending, stopped_ending
+from ipi_petsc.solver.records import Progress
+from ipi_petsc.solver.run import Run
+
+_MOST_CYCLES_TO_COME = 100  # which take about as long as writing out all stages, and solving those
+_MOST_IF_TOO_LARGE = 1e6
+
+
+def solve_periodic(run: Run, stages: Stages, followed: Followed | None, inherited: Options) -> tuple[Answer, Run]:
+    """Collective."""
+    settings = run.settings
+    require_room_for_stages(run, len(stages))
+    if settings.criterion == "total" and settings.target is None:
+        stages.require_discount()
+    cycles = CycleIteration(run, stages, followed)
+    asks_for_loop = wants_ksp(settings, inherited | settings.petsc_options) or settings.checkpoint or settings.resume
+    may_cycle = settings.method == "auto" and not asks_for_loop and not settings.criterion.endswith("reach")
+    if may_cycle and (found := cycles.iterate(_MOST_CYCLES_TO_COME)):
+        return found, run
+    try:
+        return _as_one_model(run, stages, cycles, followed, inherited)
+    except Stopped:
+        return cycles.answer(stopped_ending(run.stop)), run
+    except TooLargeToExpand as error:
+        if not may_cycle:
+            raise
+        stalled = Ending("stalled", f"whole cycles no longer make progress, and {error}")
+    return cycles.iterate(_MOST_IF_TOO_LARGE) or cycles.answer(stalled), run
+
+
+def _as_one_model(
+    run: Run, stages: Stages, cycles: CycleIteration, followed: Followed | None, inherited: Options
+) -> tuple[Answer, Run]:
+    first, settings = stages.first, run.settings
+    comm, length = first.comm, len(stages)
+
+    def by_stage(own_part: np.ndarray) -> np.ndarray:
+        """With one more axis before the last, which is for the stages."""
+        whole = np.array([comm.concatenate(row) for row in np.atleast_2d(own_part)])
+        return whole.reshape(*own_part.shape[:-1], length, -1)[..., first.own]
+
+    def at_first_stage(step: Progress) -> Progress:
+        return dataclasses.replace(step, value=by_stage(step.value)[0], policy=by_stage(step.policy)[0])
+
+    model, at_random = unrolled(stages, followed, run.stop.check)
+    changes: dict[str, Any] = {"max_iter": max(settings.max_iter - len(run.history), 0)}
+    if settings.target is not None:
+        ends = [cycles.passes.ends_at(number) for number in range(length)]
+        changes["target"], avoid = np.concatenate(ends, axis=1)  # type: ignore[arg-type]
+        changes["avoid"] = None if settings.avoid is None else avoid
+    if run.history or settings.initial_value is not None:
+        changes["initial_value"] = first.signed(cycles.start_for_all_stages()).ravel()
+    if callback := settings.callback:
+        changes["callback"] = lambda step: callback(at_first_stage(step))
+    question = DiscreteQuestion(model, dataclasses.replace(settings, **changes))
+    solved = question.form.model
+    if at_random:
+        pairs, starts, chances = question.form.policy(at_random)
+        assert starts is not None and chances is not None
+        solved = mixed_chain(solved, pairs, starts, chances)
+    found, inner = answer(solved, question.settings, inherited, run.stop, run.started, bool(followed))
+    found = question.lifted(found)
+
+    values, actions = by_stage(found.value), by_stage(found.policy)
+    more = {name: by_stage(array)[..., 0, :] for name, array in found.more.items()}
+    more |= {"stage_values": values, "stage_policies": actions}
+    if "gain" in found.more:
+        more["stage_gains"] = by_stage(found.more["gain"])
+    inner.history[:0] = run.history
+    for number, record in enumerate(inner.history):
+        record.iteration = number
+    inner.model = first.with_full_search().with_spec(first.spec.changed(discount=model.discount))
+    return dataclasses.replace(found, value=values[0].copy(), policy=actions[0].copy(), bounds=None, more=more), inner
