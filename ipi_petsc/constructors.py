@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable, Iterable, Mapping
 from typing import Any, TypeVar
 
+from ipi_petsc.errors import ModelError
 from ipi_petsc.model.assembly.discount_function import with_any_discount
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.checks.memory_estimate import DO_NOT_STORE
@@ -13,25 +14,64 @@ from ipi_petsc.model.constructors.functions import from_functions
 from ipi_petsc.model.constructors.gymnasium import from_episodes
 from ipi_petsc.model.constructors.post_decision import from_post_decision
 from ipi_petsc.model.constructors.reachable import MOST_EXPLORED, Callbacks, from_reachable
-from ipi_petsc.model.description import Description, chosen_payoffs
+from ipi_petsc.model.description import Description, checked_periodic, checked_stages, chosen_payoffs
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.search.promise import promise_of
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.stages.listed import ListedStages
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.communicator import communicator_of
 
 SomeMDP = TypeVar("SomeMDP", bound="Constructors")
 
 
 class Constructors:
-    _model: Model
+    _model: Model  # with stages, the first
+    _stages: Stages | None = None
 
     @classmethod
-    def _holding(cls: type[SomeMDP], model: Model, discount: Any = None) -> SomeMDP:
+    def _holding(cls: type[SomeMDP], model: Model | Stages, discount: Any = None) -> SomeMDP:
         """``discount`` is the constructor's. If it is a function, the model has been made without it."""
         mdp = cls.__new__(cls)
-        mdp._model = with_any_discount(model, discount) if callable(discount) else model
+        if isinstance(model, Stages):
+            mdp._stages = model.with_discount(discount) if callable(discount) else model
+            mdp._model = mdp._stages.first
+        else:
+            mdp._model = with_any_discount(model, discount) if callable(discount) else model
         return mdp
+
+    @classmethod
+    def from_stages(cls: type[SomeMDP], models: Iterable["Constructors"], periodic: bool = False) -> SomeMDP:
+        """A model that has one of these for each stage, with its own transitions, payoffs and discount.
+
+        Parameters
+        ----------
+        models : sequence of MDP
+            They have the same states and actions, and are not copied. One may serve for many stages.
+        periodic : bool
+            The first stage follows the last, for ever. Otherwise the process ends after the last.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        A forest burns more often in summer.
+
+        >>> year = ipi.MDP.from_stages([ipi.gallery.forest(fire=fire) for fire in (0.0, 0.9)], periodic=True)
+        >>> ipi.solve(year).stage_policies
+        array([[0, 0, 0],
+               [0, 1, 0]])
+        """
+        if not isinstance(models, Iterable) or isinstance(models, Mapping):
+            raise ModelError(f"from_stages takes a sequence of models, not {type(models).__name__}")
+        listed = list(models)
+        for number, mdp in enumerate(listed):
+            if not isinstance(mdp, Constructors) or mdp._stages is not None:
+                raise ModelError(f"stage {number} must be an MDP that has no stages of its own, not {mdp!r:.80}")
+        return cls._holding(ListedStages([mdp._model for mdp in listed], checked_periodic(periodic)))
 
     @classmethod
     def from_pairs(
@@ -117,6 +157,8 @@ class Constructors:
         discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | Mapping[str, str] | None = None,
+        stages: Mapping[str, Any] | None = None,
+        periodic: bool = False,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -147,6 +189,11 @@ class Constructors:
             axis, or for the state's number. ``{"wealth": "saved"}`` promises it of one axis of ``action_space``, for
             each value of the others. The greedy step then divides and conquers. One full search confirms the answer if
             that is cheap; otherwise a sample does, and the error bound rests on the promise.
+        stages : dict, optional
+            One axis with a point for each stage, such as ``{"age": range(60)}``. The state that the functions get has
+            it as one more field, the last, and the next state has not. No stage is stored. It needs ``coordinates``.
+        periodic : bool
+            The first stage follows the last, for ever. Otherwise the process ends after the last.
         progress : bool, optional
             Whether to show how far the work is; by default only on a terminal or in a notebook.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
@@ -181,8 +228,10 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
+        given.stages = checked_stages(stages, periodic, given, has_points=coordinates)
         promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
+        is_stored = store if stages is None else False
+        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
         sizes = n_states, n_actions
         model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone), discount)
@@ -207,6 +256,8 @@ class Constructors:
         discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | Mapping[str, str] | None = None,
+        stages: Mapping[str, Any] | None = None,
+        periodic: bool = False,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -233,7 +284,7 @@ class Constructors:
         interpolate : bool
             Share a next state that is off the grid among the corners around it, and hold it to the ends of the axes.
             Otherwise it is an error. A solve warns if its policy keeps being held at an end.
-        store, monotone, progress
+        store, monotone, stages, periodic, progress
             As for `from_function`.
         discount, state_labels, action_labels, normalize, substochastic, comm
             As for `MDP`.
@@ -270,8 +321,10 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
+        given.stages = checked_stages(stages, periodic, given, has_points=True)
         promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
+        is_stored = store if stages is None else False
+        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
         model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
         return cls._holding(model.with_monotone_search(monotone), discount)
 
@@ -296,6 +349,8 @@ class Constructors:
         discount_rate: float | None = None,
         store: bool = True,
         monotone: str | bool | Mapping[str, str] | None = None,
+        stages: Mapping[str, Any] | None = None,
+        periodic: bool = False,
         progress: bool | None = None,
         comm: Any = None,
     ) -> SomeMDP:
@@ -316,7 +371,7 @@ class Constructors:
             One of the two: an array (n, m), or a vectorised function.
         n_actions : int, optional
             Needed if ``after`` and the payoffs are both functions, and there is no ``action_space``.
-        coordinates, store, monotone, progress
+        coordinates, store, monotone, stages, periodic, progress
             As for `from_function`.
         discount, state_labels, action_labels, state_space, action_space, normalize, substochastic, comm
             As for `MDP`.
@@ -350,8 +405,10 @@ class Constructors:
             state_space=StateSpace.of(state_space),
             action_space=StateSpace.of(action_space, "action"),
         )
+        given.stages = checked_stages(stages, periodic, given, has_points=coordinates)
         promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        how = Assembly(communicator_of(comm), Rules(normalize), store, progress, DO_NOT_STORE)
+        is_stored = store if stages is None else False
+        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
         model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone), discount)
 

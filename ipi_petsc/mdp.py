@@ -4,6 +4,7 @@ Notation: n states, m actions, transition probabilities P, stage costs g, discou
 (TV)(s) = min over a of g(s, a) + γ Σ P(s, a, s') V(s'), and the optimal value V* is its fixed point.
 """
 
+import copy
 import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -14,10 +15,11 @@ from ipi_petsc.compat.calling_convention import guessed_coordinates
 from ipi_petsc.compat.old_members import is_released_member, released_member
 from ipi_petsc.compat.old_pickles import OLD_MODEL, migrated, with_old_model_set_aside
 from ipi_petsc.constructors import Constructors
-from ipi_petsc.errors import DeadEnd, ModelError
+from ipi_petsc.errors import DeadEnd, ModelError, OptionError
 from ipi_petsc.formats.save import write_model
 from ipi_petsc.model.assembly.discount_function import with_any_discount
 from ipi_petsc.model.assembly.on_demand import admitting_dead_ends
+from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import PairArrays, from_arrays
 from ipi_petsc.model.derived.repricing import with_new_payoffs
@@ -25,6 +27,8 @@ from ipi_petsc.model.description import Description, chosen_payoffs
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.spec import checked_stage_number
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.model.storage.summary import count_available, describe_pairs
 from ipi_petsc.runtime.communicator import communicator_of
 from ipi_petsc.runtime.files import FilePath
@@ -50,9 +54,8 @@ def meeting_dead_ends(function: Callable[Parameters, Result]) -> Callable[Parame
             return function(*arguments, **keywords)
         except DeadEnd:
             mdp: Any = arguments[0] if arguments else keywords["mdp"]
-            if mdp._model.spec.has_dead_ends:
+            if not mdp._admit_dead_ends():
                 raise
-        mdp._model = admitting_dead_ends(mdp._model)
         return function(*arguments, **keywords)
 
     return again_if_met
@@ -184,6 +187,8 @@ class MDP(Constructors):
         >>> ipi.gallery.forest().with_discount(0.5).discount
         0.5
         """
+        if self._stages:
+            return mdp_of(self._stages.with_discount(discount, discount_rate), type(self))
         return mdp_of(with_any_discount(self._model, discount, discount_rate), type(self))
 
     def with_costs(
@@ -240,8 +245,44 @@ class MDP(Constructors):
 
     def _with_payoffs(self, payoffs: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> "MDP":
         coordinates = guessed_coordinates(self._model, payoffs, maximize, coordinates)
-        model = with_new_payoffs(self._model, payoffs, maximize, coordinates)
-        return mdp_of(model.with_monotone_search(monotone), type(self))
+
+        def repriced(model: Model) -> Model:
+            return with_new_payoffs(model, payoffs, maximize, coordinates).with_monotone_search(monotone)
+
+        if self._stages is None:
+            return mdp_of(repriced(self._model), type(self))
+        payoffs = frozen(payoffs) if callable(payoffs) else copy.deepcopy(payoffs)  # each stage will read them
+        return mdp_of(self._stages.changed_by(repriced), type(self))
+
+    def stage(self, number: int) -> "MDP":
+        """One stage of a model that has several, as a model of its own.
+
+        Parameters
+        ----------
+        number : int
+            The first is 0, and the last is -1.
+
+        Returns
+        -------
+        MDP
+
+        Examples
+        --------
+        >>> ipi.MDP.from_stages([ipi.gallery.forest(), ipi.gallery.forest(discount=0.5)]).stage(-1).discount
+        0.5
+        """
+        if self._stages is None:
+            raise OptionError("stage needs a model that has stages")
+        return mdp_of(self._stages.model(checked_stage_number(number, len(self._stages))), type(self))
+
+    def _admit_dead_ends(self) -> bool:
+        """Return whether that has changed anything."""
+        before = self._model
+        if self._stages is None:
+            self._model = admitting_dead_ends(before)
+        elif self._stages.admit_dead_ends():
+            self._model = self._stages.first
+        return self._model is not before
 
     @meeting_dead_ends
     def to_pairs(self) -> PairArrays:
@@ -261,7 +302,8 @@ class MDP(Constructors):
         >>> ipi.MDP.from_pairs(**ipi.gallery.forest().to_pairs()).maximize
         True
         """
-        return PairArrays.of(self._model.spec, self._model.all_pairs().expanded())
+        model = model_of(self, "to_pairs")
+        return PairArrays.of(model.spec, model.all_pairs().expanded())
 
     @meeting_dead_ends
     def save(self, path: FilePath, costs: FilePath | None = None) -> None:
@@ -281,11 +323,13 @@ class MDP(Constructors):
         >>> ipi.load("forest.npz")
         <MDP: 3 states, 2 actions, discount 0.9, maximising rewards>
         """
-        write_model(self._model, path, costs)
+        write_model(self._stages or self._model, path, costs)
 
     @meeting_dead_ends
     def count(self) -> tuple[int, int]:
         """The size of the model, over all ranks. With ``store=False`` it takes a pass through the pairs.
+
+        Of a model that has stages, it is that of the first.
 
         Returns
         -------
@@ -315,6 +359,16 @@ class MDP(Constructors):
     def discount(self) -> Any:
         """The discount factor, or the array of them; None if it was left out, and in continuous time."""
         return self._model.spec.time_keywords().get("discount")
+
+    @property
+    def stages(self) -> StateSpace | None:
+        """The axis that has a point for each stage, if the model has stages. Its other properties are the first's."""
+        return self._stages.axis if self._stages else None
+
+    @property
+    def periodic(self) -> bool:
+        """Whether the first stage follows the last."""
+        return bool(self._stages and self._stages.periodic)
 
     @property
     def continuous_time(self) -> bool:
@@ -369,6 +423,8 @@ class MDP(Constructors):
     def __repr__(self) -> str:
         sense = "maximising rewards" if self.maximize else "minimising costs"
         discount = "continuous time, " * self.continuous_time + self._model.spec.describe_discount()
+        if self._stages:
+            discount = self._stages.describe()
         found = f"; {self._model.spec.structure}" * bool(self._model.spec.structure)
         return f"<MDP: {self.n_states:,} states, {self.n_actions:,} actions, {discount}, {sense}{found}>"
 
@@ -380,6 +436,7 @@ class MDP(Constructors):
         facts = {
             "states": f"{self.n_states:,}{state_names}",
             "actions": f"{self.n_actions:,}{action_names}",
+            "stages": self._stages.describe() if self._stages else "",
             f"pairs{share}": describe_pairs(pairs),
             f"transitions{share}": f"{pairs.size().entries:,}",
             "structure": spec.structure,
@@ -396,11 +453,19 @@ def _some(labels: Labels | None) -> str:
     return f": {', '.join(map(str, labels[:6]))}{', ...' * (len(labels) > 6)}" if labels else ""
 
 
-def mdp_of(model: Model, kind: type[MDP] = MDP) -> MDP:
+def mdp_of(model: Model | Stages, kind: type[MDP] = MDP) -> MDP:
     return kind._holding(model)
 
 
-def model_of(mdp: MDP, caller: str = "this") -> Model:
+def model_and_stages(mdp: MDP, caller: str = "this") -> tuple[Model, Stages | None]:
+    """With stages, the model is the first."""
     if not isinstance(mdp, MDP):
         raise ModelError(f"{caller} takes an MDP, as made by MDP(P, costs=g, discount=...), not {type(mdp).__name__}")
-    return mdp._model
+    return mdp._model, mdp._stages
+
+
+def model_of(mdp: MDP, caller: str = "this") -> Model:
+    model, stages = model_and_stages(mdp, caller)
+    if stages:
+        raise OptionError(f"{caller} takes a model without stages: give it one of them, as mdp.stage(0)")
+    return model

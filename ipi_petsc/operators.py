@@ -14,7 +14,7 @@ from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
 from ipi_petsc.model.assembly.rates import jumps_of
 from ipi_petsc.model.derived.discrete_equivalent import DiscreteEquivalent
 from ipi_petsc.model.derived.finite_forms import with_dead_ends_absorbing
-from ipi_petsc.model.derived.walks import Policy
+from ipi_petsc.model.following.walks import Policy
 from ipi_petsc.model.linalg.sparse import diagonal_array, for_users, identity_array
 from ipi_petsc.runtime.memory import require_memory
 from ipi_petsc.solver.outer.operator import greedy_at, q_values_at

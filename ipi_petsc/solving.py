@@ -10,9 +10,11 @@ from numpy.typing import ArrayLike
 from ipi_petsc.answers.solution import Solution, solution_of
 from ipi_petsc.errors import warn_of_convergence, warn_of_input
 from ipi_petsc.kernels.rows import EPS
-from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages, model_of
 from ipi_petsc.model.arguments.vectors import own_values
 from ipi_petsc.model.equations.axis_ends import warn_if_held_at_an_end
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.files import FilePath
 from ipi_petsc.runtime.floating_point import allowing_underflow
@@ -24,8 +26,11 @@ from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.terminal import say
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.bounds import discounted_bounds
+from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
 from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.criteria.staged_question import answer_in_stages, settings_for
+from ipi_petsc.solver.criteria.time_horizon import answer_within_time
 from ipi_petsc.solver.records import Progress
 from ipi_petsc.solver.settings import Settings
 
@@ -40,10 +45,10 @@ def solve(
     method: str | None = None,
     *,
     criterion: str | None = None,
-    target: ArrayLike | Iterable[Any] | None = None,
-    avoid: ArrayLike | Iterable[Any] | None = None,
-    horizon: int | None = None,
-    terminal_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
+    target: ArrayLike | Iterable[Any] | Callable[..., Any] | None = None,
+    avoid: ArrayLike | Iterable[Any] | Callable[..., Any] | None = None,
+    horizon: float | None = None,
+    terminal_value: ArrayLike | Solution | Mapping[Any, float] | Callable[..., Any] | None = None,
     keep_stages: bool | None = None,
     rtol: float | None = None,
     atol: float | None = None,
@@ -90,14 +95,15 @@ def solve(
     criterion : {"total", "average", "max_reach", "min_reach"}, optional
         What is optimised: the expected sum of the discounted payoffs, which is the default; the payoff a step in the
         long run; or the probability of getting to the target.
-    target : array_like or str, optional
-        States at which the process ends: their numbers, labels or points, a mask, a name in ``mdp.state_sets``, or an
-        expression over names, such as "done & !error".
-    avoid : array_like or str, optional
+    target : array_like, str or callable, optional
+        States at which the process ends: their numbers, labels or points, a mask or a function that gives one, a name
+        in ``mdp.state_sets``, or an expression over names, such as "done & !error".
+    avoid : array_like, str or callable, optional
         States, given in the same way, which it is a failure to get to before the target.
-    horizon : int, optional
-        A number of stages.
-    terminal_value : float, array_like, dict or Solution, optional
+    horizon : int or float, optional
+        A number of stages; for a model that has stages which do not repeat, by default all. In continuous time it is
+        a time, for a model without choices.
+    terminal_value : float, array_like, dict, callable or Solution, optional
         What each state is worth after them.
     keep_stages : bool, optional
         False keeps only the value and the policy of stage 0.
@@ -175,11 +181,12 @@ def solve(
     [3.24, 3.24, 3.24]
     """
     keywords = {name: value for name, value in locals().items() if name != "mdp"}
-    started, model = now(), model_of(mdp, "solve")
+    started = now()
+    model, stages = model_and_stages(mdp, "solve")
     with model.comm.failing_together():
         # PETSC_OPTIONS counts, but what a host program has put in the database is meant for its own solvers.
         inherited = environment_options()
-        settings = Settings.of(keywords, inherited)
+        settings = settings_for(model, stages, keywords, inherited)
     if settings.verbose and model.spec.structure and model.comm.rank == 0:
         say(model.spec.structure, sys.stderr)
     stop = StopRequest(model.comm, settings.time_limit)
@@ -191,13 +198,18 @@ def solve(
             using_threads(settings.threads) as pool,
             keeping_ledger(),
         ):
-            question = DiscreteQuestion(model, settings)
-            found, run = answer(question.form.model, question.settings, inherited, stop, started)
-            found = question.lifted(found)
+            if stages:
+                found, run = answer_in_stages(stages, settings, inherited, stop, started)
+            elif model.spec.continuous_time and settings.horizon is not None:
+                found, run = answer_within_time(model, settings, stop, started)
+            else:
+                question = DiscreteQuestion(model, settings)
+                found, run = answer(question.form.model, question.settings, inherited, stop, started)
+                found = question.lifted(found)
             if model.spec.axis_ends and found.ending.ran_its_course:
                 with proving():
-                    warn_if_held_at_an_end(model, found.policy, found.is_moving())
-            solution = solution_of(found, run, model, pool)
+                    _warn_of_ends_of_axes(model, stages, found)
+            solution = solution_of(found, run, model, stages, pool)
     except KeyboardInterrupt as interrupt:
         if solution is not None:
             _interrupted[:] = [solution]
@@ -208,6 +220,20 @@ def solve(
     if solution.checkpoint_error:
         warn_of_input(f"the checkpoint is out of date: {solution.checkpoint_error}")
     return solution
+
+
+def _warn_of_ends_of_axes(model: Model, stages: Stages | None, found: Answer) -> None:
+    if stages is None:
+        always = model, found.policy, found.is_moving()
+        warn_if_held_at_an_end(lambda step: always, model.discount)
+    elif stages.share_layout and len(policies := found.more.get("stage_policies", np.zeros(0))):
+
+        def at(step: int) -> tuple[Model, np.ndarray, np.ndarray]:
+            step %= len(policies)
+            is_moving = found.is_moving() | ~np.isfinite(found.value)
+            return stages.model(step), policies[step], is_moving & np.isfinite(found.more["stage_values"][step])
+
+        warn_if_held_at_an_end(at, model.discount, None if stages.periodic else len(policies))
 
 
 def last_interrupted() -> Solution | None:

@@ -1,19 +1,21 @@
 """The value of one policy."""
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from ipi_petsc.answers.policies import chain_of, pairs_of, policy_of
-from ipi_petsc.answers.schedules import policies_by_step
+from ipi_petsc.answers.policies import chain_of, policy_of
+from ipi_petsc.answers.schedules import Course
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.errors import warn_of_convergence
-from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages
 from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.model import Model
+from ipi_petsc.model.stages.listed import ListedStages
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.floating_point import allowing_underflow
 from ipi_petsc.runtime.keywords import refusing_unknown_keywords
@@ -23,12 +25,16 @@ from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.stopping import StopRequest
 from ipi_petsc.runtime.thread_pool import using_threads
 from ipi_petsc.solver.chain import DEFAULT_MAX_ITER, ChainSolve
+from ipi_petsc.solver.criteria.answer import Answer
 from ipi_petsc.solver.criteria.discrete_question import DiscreteQuestion
 from ipi_petsc.solver.criteria.dispatch import answer
+from ipi_petsc.solver.criteria.staged_question import answer_in_stages, settings_for
+from ipi_petsc.solver.criteria.time_horizon import answer_within_time
 from ipi_petsc.solver.linear.user_options import asks_for_ksp, workspace_for
 from ipi_petsc.solver.outer.subproblem import Subproblem
 from ipi_petsc.solver.outer.tolerance import Tolerance
 from ipi_petsc.solver.records import InnerRecord
+from ipi_petsc.solver.run import Run
 from ipi_petsc.solver.settings import Settings
 
 _EVALUATION_ALPHA = 1e-6
@@ -76,10 +82,10 @@ def evaluate_policy(
     *,
     keep_iterates: bool = False,
     criterion: str | None = None,
-    target: ArrayLike | Iterable[Any] | None = None,
-    avoid: ArrayLike | Iterable[Any] | None = None,
-    horizon: int | None = None,
-    terminal_value: ArrayLike | Solution | Mapping[Any, float] | None = None,
+    target: ArrayLike | Iterable[Any] | Callable[..., Any] | None = None,
+    avoid: ArrayLike | Iterable[Any] | Callable[..., Any] | None = None,
+    horizon: float | None = None,
+    terminal_value: ArrayLike | Solution | Mapping[Any, float] | Callable[..., Any] | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     max_inner_iter: int | None = None,
@@ -103,9 +109,10 @@ def evaluate_policy(
     ----------
     mdp : MDP
         The model.
-    policy : array_like, dict or Solution
-        An action for each state, by number or by name; or probabilities (n, m). With a horizon, a solution that
-        has stages is followed stage by stage.
+    policy : array_like, dict, callable or Solution
+        An action for each state, by number or by name; a function of the state; or probabilities (n, m). With a horizon
+        or stages, a solution that has stages is followed stage by stage, and so is a schedule, which has a policy or
+        one action for each. The value is that of stage 0.
     keep_iterates : bool
         Keep each iterate in the history.
     max_inner_iter : int, optional
@@ -125,18 +132,27 @@ def evaluate_policy(
     [0.0, 1.0, 2.0]
     """
     keywords = {name: value for name, value in locals().items() if name not in ("mdp", "policy", "keep_iterates")}
-    started, model = now(), model_of(mdp, "evaluate_policy")
+    started = now()
+    model, stages = model_and_stages(mdp, "evaluate_policy")
     with model.comm.failing_together():
         inherited = environment_options()
-        settings = Settings.of(keywords, inherited)
-        if horizon is None and asks_for_ksp(inherited | settings.petsc_options):
+        settings = settings_for(model, stages, keywords, inherited)
+        if settings.horizon is None and asks_for_ksp(inherited | settings.petsc_options):
             settings.method = "ipi"
     stop = StopRequest(model.comm, settings.time_limit)
+    if model.spec.continuous_time and settings.horizon is not None:
+        chain = chain_of(model, policy_of(model, policy))
+        with _running(settings, stop):
+            return _evaluation_of(*answer_within_time(chain, settings, stop, started))
+    is_endless = isinstance(policy, Solution) and policy.periodic and settings.horizon is None
+    if stages or is_endless or settings.horizon is not None:
+        followed = stages or ListedStages([model] * (policy._n_stages if is_endless else 1), True, is_named=False)
+        course = Course(model, followed if is_endless else stages, policy, settings.horizon)
+        if not course.is_stationary:
+            with _running(settings, stop):
+                return _evaluation_of(*answer_in_stages(followed, settings, inherited, stop, started, course.policy_at))
     question = DiscreteQuestion(model, settings)
     form = question.form
-    if settings.horizon is not None and (by_step := policies_by_step(model, policy, settings.horizon)):
-        stages = [form.padded(model.pairs.actions_of(pairs_of(model, stage))) for stage in by_step[: settings.horizon]]
-        return _under_criterion(form.model, question, inherited, stop, started, stages)
     chain = chain_of(form.model, form.policy(policy_of(model, policy)))
     is_discounted = chain.discount < 1 and settings.criterion == "total" and target is None and horizon is None
     if not is_discounted or chain.spec.has_dead_ends:
@@ -169,22 +185,26 @@ def _discounted(
 
 
 def _under_criterion(
-    chain: Model,
-    question: DiscreteQuestion,
-    inherited: Options,
-    stop: StopRequest,
-    started: float,
-    stages: list[np.ndarray] | None = None,
+    chain: Model, question: DiscreteQuestion, inherited: Options, stop: StopRequest, started: float
 ) -> Evaluation:
-    """A model with one action a state is solved like any other. Its history has an entry for each outer step."""
-    settings = question.settings
+    """A model with one action a state is solved like any other."""
+    with _running(question.settings, stop):
+        found, run = answer(chain, question.settings, inherited, stop, started, is_evaluation=True)
+    return _evaluation_of(question.lifted(found), run)
+
+
+@contextmanager
+def _running(settings: Settings, stop: StopRequest) -> Iterator[None]:
     settings.keep_stages, settings.alpha = False, _EVALUATION_ALPHA
     if settings.method == "ipi":
         settings.max_inner_iter = settings.max_inner_iter or DEFAULT_MAX_ITER
     with stop.deferring_signals(), using_threads(settings.threads), keeping_ledger():
-        found, run = answer(chain, settings, inherited, stop, started, is_evaluation=True, stages=stages)
-    found = question.lifted(found)
-    comm, converged = chain.comm, found.ending.converged
+        yield
+
+
+def _evaluation_of(found: Answer, run: Run) -> Evaluation:
+    """Its history has an entry for each outer step."""
+    comm, converged = run.model.comm, found.ending.converged
     if not converged and comm.rank == 0:
         warn_of_convergence(f"not converged: {found.ending.reason}")
     done = np.cumsum([0, *(step.inner_iterations for step in run.history)]).tolist()

@@ -10,11 +10,12 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.columns import named_columns
 from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.communicator import Communicator
 from ipi_petsc.solver.records import StepRecord
 
 # Each has the states along its last axis.
-ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target", "avoid")
+ARRAYS = ("value", "policy", "gain", "gain_bounds", "stage_values", "stage_policies", "target", "avoid", "stage_gains")
 _ALONE = Communicator()
 
 
@@ -40,14 +41,14 @@ class SolutionFields:
     _comm: Communicator = _ALONE
     _is_whole: bool = True
     criterion: str = "total"
-    horizon: int | None = None
+    horizon: Any = None  # a number of stages, or as a float a time
     gain: np.ndarray | None = None
     gain_bounds: np.ndarray | None = None
     stage_values: np.ndarray | None = None
     stage_policies: np.ndarray | None = None
     target: np.ndarray | None = None
     state_space: StateSpace | None = None
-    _model: Callable[[], Model | None] | None = None  # weak, so that a list of solutions does not hold their models
+    _model: Callable[[], Model | Stages | None] | None = None  # weak, so that a list of solutions holds no models
     avoid: np.ndarray | None = None
     monotone: str | None = None
     hint: str | None = None
@@ -56,6 +57,16 @@ class SolutionFields:
     sweeps: int = 0
     timings: dict[str, float] = field(default_factory=dict)
     aid: dict[str, Any] | None = None
+    stages: StateSpace | None = None
+    periodic: bool = False
+    stage_gains: np.ndarray | None = None
+    _first_stage: int = 0  # of the model's, if this is what is left from a later one
+
+    @property
+    def _n_stages(self) -> int | None:
+        if self.periodic and self.stage_policies is not None:
+            return len(self.stage_policies)
+        return None if isinstance(self.horizon, float) else self.horizon
 
 
 def arrays_of(solution: SolutionFields) -> dict[str, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -16,7 +16,7 @@ from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.arguments.of_points import chosen_by, flattened
 from ipi_petsc.model.arguments.vectors import ROUNDED_SUM, column_of, in_order_of_states, own_part, states_of_keys
 from ipi_petsc.model.derived.mixing import mixed_chain
-from ipi_petsc.model.derived.walks import Policy
+from ipi_petsc.model.following.walks import Policy
 from ipi_petsc.model.linalg.csr import starts_of
 from ipi_petsc.model.linalg.sparse import csr_array, row_lengths
 from ipi_petsc.model.model import Model
@@ -25,12 +25,21 @@ from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.store import Windows
 
 
+class ActionNumbers(NamedTuple):
+    """In the model's own order, whatever labels they could be taken for."""
+
+    numbers: np.ndarray
+
+
 def policy_of(model: Model, given: Any) -> Policy:
     """From numbers, names, a dict as ``labelled_policy`` gives, a function, probabilities or a solution. Collective."""
     with model.comm.failing_together():
         spec = model.spec
-        if isinstance(given, Solution):
-            given = matched(dataclasses.replace(given, stage_values=None, stage_policies=None), spec)[0].policy
+        if isinstance(given, ActionNumbers):
+            given = given.numbers
+        elif isinstance(given, Solution):
+            first_only: dict[str, Any] = dict.fromkeys(("stage_values", "stage_policies", "stage_gains"))
+            given = matched(dataclasses.replace(given, **first_only), spec)[0].policy
         elif callable(given):
             chosen = chosen_by(spec, given)
             given = chosen if spec.action_space else _from_sequence(spec, chosen)

@@ -36,17 +36,20 @@ class _RunnerUp:
         if self._pays:
             model.spec.require_payoffs()
         following = solution.value
-        if solution.horizon is not None:
-            if solution.stage_values is None or len(solution.stage_values) < 2:
+        if isinstance(solution.horizon, float):
+            raise OptionError("within a time there are no choices, and so there is no runner-up")
+        if solution.horizon is not None or solution.periodic:
+            if solution.stage_values is None or len(solution.stage_values) < 2 - solution.periodic:
                 raise OptionError("the runner-up needs the values of stage 1: solve with keep_stages=True")
-            following = solution.stage_values[1]
+            following = solution.stage_values[1 % len(solution.stage_values)]
         self._actions = self._own(solution.policy)
         with model.comm.failing_together():
             self._policy, is_available = model.pairs.find_pairs(np.arange(len(model.owned)), self._actions)
             if not is_available.all():
                 raise OptionError("the solution is not of this model: some of its actions are not available")
         self._continuations = self._continuations_of(following)
-        self._next_gains = None if solution.gain is None else self._expectation_of(solution.gain, 1.0)
+        gains = solution.gain if solution.stage_gains is None else solution.stage_gains[1 % len(solution.stage_gains)]
+        self._next_gains = None if gains is None else self._expectation_of(gains, 1.0)
 
     def _own(self, vector: np.ndarray) -> np.ndarray:
         return own_part(self._model, vector, "the solution")
@@ -57,12 +60,17 @@ class _RunnerUp:
         if (table := spec.discounts) is None or self._solution.criterion != "total":
             return self._expectation_of(value, spec.uniform_rate or self._solution.discount)
         expected = self._expectation_of(value, 1.0)
-        return lambda block: discounts_of(table, first + block.states_of_pairs(), block.actions) * expected(block)
+
+        def discounted(block: PairList) -> np.ndarray:
+            discounts = discounts_of(table, first + block.states_of_pairs(), block.actions)
+            return discounts * np.where(discounts > 0, expected(block), 0.0)
+
+        return discounted
 
     def _expectation_of(self, vector: np.ndarray, factor: float) -> PairFunction:
         """In costs."""
         local = with_ghosts(self._model.layout, (-1.0 if self._solution.maximize else 1.0) * self._own(vector))
-        return self._model.rows.continuations(factor, local)
+        return self._model.rows.continuations(factor, local if factor else np.zeros(len(local)))
 
     def _q_values(self, block: PairList) -> np.ndarray:
         return self._continuations(block) + (block.costs if self._pays else 0.0)

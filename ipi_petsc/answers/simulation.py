@@ -6,13 +6,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from ipi_petsc.answers.policies import policy_of
-from ipi_petsc.answers.schedules import policies_by_step
+from ipi_petsc.answers.off_grid_runs import Runs, run_off_grid
+from ipi_petsc.answers.schedules import Course
+from ipi_petsc.answers.solution import Solution
+from ipi_petsc.answers.stages import stage_columns
 from ipi_petsc.errors import OptionError
-from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
-from ipi_petsc.model.arguments.selections import start_of
-from ipi_petsc.model.derived.walks import Walker
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages
+from ipi_petsc.model.arguments.selections import point_between, start_of
+from ipi_petsc.model.following.off_grid import require_equations
+from ipi_petsc.model.following.walks import Walker
 from ipi_petsc.model.spaces.columns import named_columns
+from ipi_petsc.model.spaces.space import StateSpace
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.runtime.memory import out_of_memory_explained, require_memory
 
@@ -35,6 +39,8 @@ class Simulation:
     times : ndarray or None
         In continuous time, where a step is a jump: when each state was entered, of shape (runs, steps + 1). After a
         state that is never left they are infinite.
+    points : dict or None
+        With ``on_grid=False``, the true coordinates on each axis, shaped like ``states``, which has the nearest states.
 
     Examples
     --------
@@ -47,6 +53,8 @@ class Simulation:
     payoffs: np.ndarray
     _spec: Spec = field(compare=False)
     times: np.ndarray | None = None
+    points: dict[str, np.ndarray] | None = None
+    _stages: StateSpace | None = field(default=None, compare=False)
 
     if not TYPE_CHECKING:  # which would then accept any name
 
@@ -87,6 +95,12 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
     with out_of_memory_explained():
         runs, steps = np.indices(actions.shape).reshape(2, -1)
         named = named_columns(spec, simulation.states[:, :-1].ravel(), actions.ravel())
+    has_ended = simulation.states[:, :-1].ravel() >= spec.n_live_states
+    for name, points in (simulation.points or {}).items():
+        true = points[:, :-1].ravel()
+        named[name] = np.where(has_ended, named[name], true) if has_ended.any() else true
+    if (stages := simulation._stages) is not None:
+        named = {name: cells for name, cells in stage_columns(stages, steps, named).items() if name in stages} | named
     first = {"run": runs, "step": steps} | (
         {} if simulation.times is None else {"time": simulation.times[:, :-1].ravel()}
     )
@@ -95,22 +109,28 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
 
 
 @meeting_dead_ends
-def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None) -> Simulation:
+def simulate(
+    mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None, on_grid: bool = True
+) -> Simulation:
     """Follow a policy at random. Collective: every rank gets the same runs.
 
     Parameters
     ----------
     mdp : MDP
         The model.
-    policy : array_like, dict or Solution
-        An action for each state, by number or by name; or probabilities (n, m). A solution that has stages is followed
-        stage by stage.
-    start : state or array_like
-        One state, by its number, its label or its point; or a distribution over the states.
+    policy : array_like, dict, callable or Solution
+        An action for each state, by number or by name; a function of the state; or probabilities (n, m). A solution
+        that has stages is followed stage by stage, and so is a schedule, which has a policy or one action for each.
+    start : state, array_like or callable
+        One state, by its number, its label or its point; or a distribution over the states, or a function that gives
+        weights. If the model interpolates, a point may lie between those of the axes.
     steps, runs : int
         The length of each run, which in continuous time counts its jumps, and their number.
     seed : optional
         Whatever ``numpy.random.default_rng`` takes.
+    on_grid : bool
+        False follows the ``step`` of a model that interpolates, and not its grid. A solution then chooses by looking
+        one step ahead to its value, and a function gets the true points.
 
     Returns
     -------
@@ -121,13 +141,15 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
     >>> ipi.simulate(ipi.gallery.forest(fire=0), [0, 0, 1], start=0, steps=5).states
     array([[0, 1, 2, 0, 1, 2]])
     """
-    model = model_of(mdp, "simulate")
+    model, stages = model_and_stages(mdp, "simulate")
     comm = model.comm
     with comm.failing_together():
         for name, count, least in (("steps", steps, 0), ("runs", runs, 1)):
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
                 raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}")
-        width = 48 if model.spec.continuous_time else 24
+        if not on_grid:
+            require_equations(model.spec)
+        width = 48 if model.spec.continuous_time else 24 if on_grid else 24 + 16 * len(model.spec.state_space or ())
         require_memory(width * runs * (steps + 1), f"a simulation of {runs:,} runs of {steps:,} steps", OptionError)
         first = start_of(model.spec, start)
         try:
@@ -135,21 +157,28 @@ def simulate(mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, se
         except (TypeError, ValueError) as error:
             raise OptionError(f"seed cannot be {seed!r:.60}: {error}") from error
     generator = comm.allgather(generator)[0]
-    by_step = policies_by_step(model, policy, steps)
+    course = Course(model, stages, policy, steps)
     with comm.failing_together():
         states, actions = np.empty((runs, steps + 1), np.int64), np.empty((runs, steps), np.int64)
         states[:, 0], payoffs = generator.choice(model.n_states, runs, p=first), generator.random((runs, steps))
-    times = None
-    if by_step is None:
-        walker = Walker(model, policy_of(model, policy))
+    times = points = None
+    if not on_grid:
+        specs = [stages.model(step).spec for step in range(min(max(steps, 1), len(stages)))] if stages else [model.spec]
+        whole = policy.gathered() if isinstance(policy, Solution) else policy
+        with comm.failing_together():
+            points = run_off_grid(specs, whole, point_between(model.spec, start), Runs(states, actions, payoffs))
+    elif course.is_stationary:
+        walker = Walker(*course.at(0))
         together = max(_STEPS_PER_CALL // (steps + 1), 1)
         for part in (slice(run, run + together) for run in range(0, runs, together)):
             walker.walk(states[part], actions[part], payoffs[part])
         times = None if walker.jump_rates is None else _times(walker.jump_rates, states, generator)
-    for step, given in enumerate((by_step or ())[:steps]):
-        walker = Walker(model, policy_of(model, given))
-        states[:, step + 1], actions[:, step], payoffs[:, step] = walker.step(states[:, step], payoffs[:, step])
-    return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec, times)
+    else:
+        for step in range(steps):
+            walker = Walker(*course.at(step))
+            states[:, step + 1], actions[:, step], payoffs[:, step] = walker.step(states[:, step], payoffs[:, step])
+    axis = stages.axis if stages else None
+    return Simulation(states, actions, model.spec.shown_payoffs(payoffs), model.spec, times, points, axis)
 
 
 def _times(jump_rates: np.ndarray, states: np.ndarray, generator: np.random.Generator) -> np.ndarray:

@@ -6,14 +6,17 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 from ipi_petsc.answers.fields import ARRAYS, SolutionFields, arrays_of, result_table
+from ipi_petsc.answers.interpolation import table_at
 from ipi_petsc.answers.plots import solution_figure
 from ipi_petsc.answers.runner_up import runner_up_table
-from ipi_petsc.answers.stages import from_stage
+from ipi_petsc.answers.stages import ALL, from_stage, table_of_all_stages
 from ipi_petsc.errors import FormatError, OptionError, OutputError
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, model_and_stages
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.columns import restored_names, stored_names
 from ipi_petsc.model.spaces.labels import label_of
+from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.archive import archive_facts, damage_reported, read_npz, write_archive
 from ipi_petsc.runtime.clock import now
 from ipi_petsc.runtime.communicator import Communicator
@@ -29,7 +32,7 @@ from ipi_petsc.solver.run import Run
 _SHOWN_STATES = 10
 _SCALARS = (
     "converged", "status", "reason", "residual", "error_bound", "atol", "method", "seconds", "discount", "maximize",
-    "criterion", "horizon", "monotone", "matvecs", "sweeps", "timings", "aid",
+    "criterion", "horizon", "monotone", "matvecs", "sweeps", "timings", "aid", "periodic",
 )  # fmt: skip
 
 
@@ -62,7 +65,12 @@ class Solution(SolutionFields):
     gain, gain_bounds : ndarray or None
         For the average: each state's gain, and bounds on it from below and above, of shape (2, states).
     stage_values, stage_policies : ndarray or None
-        For a horizon, of shapes (horizon + 1, states) and (horizon, states).
+        For a horizon, of shapes (horizon + 1, states) and (horizon, states). For stages that repeat, each has a row
+        for each stage. ``value``, ``policy`` and ``gain`` are those of stage 0.
+    stage_gains : ndarray or None
+        Likewise, where the gain may differ between the stages. Otherwise it is None.
+    stages, periodic
+        The model's axis of stages, if it has one; and whether the solution is for stages that repeat for ever.
     history : list of StepRecord
         The outer steps.
     method, seconds
@@ -143,7 +151,7 @@ class Solution(SolutionFields):
         pairs = zip(self.states, from_stage(self, stage).policy.tolist(), strict=True)
         return {label_of(self.state_labels, state): label_of(self.action_labels, action) for state, action in pairs}
 
-    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None, *, stage: int | None = None) -> Any:
+    def to_frame(self, runner_up: bool = False, mdp: MDP | None = None, *, stage: int | str | None = None) -> Any:
         """A table with a row for each state: its point, its action with the point of that, and its value.
 
         Parameters
@@ -153,8 +161,9 @@ class Solution(SolutionFields):
         mdp : MDP, optional
             The model, which the runner-up needs. Give it if the solution was loaded, or if nothing else holds the
             model.
-        stage : int, optional
-            Of a horizon; by default the first, 0. The last is -1.
+        stage : int or "all", optional
+            By default the first, 0. The last is -1. With "all" there is a row for each state in each stage, and a
+            column for the stage.
 
         Returns
         -------
@@ -173,16 +182,56 @@ class Solution(SolutionFields):
         """
         import pandas as pd
 
-        shown = from_stage(self, stage)
-        table = result_table(shown) | (shown._runner_up(mdp) if runner_up else {})
+        if isinstance(stage, str) and stage == ALL:
+            table = table_of_all_stages(self, (lambda shown: shown._runner_up(mdp)) if runner_up else None)
+        else:
+            shown = from_stage(self, stage)  # type: ignore[arg-type]
+            table = result_table(shown) | (shown._runner_up(mdp) if runner_up else {})
         index = pd.Index(table.pop("state"), name="state", tupleize_cols=False)
         return pd.DataFrame(table, index=index).infer_objects()
 
     def _runner_up(self, mdp: MDP | None = None) -> dict[str, Any]:
-        model = model_of(mdp) if mdp is not None else self._model() if self._model else None
-        if model is None:
+        held = self._model() if self._model else None
+        if mdp is not None:
+            model, stages = model_and_stages(mdp)
+            held = stages or model
+        if held is None:
             raise OptionError("the runner-up needs the model, which this solution does not hold: give mdp=")
-        return runner_up_table(model, self)
+        if not isinstance(held, Stages):
+            return runner_up_table(held, self)
+        model = held.model(self._first_stage)
+        discount = model.discount if self.criterion == "total" else 1.0
+        return runner_up_table(model, dataclasses.replace(self, discount=discount))
+
+    def at(self, /, *, stage: Any = None, **coordinates: Any) -> Any:
+        """The value and the action at points that may lie between those of the axes.
+
+        The value is interpolated linearly along each axis of numbers. The action is that of the nearest state.
+
+        Parameters
+        ----------
+        stage : int or array_like, optional
+            By default the first, 0. The last is -1. The axis of a model's stages may be given instead.
+        **coordinates
+            A number, a name or an array for each axis. They are broadcast against each other.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each point.
+
+        Examples
+        --------
+        >>> ipi.solve(ipi.gallery.forest()).at(age=[0.25, 2]).round(2)
+            age  action  value
+        0  0.25       0  27.05
+        1  2.00       0  33.48
+        """
+        import pandas as pd
+
+        if stage is not None and "stage" in (self.state_space or ()):  # an axis may have that name
+            coordinates["stage"], stage = stage, None
+        return pd.DataFrame(table_at(self if self._is_whole else self.gathered(), stage, coordinates)).infer_objects()
 
     def plot(self, path: FilePath | None = None, *, stage: Any = None, ax: Any = None, **at: Any) -> Any:
         """Draw the value and the policy. One axis gives curves, two give heat maps, and more give slices.
@@ -191,8 +240,8 @@ class Solution(SolutionFields):
         ----------
         path : str or path, optional
             A file to write the picture to.
-        stage : int, optional
-            Of a horizon; by default the first, 0. The last is -1.
+        stage : int or "all", optional
+            With "all", the stage is one of the axes. That is the default if the model has stages, and else it is 0.
         ax : matplotlib Axes, or a sequence of them, optional
             Where to draw. One gets the policy, and two the value and the policy; or give one for each panel.
         **at
@@ -272,7 +321,7 @@ class Solution(SolutionFields):
             if not str(path).lower().endswith(".npz"):
                 raise OutputError(f"cannot write {path}: a solution is saved as .npz; for a table use write_policy")
             if self._comm.rank == 0:
-                names, axes = stored_names(self)
+                names, axes = stored_names(self, self.stages)
                 write_archive(path, "solution", self.stats() | names, arrays_of(whole) | axes)
 
     def __repr__(self) -> str:
@@ -297,7 +346,7 @@ class Solution(SolutionFields):
         return html_table(facts, ("Solution", "")) + html_table(rows, list(table))
 
 
-def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solution:
+def solution_of(found: Answer, run: Run, model: Model, stages: Stages | None, pool: ThreadPool) -> Solution:
     """``model`` is the user's own model, which the run's may be another form of. Collective."""
     settings, promise = run.settings, run.model.search.monotone
     caveat = f"; the error bound rests on the promise that the best action never falls as {promise} rises"
@@ -314,7 +363,7 @@ def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solu
         history=run.history,
         method=str(settings.method),
         seconds=0.0,
-        discount=model.discount if settings.criterion == "total" else 1.0,
+        discount=(run.model if stages else model).discount if settings.criterion == "total" else 1.0,
         maximize=settings.criterion == "max_reach" if settings.criterion.endswith("reach") else model.spec.maximize,
         states=model.owned,
         state_labels=model.spec.state_labels,
@@ -328,7 +377,9 @@ def solution_of(found: Answer, run: Run, model: Model, pool: ThreadPool) -> Solu
         action_space=model.spec.action_space,
         monotone=promise,
         aid=aid,
-        _model=weakref.ref(model),
+        _model=weakref.ref(stages or model),
+        stages=stages.axis if stages else None,
+        periodic=stages is not None and settings.horizon is None,
         **found.more,  # type: ignore[arg-type]
     )
     if settings.gather and model.comm.size > 1:
@@ -373,6 +424,7 @@ def load_solution(path: FilePath) -> Solution:
             arrays["policy"],
             history=history,
             states=range(len(arrays["value"])),
+            stages=StateSpace.restored(facts, arrays, "stage"),
             **scalars | others | restored_names(facts, arrays),
         )
 

@@ -16,16 +16,18 @@ from ipi_petsc.model.linalg.sparse import csr_array
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spaces.columns import restored_names, stored_names
-from ipi_petsc.model.spec import Spec, is_end_named
-from ipi_petsc.runtime.archive import archive_facts, damage_reported, write_archive
+from ipi_petsc.model.spec import Spec, Stage, is_end_named
+from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.communicator import Communicator
-from ipi_petsc.runtime.files import FilePath
 
 _FACTS = ("n_states", "n_actions", "maximize", "has_payoffs", "payoffs_to_choose", "can_end", "marks_unavailable")
 _KINDS = {"states": "i", "actions": "i", "payoffs": "f", "row_start": "i", "columns": "i", "probabilities": "f"}
 
 
-def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | dict[str, str] | None) -> None:
+def native_parts(
+    spec: Spec, pairs: Pairs, monotone: str | dict[str, str] | None
+) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
+    """The facts and the arrays of a file."""
     names, axes = stored_names(spec)
     facts = {name: getattr(spec, name) for name in _FACTS} | names
     facts |= {"discount": spec.given_discount, "state_sets": list(spec.state_sets), "monotone": monotone}
@@ -45,13 +47,20 @@ def write_native(path: FilePath, spec: Spec, pairs: Pairs, monotone: str | dict[
             if csr is not None:
                 signed = csr._replace(columns=csr.columns.view(np.int32))
                 arrays |= {f"factor_{number}_{key}": array for key, array in signed._asdict().items()}
-    write_archive(path, "model", facts, arrays)
+    return facts, arrays
 
 
-def read_native(name: str, arrays: Mapping[str, np.ndarray], request: Request, comm: Communicator) -> Model:
+def model_from_parts(
+    name: str,
+    facts: dict[str, Any],
+    arrays: Mapping[str, np.ndarray],
+    request: Request,
+    comm: Communicator,
+    stage: Stage | None = None,
+) -> Model:
+    """It takes over the arrays. Collective."""
     with comm.failing_together(), damage_reported(name, "an ipi_petsc model"):
-        facts = archive_facts(arrays, "model", name)
-        spec = _read_spec(name, facts, arrays, request)
+        spec = _read_spec(name, facts, arrays, request).changed(stage=stage)
         pairs = _read_pairs(name, facts, arrays, spec)
     # The promise was made of the file's own sense.
     monotone = facts.get("monotone") if spec.maximize == facts["maximize"] else None

@@ -7,12 +7,14 @@ from typing import Any
 from ipi_petsc.errors import FormatError, ModelError, OptionError
 from ipi_petsc.formats.checkers.read import CHECKER_KINDS, read_checked
 from ipi_petsc.formats.matrix_files import read_matrix_files, read_petsc_slices, read_variables
-from ipi_petsc.formats.native import read_native
+from ipi_petsc.formats.native import model_from_parts
+from ipi_petsc.formats.native_stages import read_stages
 from ipi_petsc.formats.request import Request
 from ipi_petsc.formats.sources import TABLE_KINDS, Source, is_input, open_source
 from ipi_petsc.formats.tables.models import read_tables
 from ipi_petsc.model.model import Model
-from ipi_petsc.runtime.archive import HEADER
+from ipi_petsc.model.stages.stages import Stages
+from ipi_petsc.runtime.archive import HEADER, archive_facts
 from ipi_petsc.runtime.communicator import Communicator, communicator_of
 
 Input = Any  # a path, an open file, a DataFrame or a list of rows
@@ -20,7 +22,7 @@ Input = Any  # a path, an open file, a DataFrame or a list of rows
 
 def read_model(
     path: Input, costs: Any = None, rewards: Any = None, labels: Any = None, comm: Any = None, **rest: Any
-) -> Model:
+) -> Model | Stages:
     """Any field of ``Request`` is a keyword. Collective."""
     comm = communicator_of(comm)
     with ExitStack() as cleanup:
@@ -73,7 +75,7 @@ def _check_what_applies(sources: list[Source], others: list[Source], labels: lis
 
 def _read(
     sources: list[Source], others: list[Source], labels: list[Source], request: Request, comm: Communicator
-) -> Model:
+) -> Model | Stages:
     source, payoff_source = sources[0], others[0] if others else None
     if source.kind in TABLE_KINDS:
         return read_tables(sources, payoff_source, request, comm)
@@ -87,6 +89,7 @@ def _read(
             raise FormatError(
                 f"{source.name} has its own costs or rewards, so {payoff_source.name} would be a second set"
             )
-    if HEADER in variables:
-        return read_native(source.name, variables, request, comm)
+        facts = archive_facts(variables, "model", source.name) if HEADER in variables else None
+    if facts is not None:
+        return (read_stages if "stages" in facts else model_from_parts)(source.name, facts, variables, request, comm)
     return read_matrix_files(source, variables, payoff_source, request, comm)

@@ -7,13 +7,16 @@ import numpy as np
 
 from ipi_petsc.errors import OutputError
 from ipi_petsc.formats.checkers.umb import write_umb
-from ipi_petsc.formats.native import write_native
+from ipi_petsc.formats.native import native_parts
+from ipi_petsc.formats.native_stages import write_stages
 from ipi_petsc.formats.petsc_binary import write_matrix
 from ipi_petsc.formats.tables.writer import delimiter_of, items_of, write_table
 from ipi_petsc.model.assembly.rates import as_given
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.pairs import Pairs
 from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.stages.stages import Stages
+from ipi_petsc.runtime.archive import write_archive
 from ipi_petsc.runtime.files import FilePath, atomic_write, check_writable
 from ipi_petsc.runtime.memory import require_memory
 
@@ -35,9 +38,14 @@ def format_to_write(path: FilePath, costs: FilePath | None) -> str:
     return kind
 
 
-def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> None:
+def write_model(model: Model | Stages, path: FilePath, costs: FilePath | None = None) -> None:
     """Collective. Rank 0 gathers the whole model to write it."""
     kind = format_to_write(path, costs)
+    if isinstance(model, Stages):
+        if kind != "native":
+            raise OutputError(f"cannot write {path}: only .npz holds stages. Any format takes one, as mdp.stage(0)")
+        write_stages(path, model)
+        return
     if kind != "native":
         model.spec.require_payoffs()
     if kind == "umb" and model.spec.continuous_time:
@@ -54,7 +62,7 @@ def write_model(model: Model, path: FilePath, costs: FilePath | None = None) -> 
             check_writable(costs, [path])
             _write_petsc(path, costs, model.spec, pairs)
         elif kind == "native":
-            write_native(path, model.spec, pairs, model.search.promise)
+            write_archive(path, "model", *native_parts(model.spec, pairs, model.search.promise))
         else:
             (write_umb if kind == "umb" else _write_transition_table)(path, model.spec, pairs)
 

@@ -88,7 +88,7 @@ class Settings:
     criterion: str = "total"
     target: Any = None
     avoid: Any = None
-    horizon: int | None = None
+    horizon: Any = None  # an int, but for a time, which is a float
     terminal_value: Any = None
     keep_stages: bool | None = None
     atol: float | None = None
@@ -122,7 +122,7 @@ class Settings:
     resume: FilePath | None = None
 
     @classmethod
-    def of(cls, keywords: Mapping[str, Any], inherited: Options) -> "Settings":
+    def of(cls, keywords: Mapping[str, Any], inherited: Options, continuous_time: bool = False) -> "Settings":
         """``inherited`` are PETSc options from the environment, which yield to any keyword."""
         given = {name: value for name, value in keywords.items() if value is not None}
         if not isinstance(given.setdefault("petsc_options", {}), Mapping):
@@ -135,6 +135,7 @@ class Settings:
         settings._take_petsc_options({} if settings.horizon is not None else inherited)
         settings._check_values()
         settings._check_criterion()
+        settings._check_horizon(continuous_time)
         settings._choose_method()
         return settings
 
@@ -172,12 +173,18 @@ class Settings:
             raise OptionError("average is over an endless run, and takes neither target nor horizon")
         if self.criterion.endswith("reach") and self.terminal_value is not None:
             raise OptionError(f"{self.criterion} takes no terminal_value")
+
+    def _check_horizon(self, is_time: bool) -> None:
         if self.horizon is None:
             for name in ("terminal_value", "keep_stages"):
                 if getattr(self, name) is not None:
                     raise OptionError(f"{name} needs horizon, the number of stages")
             return
-        self.horizon = int(self.horizon)
+        if not (_is_real if is_time else _is_whole)(self.horizon) or not 0 <= self.horizon < math.inf:
+            raise OptionError(
+                f"horizon must be a {'finite' if is_time else 'whole'} number of at least 0, not {self.horizon!r}"
+            )
+        self.horizon = (float if is_time else int)(self.horizon)
         for name in (*METHODS_OF_KEYWORD, *_NOT_FOR_A_HORIZON):
             if getattr(self, name) is not None:
                 raise OptionError(f"{name} does not apply to a finite horizon, which is solved by backward induction")
@@ -231,7 +238,7 @@ _RULES: dict[str, tuple[Callable[[Any], bool], str]] = {
             '2 or "inf"',
         ),
         ("omega", lambda v: _is_real(v) and 0 < v < 2, "a number in (0, 2)"),
-        ("max_iter sweeps horizon", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0"),
+        ("max_iter sweeps", lambda v: _is_whole(v) and v >= 0, "a whole number of at least 0"),
         (
             "max_inner_iter opi_steps batch_size restart",
             lambda v: _is_whole(v) and v >= 1,

@@ -6,9 +6,10 @@ from typing import Any
 
 from ipi_petsc.errors import ModelError
 from ipi_petsc.model.assembly.pipeline import Assembly
+from ipi_petsc.model.callbacks.barring import Barring
 from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.callbacks.mesh import Mesh
-from ipi_petsc.model.callbacks.pair_source import VectorisedSource, assemble_functions
+from ipi_petsc.model.callbacks.pair_source import VectorisedSource
 from ipi_petsc.model.description import Description
 from ipi_petsc.model.equations.axis_ends import AxisEnds
 from ipi_petsc.model.equations.factoring import factored_source
@@ -20,6 +21,8 @@ from ipi_petsc.model.equations.shock_mixing import warn_if_shock_values_mix
 from ipi_petsc.model.equations.shocks import Shocks
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import CallbackForm
+from ipi_petsc.model.stages.computed import assemble_in_stages
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.memory import require_memory
 
 _BYTES_PER_OUTCOME = 64
@@ -33,7 +36,7 @@ def from_shocks(
     how: Assembly,
     *,
     interpolate: bool,
-) -> Model:
+) -> Model | Stages:
     with how.comm.failing_together():
         if not given.state_space or not given.action_space:
             raise ModelError("from_shocks needs state_space and action_space, whose points its functions get")
@@ -44,18 +47,18 @@ def from_shocks(
         spec = spec.changed(callback_form=CallbackForm(takes_points=True, shocks=shocks, numbers_come_first=False))
         count = math.prod(shocks.shape)
         require_memory(_BYTES_PER_OUTCOME * count, f"trying each of the {count:,} outcomes of a pair")
-        if not how.store:
-            payoff = frozen(payoff)
         if interpolate or not how.store:
-            step = frozen(step)
-        rows = NextStates(spec, shocks, step, interpolate)
+            step, payoff = frozen(step), frozen(payoff)
+        if not how.store:
+            spec = spec.changed(barring=Barring(spec, payoff, [shock.name for shock in shocks.each]))
         if interpolate:
-            spec = spec.changed(axis_ends=AxisEnds(spec, shocks, step))
-        spec = spec.changed(is_from_mesh=Mesh.suits(spec, shocks.shape))
+            spec = spec.changed(axis_ends=AxisEnds(shocks, step, payoff))
+        spec = spec.changed(is_from_mesh=Mesh.suits(spec, shocks.shape)).with_stage_axis(given.stages)
+        rows = NextStates(spec, shocks, step, interpolate)
     payoffs = on_meshes(spec, payoff, expected_payoff(spec, shocks, payoff), shocks, how.store)
     source = factored_source(spec, shocks, step, interpolate, payoffs, rows, how)
-    model = assemble_functions(source or VectorisedSource(spec, payoffs, rows), how)
-    warn_if_shock_values_mix(model, payoff, step)
-    if how.store:
+    model = assemble_in_stages(source or VectorisedSource(spec, payoffs, rows), how)
+    warn_if_shock_values_mix(model.first if isinstance(model, Stages) else model, payoff, step)
+    if how.store and isinstance(model, Model):
         remember_chances(model)
     return model

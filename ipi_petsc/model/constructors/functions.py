@@ -7,11 +7,13 @@ from ipi_petsc.errors import ModelError
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.callbacks.coordinates import scalar_in_coordinates, vectorised_in_coordinates
 from ipi_petsc.model.callbacks.freezing import frozen, origin_of
-from ipi_petsc.model.callbacks.pair_source import ScalarSource, VectorisedSource, assemble_functions
+from ipi_petsc.model.callbacks.pair_source import ScalarSource, VectorisedSource
 from ipi_petsc.model.callbacks.returned import blamed, vectorised_payoffs, vectorised_rows
 from ipi_petsc.model.description import Description
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import CallbackForm
+from ipi_petsc.model.stages.computed import assemble_in_stages
+from ipi_petsc.model.stages.stages import Stages
 
 
 def from_functions(
@@ -23,7 +25,7 @@ def from_functions(
     *,
     vectorized: bool,
     coordinates: bool,
-) -> Model:
+) -> Model | Stages:
     """``sizes`` are the numbers of states and of actions, which the axes may give instead."""
     n_states, n_actions = sizes
     if n_states is None and given.state_space:
@@ -36,7 +38,7 @@ def from_functions(
         numbers_come_first=not (coordinates and given.action_space is not None),
         own_function=origin_of(payoff),
     )
-    spec = given.spec(n_states, n_actions, marks_unavailable=True, callback_form=form)
+    spec = given.spec(n_states, n_actions, marks_unavailable=True, callback_form=form).with_stage_axis(given.stages)
     if not callable(transitions) or not callable(payoff):
         raise ModelError(f"transitions and {spec.payoff}s must be functions of (state, action)")
     if not how.store:
@@ -46,6 +48,6 @@ def from_functions(
         translated = vectorised_in_coordinates if vectorized else scalar_in_coordinates
         transitions, payoff = translated(spec, transitions, payoff)
     if not vectorized:
-        return assemble_functions(ScalarSource(spec, payoff, transitions), how)
+        return assemble_in_stages(ScalarSource(spec, payoff, transitions), how)
     rows = blamed(lambda states, actions: vectorised_rows(spec, transitions, states, actions))
-    return assemble_functions(VectorisedSource(spec, vectorised_payoffs(spec, payoff), rows), how)
+    return assemble_in_stages(VectorisedSource(spec, vectorised_payoffs(spec, payoff), rows), how)

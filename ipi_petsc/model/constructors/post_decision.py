@@ -9,10 +9,11 @@ from ipi_petsc.model.arguments.frames import is_frame, without_frames
 from ipi_petsc.model.arguments.matrices import as_csr, as_indices, as_numbers
 from ipi_petsc.model.assembly.pipeline import Assembly
 from ipi_petsc.model.assembly.rates import without_generators_diagonal
+from ipi_petsc.model.callbacks.barring import Barring
 from ipi_petsc.model.callbacks.coordinates import taking_coordinates
 from ipi_petsc.model.callbacks.freezing import frozen, origin_of
 from ipi_petsc.model.callbacks.mesh import Mesh
-from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource, after_error, assemble_functions
+from ipi_petsc.model.callbacks.pair_source import PostDecisionSource, VectorisedSource, after_error
 from ipi_petsc.model.callbacks.returned import OfPairs, RowsOfPairs, blamed, one_for_each, vectorised_payoffs
 from ipi_petsc.model.callbacks.tables import PairTable
 from ipi_petsc.model.checks.row_sums import Rules
@@ -25,6 +26,8 @@ from ipi_petsc.model.equations.mesh_payoffs import on_meshes
 from ipi_petsc.model.linalg.csr import Csr
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spec import CallbackForm, Spec
+from ipi_petsc.model.stages.computed import assemble_in_stages
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.model.storage.store import PairList
 from ipi_petsc.model.transitions.product_rows import ProductRows
 from ipi_petsc.model.transitions.shared_rows import SharedRows
@@ -45,7 +48,7 @@ def from_post_decision(
     *,
     n_actions: int | None,
     coordinates: bool,
-) -> Model:
+) -> Model | Stages:
     with how.comm.failing_together():
         if is_frame(after) or is_frame(transitions):
             raise ModelError("after and P go by position, not by label: pass .to_numpy()")
@@ -62,6 +65,9 @@ def from_post_decision(
             spec = spec.changed(callback_form=form, is_from_mesh=Mesh.suits(spec))
         if not how.store:  # the model will go on reading them
             after, payoffs = (frozen(item) if callable(item) else item.copy() for item in (after, payoffs))
+            if coordinates and callable(payoffs):
+                spec = spec.changed(barring=Barring(spec, payoffs, None))
+        spec = spec.with_stage_axis(given.stages)
         row_numbers = _row_numbers(spec, after, coordinates, returns_point=has_chains and coordinates)
         amounts = _payoffs(spec, payoffs, coordinates, how.store)
         if has_chains and coordinates and callable(after):
@@ -70,7 +76,7 @@ def from_post_decision(
             source = VectorisedSource(spec, amounts, _rates_of_pairs(spec, row_numbers, matrix, has_chains))
         else:
             source = _sharing_rows(spec, amounts, row_numbers, matrix, how)
-    return assemble_functions(source, how)
+    return assemble_in_stages(source, how)
 
 
 def _matrix(transitions: Any, given: Description) -> Any:
@@ -108,7 +114,10 @@ def _row_numbers(spec: Spec, after: Any, coordinates: bool, returns_point: bool)
     return blamed(lambda states, actions: as_indices(one_for_each(after, states, actions, name), name))
 
 
-def _table(spec: Spec, given: np.ndarray, name: str) -> PairTable:
+def _table(spec: Spec, given: np.ndarray, name: str) -> OfPairs:
+    if spec.all_stages:
+        table, n = _table(spec.of_one_stage, given, name), spec.of_one_stage.n_states
+        return lambda states, actions: table(states % n, actions)
     n, m = shape = spec.n_states, spec.n_actions
     if given.shape not in (shape, (n,), (n, 1), (1, m)):
         hint = "; it may need transposing" if given.shape == (m, n) else ""
@@ -129,11 +138,11 @@ def _sharing_rows(spec: Spec, payoffs: OfPairs, after: OfPairs, matrix: Any, how
         if how.store:
             return PostDecisionSource(spec, payoffs, after, SharedRows(csr, no_pairs, 0), n_rows)
         # Which rows the pairs name is not yet known, so all are made ready. A faulty one counts only once it is named.
-        is_faulty = faulty_rows(spec, csr, how.rules)
+        is_faulty = faulty_rows(spec.of_one_stage, csr, how.rules)
         if is_faulty.any():
             after = _refusing_rows(spec, after, csr, is_faulty, how.rules)
             valid = csr.only(~is_faulty[csr.rows_of_entries()])
-            matrix = valid.with_entries(is_faulty, 0, 1.0).matrix(spec.n_states)
+            matrix = valid.with_entries(is_faulty, 0, 1.0).matrix(spec.of_one_stage.n_states)
         matrix = KroneckerProduct([matrix], ["P"])
     product = checked_product(matrix, how.rules.normalize, may_lack=spec.substochastic)
     return PostDecisionSource(spec, payoffs, after, ProductRows.of(product, no_pairs), n_rows)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from ipi_petsc.errors import OptionError, warn_of_input
+from ipi_petsc.errors import warn_of_input
 from ipi_petsc.model.arguments.vectors import own_start
 from ipi_petsc.model.derived.discrete_equivalent import DiscreteEquivalent, ending_form, jump_form, uniformised_form
 from ipi_petsc.model.model import Model
@@ -75,8 +75,6 @@ def _form_for(given: Model, settings: Settings) -> DiscreteEquivalent:
                     "stand for durations, that is not the best for a unit of time: state the model with rates"
                 )
         return ending_form(given) if is_total else DiscreteEquivalent(given, given.with_discount(1))
-    if settings.horizon is not None:
-        raise OptionError("horizon counts steps, and so has no meaning in continuous time")
     if is_total and settings.target is None:
         spec.require_discount()
     rate = (spec.discount_rate or 0.0) if is_total else 0.0

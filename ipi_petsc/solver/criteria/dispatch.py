@@ -25,15 +25,9 @@ from ipi_petsc.solver.settings import Settings
 
 
 def answer(
-    model: Model,
-    settings: Settings,
-    inherited: Options,
-    stop: StopRequest,
-    started: float,
-    is_evaluation: bool = False,
-    stages: list[np.ndarray] | None = None,
+    model: Model, settings: Settings, inherited: Options, stop: StopRequest, started: float, is_evaluation: bool = False
 ) -> tuple[Answer, Run]:
-    """``stages`` are the own states' actions to follow over a horizon, in place of the best. Collective."""
+    """Collective."""
     assert model.spec.has_one_factor, "DiscreteQuestion comes first"
     with model.comm.failing_together():
         ends = Ends.of(model.spec, settings)
@@ -48,12 +42,10 @@ def answer(
     with workspace_for(question.model, settings, inherited, stop) as workspace, notebook_progress() as report:
         run = Run(question.settings, workspace, started, question_of(settings.criterion, ends))
         run.report = report if model.comm.rank == 0 and not settings.verbose else None
-        found = together_or_alone(run, workspace, lambda run: _unless_stopped(run, ends, is_evaluation, stages))
+        found = together_or_alone(run, workspace, lambda run: _unless_stopped(run, ends, is_evaluation))
     found = question.lifted(found)
     if ends is not None:
-        found.more["target"] = ends.target[model.own]
-        if settings.avoid is not None:
-            found.more["avoid"] = ends.avoid[model.own]
+        found.more |= ends.fields(settings, model.own)
     return found, run
 
 
@@ -70,17 +62,17 @@ def _as_asked(model: Model, settings: Settings) -> Model:
     return model if model.spec.has_discount else model.with_discount(1)
 
 
-def _unless_stopped(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
+def _unless_stopped(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     try:
-        return _by_criterion(run, ends, is_evaluation, stages)
+        return _by_criterion(run, ends, is_evaluation)
     except Stopped:
         return _unanswered(run)
 
 
-def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool, stages: list[np.ndarray] | None) -> Answer:
+def _by_criterion(run: Run, ends: Ends | None, is_evaluation: bool) -> Answer:
     criterion = run.settings.criterion
     if run.settings.horizon is not None:
-        return solve_horizon(run, ends, stages)
+        return solve_horizon(run, ends)
     if criterion.endswith("reach") and ends is not None:
         return solve_reach(run, ends, criterion == "max_reach")
     return solve_average(run) if criterion == "average" else solve_total(run, ends, is_evaluation)

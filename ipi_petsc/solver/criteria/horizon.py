@@ -37,25 +37,21 @@ class _Fixed(NamedTuple):
     value: float  # in the user's sign
 
 
-def solve_horizon(run: Run, ends: Ends | None, followed: list[np.ndarray] | None) -> Answer:
-    """``followed`` has the own states' actions for each stage, to take the place of the best.
-
-    If it is stopped early, the answer is that for the stages done so far, which are the last.
-    """
-    _require_room_for_stages(run)
+def solve_horizon(run: Run, ends: Ends | None) -> Answer:
+    """If it is stopped early, the answer is that for the stages done so far, which are the last."""
+    require_room_for_stages(run, run.settings.horizon or 0)
     model, fixed = _question(run, ends)
     checks_all = not model.search.is_exhaustive and is_full_search_cheap(model, 0, run.settings.horizon or 0)
     terminal = terminal_value_of(model, run.settings.terminal_value)
     with Iterate(model) as iterate:
-        found = _Induction(run, iterate, fixed, followed, checks_all).run(terminal)
+        found = _Induction(run, iterate, fixed, checks_all).run(terminal)
     run.model = run.model.with_full_search() if checks_all else run.model
     return found
 
 
-def _require_room_for_stages(run: Run) -> None:
+def require_room_for_stages(run: Run, horizon: int) -> None:
     model = run.model
     settings = run.settings
-    horizon = run.settings.horizon or 0
     width = len(model.owned) + (model.n_states if model.comm.size > 1 and settings.gather else 0)
     bytes_per_stage = 16 * width * (settings.keep_stages is not False) + _BYTES_PER_RECORD
     what = f"keeping {horizon:,} stages of {model.n_states:,} states (keep_stages=False keeps only the first)"
@@ -91,16 +87,19 @@ def terminal_value_of(model: Model, given: Any) -> np.ndarray:
     return terminal
 
 
+def ending_after(early: Ending | None, n_stages: int) -> Ending:
+    if early is None:
+        return Ending("converged", f"converged: all {n_stages:,} stages are solved")
+    return Ending(early.status, f"{early.reason.partition(';')[0]} after {n_stages:,} stages")
+
+
 class _Induction:
-    def __init__(
-        self, run: Run, iterate: Iterate, fixed: list[_Fixed], followed: list[np.ndarray] | None, checks_all: bool
-    ) -> None:
+    def __init__(self, run: Run, iterate: Iterate, fixed: list[_Fixed], checks_all: bool) -> None:
         """``checks_all`` has a promise of monotonicity checked by a full search at each stage, and not on a sample."""
         self._checks_all = checks_all
         self._run = run
         self._iterate = iterate
         self._fixed = fixed
-        self._followed = followed
         model, settings = iterate.model, run.settings
         self._horizon = settings.horizon or 0
         self._keeps_stages = settings.keep_stages is not False
@@ -112,7 +111,7 @@ class _Induction:
                 size, model.n_states
             )
         self._bellman = Bellman(iterate, eliminates_actions and model.discount <= 1 and not model.spec.has_dead_ends)
-        self._sharing = RowSharing(iterate, size, settings, is_allowed=followed is None)
+        self._sharing = RowSharing(iterate, size, settings, is_allowed=True)
         self._values = np.empty((self._keeps_stages * (self._horizon + 1), len(model.owned)))
         self._policies = np.empty((self._keeps_stages * self._horizon, len(model.owned)), np.int64)
         self._error = 0.0  # a bound on what rounding has added up to
@@ -134,24 +133,15 @@ class _Induction:
         more = {}
         if self._keeps_stages:
             more = {"stage_values": self._values[stage:], "stage_policies": self._policies[stage:]}
-        if ending is None:
-            ending = Ending("converged", f"converged: all {self._horizon:,} stages are solved")
-        else:
-            cause = ending.reason.partition(";")[0]
-            ending = Ending(ending.status, f"{cause} after {self._horizon - stage:,} stages")
-            self._error = math.inf
-        return Answer(*self._shown(), ending, 0.0, self._error, 0.0, more=more)
+        error = math.inf if ending else self._error
+        return Answer(*self._shown(), ending_after(ending, self._horizon - stage), 0.0, error, 0.0, more=more)
 
     def _step_back_to(self, stage: int) -> bool:
         """Return whether the callback asks to stop."""
         iterate = self._iterate
         began = now()
-        if self._followed is None:
-            self._sharing.try_if_due()
-            self._improve_policy(stage)
-        else:
-            iterate.set_policy(iterate.pairs.pair_numbers(np.arange(len(iterate.value)), self._followed[stage]))
-            self._bellman.apply_policy()
+        self._sharing.try_if_due()
+        self._improve_policy(stage)
         self._add_rounding()
         iterate.set_value(iterate.best_q)
         if self._keeps_stages:

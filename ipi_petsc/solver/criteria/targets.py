@@ -27,6 +27,10 @@ class Ends(NamedTuple):
     def both(self) -> np.ndarray:
         return self.target | self.avoid
 
+    def fields(self, settings: Settings, own: slice) -> dict[str, np.ndarray]:
+        """Of a solution."""
+        return {"target": self.target[own]} | ({} if settings.avoid is None else {"avoid": self.avoid[own]})
+
 
 def question_of(criterion: str, ends: Ends | None) -> str:
     """What a checkpoint must have been for."""
