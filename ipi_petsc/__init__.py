@@ -9,6 +9,7 @@ The examples in the docstrings assume::
 """
 
 from ipi_petsc import analysis, gallery
+from ipi_petsc.answers.distributions import Distribution, distribution
 from ipi_petsc.answers.evaluation import Evaluation, evaluate_policy
 from ipi_petsc.answers.simulation import Simulation, simulate
 from ipi_petsc.answers.solution import Solution, load_solution
@@ -42,6 +43,7 @@ _keep_old_paths()
 __all__ = [
     "MDP",
     "ConvergenceWarning",
+    "Distribution",
     "Evaluation",
     "FormatError",
     "InputError",
@@ -58,6 +60,7 @@ __all__ = [
     "analysis",
     "bellman",
     "bellman_residual",
+    "distribution",
     "error_bounds",
     "evaluate_policy",
     "gallery",

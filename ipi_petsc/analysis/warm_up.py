@@ -9,6 +9,7 @@ import numpy as np
 
 from ipi_petsc import gallery
 from ipi_petsc.analysis.report import analyze
+from ipi_petsc.answers.distributions import distribution
 from ipi_petsc.answers.simulation import simulate
 from ipi_petsc.answers.stationary import stationary_distribution
 from ipi_petsc.graph.end_components import end_components
@@ -79,6 +80,10 @@ def compile_all() -> None:
         simulate(model, solve(model), start=0, steps=1)
         model_of(model).fingerprint()
     stationary_distribution(shop, solve(shop))
+    distribution(shop, solve(shop), start=0, steps=1)
+    for size in (2, 200):  # rows of their own, and of a product
+        axes = {"state_space": {"x": size, "y": 4}, "action_space": {"u": 16}, "stages": {"t": 2}}
+        solve(MDP.from_shocks(lambda s, u, w: (s.x, w), {"w": (range(4), [0.25] * 4)}, lambda s, u, w: u, **axes))
     solve(MDP(np.eye(3)[[1, 2, 0, 0, 2, 2]], costs=np.ones(3), discount=1), criterion="average")
     _split_an_end_component()
     analyze(gallery.dense(3, 2))

@@ -11,7 +11,7 @@ from ipi_petsc.answers.slices import Slice
 from ipi_petsc.answers.ticks import MOST_TICKS, along, name_ticks, text_of
 
 _MOST_POINTS = 20_000
-_MOST_CURVES = 5  # a second axis with no more points than this is drawn as curves
+_MOST_CURVES = 10  # a second axis with no more points than this is drawn as curves
 _MOST_ARROWS = 40  # along a side
 _ARROWS = {"up": (0, 1), "right": (1, 0), "down": (0, -1), "left": (-1, 0)}
 

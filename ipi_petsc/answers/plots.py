@@ -10,9 +10,10 @@ from ipi_petsc.answers.action_scales import ActionScale, scales_of
 from ipi_petsc.answers.fields import SolutionFields
 from ipi_petsc.answers.panels import SliceDrawing
 from ipi_petsc.answers.slices import Slice, slices_of
-from ipi_petsc.answers.stages import checked_stage, from_stage
+from ipi_petsc.answers.stages import ALL, checked_stage, from_stage, with_stage_axis
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.model.spaces.space import StateSpace
+from ipi_petsc.model.spec import Stage
 from ipi_petsc.runtime.files import FilePath, atomic_write
 from ipi_petsc.runtime.notebook import in_notebook
 
@@ -54,20 +55,31 @@ def save_figure(figure: Any, path: FilePath, dpi: int = 110) -> None:
 
 
 def solution_figure(
-    solution: SolutionFields, path: FilePath | None, at: Mapping[str, Any], stage: int | None = None, ax: Any = None
+    solution: SolutionFields, path: FilePath | None, at: Mapping[str, Any], stage: Any = None, ax: Any = None
 ) -> Any:
     """The value and the policy, over the axes that ``at`` leaves free, with a row of panels for each slice."""
     check_can_plot(path)
-    slices = slices_of(solution.state_space or StateSpace({"state": len(solution.value)}), at)
+    space, leading = solution.state_space or StateSpace({"state": len(solution.value)}), None
+    has_stages = (
+        solution.stages is not None and solution.stage_policies is not None and len(solution.stage_policies) > 1
+    )
+    if stage == ALL or (stage is None and has_stages):
+        shown = with_stage_axis(solution, space)
+        space = shown.state_space or space
+        leading, stage = next(iter(space)), None
+    else:
+        shown = from_stage(solution, stage)
+    slices = slices_of(space, at, shown.policy, leading)
     if stage is not None:
-        when = f"stage {checked_stage(stage, solution.horizon)}"
-        slices = [part._replace(title=", ".join(filter(None, (when, part.title)))) for part in slices]
-    shown, scales = from_stage(solution, stage), scales_of(solution)
+        number = checked_stage(stage, solution._n_stages)
+        when = Stage(solution.stages, number % solution.stages.size) if solution.stages else f"stage {number}"
+        slices = [part._replace(title=", ".join(filter(None, (str(when), part.title)))) for part in slices]
+    scales = scales_of(shown if leading else solution)
     if ax is None:
         figure, panels = new_figure(1 + len(scales), len(slices), shown=path is None)
     else:
         panels = np.ravel(ax)
-        slices, scales = _fitted(panels, slices, scales, solution)
+        slices, scales = _fitted(panels, slices, scales, shown if leading else solution)
         figure = panels[0].figure
     for row, part in zip(panels.reshape(len(slices), -1), slices, strict=True):
         drawing = SliceDrawing(shown, part)

@@ -44,9 +44,8 @@ What is optimised
   -target STATES                 where the process ends: names of sets or of
                                  states, with commas, &, |, ! and brackets
   -avoid STATES                  to get there first is failure
-  -horizon T                     a number of stages
+  -horizon T                     stages, or a time; see also -keep_stages false
   -terminal_value NUMBER|FILE    what each state is worth after them
-  -keep_stages true|false
 
 Method
   -method auto|ipi|pi|vi|opi     auto, unless another method's option is given
@@ -75,10 +74,11 @@ Results (.csv, .tsv, .xlsx or .parquet is a table; others have an entry a line)
   -file_policy FILE     with -runner_up, also the second best actions
   -file_cost FILE  -file_gain FILE  -file_stats FILE.json
   -file_solution FILE.npz  -plot FILE.png
-  -stage K                       of a horizon, for the policy, value and plot
+  -stage K|all                   for the policy, the value and the plot
   -file_stationary FILE          the long-run share of time in each state
-  -file_simulation FILE          with -steps N [-runs N] [-simulation_seed N]
-  -start STATE                   for those two: a label, or x=1,y=2
+  -file_distribution FILE        means, by -steps N or at -times T1,T2
+  -file_simulation FILE  -steps N  -runs N  -simulation_seed N  -on_grid false
+  -start STATE                   for those three: a label, or x=1,y=2
   -export_optimal_transition_probabilities FILE
   -export_optimal_stage_costs FILE  -export_system FILE  -export_rhs FILE
   -filename_prefix TEXT  -overwrite true|false  -verbose  -quiet  -version

@@ -9,7 +9,7 @@ from ipi_petsc.errors import OptionError
 from ipi_petsc.formats.read import list_inputs, read_model
 from ipi_petsc.formats.request import MODES
 from ipi_petsc.gallery import MODELS
-from ipi_petsc.mdp import MDP, mdp_of, model_of
+from ipi_petsc.mdp import MDP, mdp_of, model_and_stages
 from ipi_petsc.model.storage.summary import describe_transitions
 from ipi_petsc.runtime.options import Options
 from ipi_petsc.runtime.values import Parser, flag, real, whole, word
@@ -106,8 +106,10 @@ def mode_of(mdp: MDP) -> str:
 
 def describe(title: str, mdp: MDP, with_discount: bool = True) -> str:
     """Collective."""
-    model = model_of(mdp)
+    model, stages = model_and_stages(mdp)
     sizes = f"{mdp.n_states:,} states, {mdp.n_actions:,} actions, "
     sizes += describe_transitions(model.pairs, model.size().entries)
     discount = f"{model.spec.describe_discount()}, " if with_discount and model.spec.has_discount else ""
+    if stages:
+        discount = f"{stages.describe()}, "
     return f"{title}: {sizes}, {'continuous time, ' * mdp.continuous_time}{discount}{mode_of(mdp)}"

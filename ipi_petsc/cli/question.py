@@ -5,14 +5,21 @@ from typing import Any
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.model_options import ModelChoice
 from ipi_petsc.errors import OptionError
-from ipi_petsc.runtime.values import Parser, flag, whole, word
+from ipi_petsc.runtime.values import Parser, flag, real, word
 from ipi_petsc.solver.settings import CRITERIA
+
+
+def _horizon(text: str) -> float:
+    """a number of stages, or in continuous time a time"""
+    number = real(text)
+    return int(number) if number.is_integer() else number
+
 
 QUESTION_OPTIONS: dict[str, Parser] = {
     "criterion": word,
     "target": word,
     "avoid": word,
-    "horizon": whole,
+    "horizon": _horizon,
     "terminal_value": word,
     "keep_stages": flag,
 }

@@ -9,9 +9,8 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.answers.plots import solution_figure
-from ipi_petsc.answers.runner_up import runner_up_table
 from ipi_petsc.answers.solution import Solution
-from ipi_petsc.answers.stages import checked_stage, from_stage
+from ipi_petsc.answers.stages import ALL, checked_stage, from_stage, table_of_all_stages
 from ipi_petsc.answers.writing import write_actions
 from ipi_petsc.cli import long_run
 from ipi_petsc.cli.arguments import Arguments
@@ -24,7 +23,7 @@ from ipi_petsc.cli.solver_options import RUN_OPTIONS, take_method, with_files_re
 from ipi_petsc.errors import OptionError, OutputError
 from ipi_petsc.formats import results
 from ipi_petsc.formats.exports import export_matrix, export_vector
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, model_and_stages, model_of
 from ipi_petsc.model.arguments.vectors import own_costs_to_go
 from ipi_petsc.operators import policy_chain, policy_system
 from ipi_petsc.runtime.clock import now
@@ -58,18 +57,21 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         raise OptionError(
             "-runner_up adds columns to a table, so it needs -file_policy with .csv, .tsv, .xlsx or .parquet"
         )
-    stage = arguments.take("stage", whole)
-    if stage is not None and checked_stage(stage, keywords.get("horizon")) and keywords.get("keep_stages") is False:
+    stage = arguments.take("stage", _stage)
+    if stage == ALL and not results.is_table(outputs.paths.get("file_policy", "table.csv")):
+        raise OptionError("-stage all writes a table, so -file_policy needs .csv, .tsv, .xlsx or .parquet")
+    if stage and keywords.get("keep_stages") is False:
         raise OptionError("-stage needs the stages, which -keep_stages false drops")
-    if "horizon" in keywords:  # few results need the stages
-        saves_stages = bool({"file_solution", "file_simulation"} & outputs.paths.keys())
-        keywords.setdefault("keep_stages", saves_stages or wants_runner_up or stage is not None)
+    if "horizon" in keywords and stage is not None:
+        checked_stage(0 if stage == ALL else stage, keywords["horizon"])
     quiet = arguments.take("quiet", flag, False)
     keywords["petsc_options"] = session.start(arguments, "a solve")
     comm = session.comm
     of_petsc_alone = arguments.left.keys() - keywords["petsc_options"].keys()
     repeated = choice.arguments_for({k: v for k, v in given.items() if k not in (*_ABOUT_RESULTS, *of_petsc_alone)})
-    Settings.of(keywords, {})  # a bad value should not wait for a long build
+    # A bad value should not wait for a long build, which alone shows whether the model has stages or rates.
+    needs_stages = keywords.keys() & {"terminal_value", "keep_stages"}
+    Settings.of(({"horizon": 1} if needs_stages else {}) | keywords, {}, continuous_time=True)
     if not outputs.paths.get("file_solution", ".npz").lower().endswith(".npz"):
         raise OutputError("-file_solution writes an .npz file; for a table use -file_policy with .csv")
     if "file_gain" in outputs.paths and keywords.get("criterion") != "average":
@@ -86,6 +88,10 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         mdp = choice.build(progress=not quiet)
     build_seconds, model = now() - began, describe(choice.title, mdp, keywords.get("criterion", "total") == "total")
     following.check(mdp)
+    _check_for_stages(mdp, keywords, stage, outputs.paths)
+    if "horizon" in keywords and not mdp.stages:  # few results need the stages
+        saves_stages = bool({"file_solution", "file_simulation", "file_distribution"} & outputs.paths.keys())
+        keywords.setdefault("keep_stages", saves_stages or wants_runner_up or stage is not None)
     # The solve ends in order on these signals and then hands them on; the results are still to be written.
     for number in STOP_SIGNALS:
         Interception(number, lambda number: None)
@@ -96,7 +102,9 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         session.leave_unused(name, given[name])
 
     time_left = keywords.get("time_limit", math.inf) - solution.seconds
-    relative_error = None if keywords.keys() & QUESTION_OPTIONS.keys() else _relative_error(mdp, solution, time_left)
+    relative_error = (
+        None if keywords.keys() & QUESTION_OPTIONS.keys() or mdp.stages else _relative_error(mdp, solution, time_left)
+    )
     writers = _writers(mdp, solution, stage, outputs.paths, wants_runner_up)
     writers["file_stats"] = lambda path: results.write_json(path, solution.stats() | {"arguments": repeated})
     for name in sorted(outputs.paths.keys() & set(long_run.FILES)):
@@ -108,10 +116,25 @@ def solve_command(arguments: Arguments, session: Session) -> int:
         if comm.rank == 0:
             written, failures = _write_results(outputs.paths, writers, solution.checkpoint_error)
             with outputs.aside():
-                print_summary(model, solution, build_seconds, comm.size, written, relative_error, model_of(mdp).spec)
+                print_summary(
+                    model, solution, build_seconds, comm.size, written, relative_error, model_and_stages(mdp)[0].spec
+                )
             if failures:
                 raise OutputError("; ".join(failures))
     return 0 if solution.converged else 1
+
+
+def _stage(text: str) -> int | str:
+    """a whole number, or all"""
+    return text if text == ALL else whole(text)
+
+
+def _check_for_stages(mdp: MDP, keywords: dict[str, Any], stage: int | str | None, paths: dict[str, str]) -> None:
+    """Before a long solve."""
+    if stage is not None:
+        checked_stage(0 if stage == ALL else stage, keywords.get("horizon", mdp.stages and mdp.stages.size))
+    if mdp.stages and (refused := sorted(paths.keys() & {_SYSTEM, _RHS, "file_stationary"})):
+        raise OptionError(f"-{refused[0]} is for a model without stages")
 
 
 def _relative_error(mdp: MDP, solution: Solution, time_left: float) -> float | None:
@@ -133,7 +156,7 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
         is_live = sys.stderr.isatty() and not any(
             "monitor" in name or "view" in name for name in keywords["petsc_options"]
         )
-        show = stack.enter_context(progress_display(is_live)) if model_of(mdp).comm.rank == 0 else None
+        show = stack.enter_context(progress_display(is_live)) if model_and_stages(mdp)[0].comm.rank == 0 else None
 
         def after_step(progress: Progress) -> Any:
             if show:
@@ -144,19 +167,23 @@ def _solve_showing_progress(mdp: MDP, keywords: dict[str, Any], is_silent: bool)
 
 
 def _writers(
-    mdp: MDP, solution: Solution, stage: int | None, paths: dict[str, str], wants_runner_up: bool
+    mdp: MDP, solution: Solution, stage: Any, paths: dict[str, str], wants_runner_up: bool
 ) -> dict[str, Writer]:
     """Collective, unlike what it returns."""
     of_all_stages: dict[str, Writer] = {"file_solution": solution.save}
     try:
-        shown = from_stage(solution, stage)
+        shown = from_stage(solution, None if stage == ALL else stage)
     except OptionError as error:  # the solve was stopped before it got there
         return dict.fromkeys(FILES, _refusing(f"-stage: {error}")) | of_all_stages
-    matrix, payoffs = policy_chain(mdp, shown) if {_CHAIN, _CHAIN_COSTS} & paths.keys() else (None, np.zeros(0))
+    of_stage = mdp.stage(shown._first_stage % mdp.stages.size) if mdp.stages else mdp
+    matrix, payoffs = policy_chain(of_stage, shown) if {_CHAIN, _CHAIN_COSTS} & paths.keys() else (None, np.zeros(0))
     system, rhs = policy_system(mdp, shown) if {_SYSTEM, _RHS} & paths.keys() else (None, np.zeros(0))
-    more = runner_up_table(model_of(mdp), shown) if wants_runner_up else {}
+    more = shown._runner_up(mdp) if wants_runner_up and stage != ALL else {}
+    if stage == ALL and "file_policy" in paths:
+        table = table_of_all_stages(solution, (lambda later: later._runner_up(mdp)) if wants_runner_up else None)
+        of_all_stages["file_policy"] = lambda path: results.write_columns(path, table)
     labels, payoff = solution.state_labels, "reward" if solution.maximize else "cost"
-    return of_all_stages | {
+    of_one_stage: dict[str, Writer] = {
         "file_cost": lambda path: results.write_vector(path, shown.value, "value", labels),
         "file_gain": lambda path: results.write_vector(path, np.asarray(shown.gain), "gain", labels),
         "file_policy": lambda path: write_actions(path, shown, more),
@@ -166,6 +193,7 @@ def _writers(
         _RHS: lambda path: export_vector(path, rhs, "b", payoff, labels),
         "plot": lambda path: solution_figure(solution, path, {}, stage),
     }
+    return of_one_stage | of_all_stages
 
 
 def _refusing(message: str) -> Writer:

@@ -6,7 +6,7 @@ from typing import Any
 from ipi_petsc.answers.reading import read_vector
 from ipi_petsc.cli.arguments import Arguments
 from ipi_petsc.cli.user_code import function_named
-from ipi_petsc.mdp import MDP, model_of
+from ipi_petsc.mdp import MDP, model_and_stages
 from ipi_petsc.runtime.archive import damage_reported
 from ipi_petsc.runtime.values import Parser, flag, real, whole, word
 from ipi_petsc.solver.settings import PARSERS, forcing
@@ -65,6 +65,6 @@ def with_numbers_read(keywords: dict[str, Any], arguments: Arguments) -> dict[st
 def with_files_read(keywords: dict[str, Any], mdp: MDP) -> dict[str, Any]:
     """A file of values is read once the model is there to name its states. Collective."""
     files = {name: keywords[name] for name in _VECTORS if isinstance(keywords.get(name), str)}
-    with model_of(mdp).comm.failing_together():
-        vectors = {name: read_vector(path, "value", model_of(mdp).spec) for name, path in files.items()}
+    with model_and_stages(mdp)[0].comm.failing_together():
+        vectors = {name: read_vector(path, "value", model_and_stages(mdp)[0].spec) for name, path in files.items()}
     return keywords | vectors
