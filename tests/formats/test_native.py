@@ -24,7 +24,7 @@ def test_our_formats_keep_everything():
         ipi.load("s.npz")
     arrays = dict(np.load("m.npz"))
     arrays["ipi_petsc"] = np.frombuffer(
-        arrays["ipi_petsc"].tobytes().replace(b'"version": 6', b'"version": 9'), np.uint8
+        arrays["ipi_petsc"].tobytes().replace(b'"version": 7', b'"version": 9'), np.uint8
     )
     np.savez("future.npz", **arrays)
     with pytest.raises(ipi.FormatError, match=r"version 9.*upgrade"):
@@ -88,6 +88,16 @@ def test_files_of_version_6_open():
     assert ipi.solve(mdp.with_costs(np.ones(288)), "vi", resume=DATA / "checkpoint-v3.npz", atol=1e-6).iterations == 0
     with pytest.raises(ipi.FormatError, match="a different model"):
         ipi.solve(mdp, resume=DATA / "checkpoint-v3.npz")
+
+
+def test_files_of_version_7_open():
+    """Two states swap places in each of two stages that repeat. In the second, state 0 has no action."""
+    mdp, solution = ipi.load(DATA / "model-v7.npz"), ipi.load_solution(DATA / "solution-v7.npz")
+    assert mdp.stages == solution.stages == {"season": ["wet", "dry"]} and mdp.periodic and solution.periodic
+    with pytest.warns(ipi.InputWarning, match="season='dry'"):
+        again = ipi.solve(mdp)
+    for found in (solution, again):
+        assert found.stage_values == pytest.approx(np.array([[4, -np.inf], [-np.inf, 6]]))
 
 
 def test_solutions_open_with_the_counts_that_their_version_has():

@@ -128,4 +128,6 @@ def test_fuzzed_files_raise_only_our_errors(victim):
         write(victim, bytes(content[: rng.integers(len(content))] if rng.random() < 0.1 else content))
         with contextlib.suppress(ipi.InputError):
             pairs = (model_of(mdp := ipi.load(first, others or None, 0.9))).own_pairs()
-            assert np.allclose(pairs.matrix(mdp.n_states).sum(axis=1), 1) and np.isfinite(pairs.payoffs).all()
+            assert np.allclose(pairs.matrix(mdp.n_states).sum(axis=1), 1)
+            is_dead = np.bincount(pairs.states)[pairs.states] == 1
+            assert (np.isfinite(pairs.payoffs) | (is_dead & (pairs.payoffs == model_of(mdp).spec.unavailable))).all()

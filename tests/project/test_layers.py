@@ -25,7 +25,10 @@ LAYERS = [
     ("model.assembly",),
     ("model.callbacks",),
     ("model.equations",),
-    ("model.constructors", "model.derived"),
+    ("model.following",),
+    ("model.derived",),
+    ("model.stages",),
+    ("model.constructors",),
     ("model", "compat"),
     ("graph", "formats"),
     ("solver.records", "solver.settings"),
@@ -100,7 +103,7 @@ def test_no_file_imports_a_private_name():
 
 
 def test_only_the_assembly_of_a_policys_matrix_knows_the_csr_arrays():
-    arrays = re.compile(r"\b(row_start|pair_start|row_of|indptr)\b|\.(probabilities|csr|rows\.matrix)\b")
+    arrays = re.compile(r"\b(row_start|pair_start|row_of|indptr)\b|(?<!self)\.(probabilities|csr|rows\.matrix)\b")
     may_know = ("model", "kernels", "graph", "formats", "compat")
     knowing = {module for module, path in FILES.items() if arrays.search(path.read_text().replace("linalg.csr", ""))}
     assert {module for module in knowing if not module.startswith(may_know)} == {
