@@ -27,7 +27,7 @@ def test_a_row_for_each_step():
         assert ipi.evaluate_policy(MDP, given, horizon=4).value == pytest.approx(value_of(schedule))
         runs = ipi.simulate(MDP, given, start=0, steps=4, runs=20, seed=0)
         assert np.array_equal(runs.actions, schedule[np.arange(4), runs.states[:, :-1]])
-    with pytest.raises(ipi.OptionError, match="policies of 4 steps, too few for 5"):
+    with pytest.raises(ipi.OptionError, match="policies of 4 stages, too few for 5"):
         ipi.evaluate_policy(MDP, schedule, horizon=5)
 
 

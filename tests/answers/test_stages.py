@@ -1,8 +1,11 @@
 from pathlib import Path
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import ipi_petsc as ipi
+from staged_models import life_cycle, reservoir
 
 SHOP = ipi.gallery.inventory(30)
 
@@ -36,3 +39,47 @@ def test_a_stage_that_is_not_there(command):
         with pytest.raises(ipi.OptionError, match=message):
             ipi.solve(SHOP, **keywords).to_frame(stage=2)
     assert "needs a solve with a horizon" in command("-model forest -stage 1", 2).stderr
+
+
+def test_all_stages_in_one_table():
+    life = life_cycle(ages=3, levels=5)
+    for solution, first_columns in (
+        (ipi.solve(life), ["stage", "age"]),
+        (ipi.solve(life.stage(0), horizon=3), ["stage"]),
+    ):
+        frame = solution.to_frame(True, life if solution.stages else life.stage(0), stage="all")
+        assert list(frame)[: len(first_columns) + 1] == [*first_columns, "retired"]
+        for stage in range(3):
+            one = solution.to_frame(True, life if solution.stages else life.stage(0), stage=stage)
+            assert frame[frame.stage == stage].drop(columns=first_columns).equals(one)
+    q = np.sort(ipi.q_values(life.stage(1), ipi.solve(life).stage_values[2]), axis=1)
+    losses = ipi.solve(life).to_frame(True, stage=1).loss.to_numpy()
+    assert losses == pytest.approx(np.where(np.isinf(q[:, -2]), np.nan, q[:, -1] - q[:, -2]), nan_ok=True)
+
+
+def test_the_stage_is_an_axis_of_the_figure():
+    solution = ipi.solve(life_cycle(ages=12, levels=30))
+    panel = solution.plot("life.png").axes[0]
+    assert (panel.get_xlabel(), panel.get_ylabel()) == ("age", "wealth") and "retired = False" in panel.get_title()
+    curves = solution.plot("life.png", age=4, retired=False).axes[0].lines
+    assert np.array_equal([curve.get_ydata() for curve in curves], solution.stage_values[4, :90].reshape(3, 30))
+    assert solution.plot("life.png", stage=-1).axes[0].get_title().startswith("value at stage 11 (age=11)")
+
+
+def test_a_model_with_stages_in_a_command(command):
+    Path("mine.py").write_text("from staged_models import reservoir\ndef dam(): return reservoir(levels=30)\n")
+    output = command(
+        "-model mine.py:dam -stage all -runner_up -file_policy policy.csv -plot dam.png -file_solution s.npz "
+        "-file_distribution path.csv -file_simulation runs.csv -start 0 -steps 24"
+    ).stdout
+    solution = ipi.solve(reservoir(levels=30))
+    assert "12 stages by month that repeat" in output
+    assert pd.read_csv("policy.csv").value.to_numpy() == pytest.approx(solution.stage_values.ravel())
+    path = ipi.distribution(reservoir(levels=30), solution, start=0, steps=24)
+    assert pd.read_csv("path.csv").level.to_numpy() == pytest.approx(path.to_frame().level.to_numpy())
+    assert pd.read_csv("runs.csv").month.tolist() == [*range(12)] * 2
+    life_cycle(ages=3, levels=5).save("life.npz")
+    command("-transitions life.npz -stage 2 -terminal_value 1 -file_cost value.txt")
+    assert np.loadtxt("value.txt") == pytest.approx(ipi.solve(ipi.load("life.npz"), terminal_value=1).stage_values[2])
+    assert "below the horizon of 3" in command("-transitions life.npz -stage 3", 2).stderr
+    assert "without stages" in command("-transitions life.npz -file_stationary shares.csv", 2).stderr

@@ -31,11 +31,11 @@ def with_dead_ends(seed):
 
 
 @pytest.mark.parametrize("seed", range(8))
-def test_what_cannot_avoid_a_dead_end_is_worth_infinity(seed, comm=None):
+def test_what_cannot_avoid_a_dead_end_is_worth_infinity(seed):
     P, g = with_dead_ends(seed)
     discounts = np.random.default_rng(seed).choice([0, 0.5, 0.9], g.shape)
     for discount in (0.9, 0, discounts):
-        mdp, expected = make(P, g, discount, comm=comm), iterated(P, g, discount, 300)
+        mdp, expected = make(P, g, discount), iterated(P, g, discount, 300)
         solution = ipi.solve(mdp)
         assert solution.value == pytest.approx(expected) and solution.error_bound < 1e-6
         assert ipi.solve(mdp, ksp_type="gmres").value == pytest.approx(expected)
@@ -43,9 +43,7 @@ def test_what_cannot_avoid_a_dead_end_is_worth_infinity(seed, comm=None):
         assert ipi.error_bounds(mdp, solution).max() < 1e-6
         assert ipi.bellman(mdp, expected) == pytest.approx(expected)
         assert ipi.solve(mdp, horizon=3).value == pytest.approx(iterated(P, g, discount, 3))
-    assert np.array_equal(
-        np.isinf(ipi.solve(make(P, g, comm=comm), criterion="average").gain), np.isinf(iterated(P, g, 0.9, 30))
-    )
+    assert np.array_equal(np.isinf(ipi.solve(make(P, g), criterion="average").gain), np.isinf(iterated(P, g, 0.9, 30)))
 
 
 @pytest.mark.parametrize("seed", range(4))
@@ -89,8 +87,8 @@ def test_a_dead_end_that_no_probe_meets_is_found_in_the_solve():
         n, 4, lambda s, a: (np.ones((len(s), 1)), np.maximum(s - 1, 0)[:, None]),
         lambda s, a: np.where(s == 778, np.inf, 1.0 + a), 0.5, vectorized=True, store=False,
     )  # fmt: skip
-    with pytest.warns(ipi.InputWarning, match="state 778 has no available action"):
-        assert ipi.solve(walk).value == pytest.approx(np.where(np.arange(n) < 778, 2, np.inf))
+    assert not walk._model.spec.has_dead_ends
+    assert ipi.solve(walk).value == pytest.approx(np.where(np.arange(n) < 778, 2, np.inf))
 
 
 def test_a_process_stays_in_a_dead_end(tmp_path):
@@ -101,10 +99,10 @@ def test_a_process_stays_in_a_dead_end(tmp_path):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_discounts_above_one_that_multiply_to_zero(seed, comm=None):
+def test_discounts_above_one_that_multiply_to_zero(seed):
     P, g = random_model(seed, n=15, density=0.6)
     discounts = np.where(np.arange(15)[:, None] < 3, 1.3, np.random.default_rng(seed).uniform(0.5, 0.8, g.shape))
-    mdp, expected = make(P, g, discounts, comm=comm), iterated(P, g, discounts, 600)
+    mdp, expected = make(P, g, discounts), iterated(P, g, discounts, 600)
     for keywords in ({}, {"ksp_type": "bcgs"}, {"method": "vi"}):
         solution = ipi.solve(mdp, **keywords)
         assert np.abs(solution.value - expected).max() <= solution.error_bound < 1e-6
