@@ -20,6 +20,7 @@ lost-sales an inventory with a lead time and ten million states
 parts      replacement of four and six parts: a Kronecker product against shared rows
 shocks     from_shocks against models factored by hand; --against adds an earlier commit
 aiyagari   an equilibrium's solves and stationary distributions against a compiled loop
+stages     a life cycle and a battery against a backward loop in NumPy
 repeated   many warm solves of a small model against QuantEcon
 bandwidth  the Bellman sweep and the matrix product beside a memory loop
 fixed      auto against the best fixed setting that compare finds
@@ -42,7 +43,7 @@ from pathlib import Path
 RACES = ("workloads", "tuned", "held-out", "others")
 PARTS = (
     *RACES, "storm", "sweep", "long", "average", "horizon", "compact", "savings", "repeated",
-    "adjustment", "growth", "lost-sales", "parts", "shocks", "aiyagari",
+    "adjustment", "growth", "lost-sales", "parts", "shocks", "aiyagari", "stages",
     "bandwidth", "fixed", "scaling", "queues", "basics", "tables", "checkers", "threads", "ranks", "large",
 )  # fmt: skip
 _ALIKE = ("sis-0.99", "replacement-175")  # to another model, but for the discount factor or the size
@@ -87,6 +88,7 @@ def main() -> None:
         race,
         ranks,
         shocks,
+        stages,
         storm,
         sweep,
         tables,
@@ -122,6 +124,7 @@ def main() -> None:
         "parts": lambda: unexpanded.parts(scale),
         "shocks": lambda: shocks.shocks(scale, options.only, options.against),
         "aiyagari": lambda: equilibrium.equilibrium(scale),
+        "stages": lambda: stages.stages(scale, options.repeats),
         "repeated": lambda: compact.repeated(scale),
         "bandwidth": lambda: probes.bandwidth(workloads, scale),
         "fixed": lambda: probes.best_fixed_setting(workloads, scale),
