@@ -83,4 +83,7 @@ def load(
     >>> ipi.solve(ipi.load(table, discount=0.9)).labelled_policy()
     {'good': 'run', 'worn': 'repair'}
     """
-    return mdp_of(read_model(**locals()))
+    keywords = dict(locals())
+    if callable(discount):
+        return mdp_of(read_model(**keywords | {"discount": None})).with_discount(discount, discount_rate=discount_rate)
+    return mdp_of(read_model(**keywords))

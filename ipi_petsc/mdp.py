@@ -4,7 +4,6 @@ Notation: n states, m actions, transition probabilities P, stage costs g, discou
 (TV)(s) = min over a of g(s, a) + γ Σ P(s, a, s') V(s'), and the optimal value V* is its fixed point.
 """
 
-import copy
 import functools
 from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, ParamSpec, TypeVar
@@ -19,7 +18,6 @@ from ipi_petsc.errors import DeadEnd, ModelError, OptionError
 from ipi_petsc.formats.save import write_model
 from ipi_petsc.model.assembly.discount_function import with_any_discount
 from ipi_petsc.model.assembly.on_demand import admitting_dead_ends
-from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.checks.row_sums import Rules
 from ipi_petsc.model.constructors.arrays import PairArrays, from_arrays
 from ipi_petsc.model.derived.repricing import with_new_payoffs
@@ -245,14 +243,12 @@ class MDP(Constructors):
 
     def _with_payoffs(self, payoffs: Any, maximize: bool, monotone: Any, coordinates: bool | None) -> "MDP":
         coordinates = guessed_coordinates(self._model, payoffs, maximize, coordinates)
-
-        def repriced(model: Model) -> Model:
-            return with_new_payoffs(model, payoffs, maximize, coordinates).with_monotone_search(monotone)
-
-        if self._stages is None:
-            return mdp_of(repriced(self._model), type(self))
-        payoffs = frozen(payoffs) if callable(payoffs) else copy.deepcopy(payoffs)  # each stage will read them
-        return mdp_of(self._stages.changed_by(repriced), type(self))
+        repriced: Model | Stages
+        if self._stages:
+            repriced = self._stages.with_new_payoffs(payoffs, maximize, coordinates)
+        else:
+            repriced = with_new_payoffs(self._model, payoffs, maximize, coordinates)
+        return mdp_of(repriced.with_monotone_search(monotone), type(self))
 
     def stage(self, number: int) -> "MDP":
         """One stage of a model that has several, as a model of its own.

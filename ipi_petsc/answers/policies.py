@@ -24,6 +24,8 @@ from ipi_petsc.model.spaces.labels import UNKNOWN, listed
 from ipi_petsc.model.spec import Spec
 from ipi_petsc.model.storage.store import Windows
 
+_CHECKED_PAIRS = 1 << 16  # at a time
+
 
 class ActionNumbers(NamedTuple):
     """In the model's own order, whatever labels they could be taken for."""
@@ -40,6 +42,8 @@ def policy_of(model: Model, given: Any) -> Policy:
         elif isinstance(given, Solution):
             first_only: dict[str, Any] = dict.fromkeys(("stage_values", "stage_policies", "stage_gains"))
             given = matched(dataclasses.replace(given, **first_only), spec)[0].policy
+        elif callable(given) and spec.callback_form.takes_labels and not spec.state_space:
+            given = _from_dict(spec, {state: given(state) for state in (spec.state_labels or ())[: spec.n_live_states]})
         elif callable(given):
             chosen = chosen_by(spec, given)
             given = chosen if spec.action_space else _from_sequence(spec, chosen)
@@ -195,17 +199,23 @@ def _mixed(model: Model, given: Any) -> Policy:
 def _pairs_at(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Of own states."""
     pairs, is_available = model.pairs.find_pairs(states, actions)
-    for miss in np.flatnonzero(~is_available):
-        pairs[miss] = _pair_of_dead_end(model, states[miss], actions[miss])
+    misses = np.flatnonzero(~is_available)
+    length = max(_CHECKED_PAIRS // model.spec.n_actions, 1)
+    for part in (misses[first : first + length] for first in range(0, len(misses), length)):
+        pairs[part] = _pairs_of_dead_ends(model, states[part], actions[part])
     return pairs
 
 
-def _pair_of_dead_end(model: Model, own_state: int, action: int) -> int:
+def _pairs_of_dead_ends(model: Model, states: np.ndarray, actions: np.ndarray) -> np.ndarray:
     """Any action will do in a state that has none. In another, one that is not available is refused."""
-    state = model.owned.start + own_state
-    block = model.pairs.window(Windows.whole(range(own_state, own_state + 1), model.spec.n_actions))
-    if not block.n_pairs:
-        raise model.spec.idle_error(state)
-    if block.costs[0] < np.inf:
-        raise model.spec.row_error(state, action, "the policy's action is not available")
-    return int(model.pairs.pair_numbers(np.array([own_state]), block.actions.astype(np.int64))[0])
+    block = model.pairs.window(Windows.whole(states, model.spec.n_actions))
+    counts = block.pair_counts()
+    if not counts.all():
+        raise model.spec.idle_error(model.owned.start + states[counts.argmin()])
+    has_actions = block.costs[block.first_pairs()] < np.inf
+    if has_actions.any():
+        miss = has_actions.argmax()
+        raise model.spec.row_error(
+            model.owned.start + states[miss], actions[miss], "the policy's action is not available"
+        )
+    return model.pairs.pair_numbers(states.astype(np.int64), block.actions.astype(np.int64))

@@ -1,6 +1,7 @@
 """A user's function of states, or of pairs, wherever numbers for those are meant.
 
-It gets points where there are axes, and else numbers. It is called with arrays and, if that fails, once for each entry.
+It gets points where there are axes, the objects of ``from_reachable``, and else numbers. It is called with arrays and,
+if that fails, once for each entry.
 """
 
 from collections.abc import Callable
@@ -10,6 +11,7 @@ import numpy as np
 
 from ipi_petsc.errors import InputError, OptionError
 from ipi_petsc.model.spaces.grid import Grid
+from ipi_petsc.model.spaces.labels import Labels
 from ipi_petsc.model.spaces.points import in_order_of_axes
 from ipi_petsc.model.spaces.space import StateSpace, point_maker, widened, without_objects
 from ipi_petsc.model.spec import Spec
@@ -36,19 +38,23 @@ def point_with(space: StateSpace, maker: Callable[..., Any], fields: list[Any]) 
     return point
 
 
-def _points(space: StateSpace | None, maker: Callable[[], Callable[..., Any]], numbers: np.ndarray) -> Any:
-    if space is None:
-        return numbers.copy()[()]
-    return point_with(space, maker(), [widened(np.asarray(axis))[()] for axis in space.coordinates(numbers).values()])
+def _points(space: StateSpace, maker: Callable[..., Any], numbers: np.ndarray) -> Any:
+    return point_with(space, maker, [widened(np.asarray(axis))[()] for axis in space.coordinates(numbers).values()])
 
 
-def state_points(spec: Spec, states: np.ndarray) -> Any:
-    return _points(spec.state_space, spec.state_point_maker, states)
+def _without_axes(spec: Spec, labels: Labels | None, numbers: np.ndarray) -> Any:
+    """The objects of ``from_reachable`` go only one at a time."""
+    return labels[numbers.item()] if labels and spec.callback_form.takes_labels else numbers.copy()[()]
 
 
-def action_points(spec: Spec, actions: np.ndarray) -> Any:
+def _state_points(spec: Spec, states: np.ndarray) -> Any:
+    space = spec.state_space
+    return _points(space, spec.state_point_maker(), states) if space else _without_axes(spec, spec.state_labels, states)
+
+
+def _action_points(spec: Spec, actions: np.ndarray) -> Any:
     space = spec.action_space
-    return _points(space, space.point_maker if space else lambda: np.asarray, actions)
+    return _points(space, space.point_maker(), actions) if space else _without_axes(spec, spec.action_labels, actions)
 
 
 def _returned(
@@ -57,7 +63,7 @@ def _returned(
     """``numbers`` has states, and perhaps actions. Each part that is returned broadcasts against them."""
 
     def call(states: np.ndarray, *actions: np.ndarray) -> tuple[Any, ...]:
-        return parts(function(state_points(spec, states), *(action_points(spec, each) for each in actions)))
+        return parts(function(_state_points(spec, states), *(_action_points(spec, each) for each in actions)))
 
     shape = np.broadcast_shapes(*(each.shape for each in numbers))
     try:

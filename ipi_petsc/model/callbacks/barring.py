@@ -67,7 +67,7 @@ class Barring(HoldsFunctions):
 
         of_state, names = fields(spec.state_space, state), list(spec.state_space)
         if spec.stage is not None:
-            of_state, names = [*of_state, np.array([spec.stage.point])], [*names, spec.stage.name]
+            of_state, names = [*of_state, spec.stage.point], [*names, spec.stage.name]
         points = [
             point_maker("State", names)(*of_state),
             spec.action_space.point_maker()(*fields(spec.action_space, action)),

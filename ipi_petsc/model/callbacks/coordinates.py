@@ -91,10 +91,21 @@ def _all_coordinates(space: StateSpace) -> list[np.ndarray]:
     return [widened(axis) for axis in space.coordinates(np.arange(space.size)).values()]
 
 
+def called_at(spec: Spec, function: Callable[..., Any], state: Any, *others: Any) -> Any:
+    """A function that fails on an array of one stage gets that stage bare, as ``if`` and a list's index need it."""
+    try:
+        return function(state, *others)
+    except Exception:
+        has_stage = spec.all_stages is not None or spec.stage is not None
+        if not has_stage or (state[-1] != state[-1].flat[0]).any():
+            raise
+    return function(type(state)(*state[:-1], state[-1].flat[0].item()), *others)
+
+
 def taking_coordinates(spec: Spec, function: Callback) -> Callback:
     """For a vectorised function."""
     points = points_of_pairs(spec)
-    return lambda states, actions: function(*points(states, actions))
+    return lambda states, actions: called_at(spec, function, *points(states, actions))
 
 
 def taking_one_point(spec: Spec, function: Callback) -> Callback:

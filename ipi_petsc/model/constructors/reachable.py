@@ -86,7 +86,8 @@ def from_reachable(starts: Any, callbacks: Callbacks, given: Description, how: A
             raise ModelError(
                 "the states have no numbers until they are found: give an array to with_discount afterwards"
             )
-        discount_fields(given.discount, given.discount_rate, given.continuous_time)  # not after the search
+        known = None if callable(given.discount) else given.discount
+        discount_fields(known, given.discount_rate, given.continuous_time)  # not after the search
         if not all(map(callable, callbacks)):
             raise ModelError(
                 "actions must be a function of a state, and transitions and the payoffs of (state, action)"

@@ -48,7 +48,7 @@ def with_new_payoffs(model: Model, given: Any, maximize: bool, coordinates: bool
     return repriced
 
 
-class _Repriced(Wrapper):
+class Repriced(Wrapper):
     def __init__(self, source: PairSource, spec: Spec, payoffs: OfPairs) -> None:
         super().__init__(source, spec)
         self._payoffs = payoffs
@@ -79,9 +79,12 @@ class _Repriced(Wrapper):
         return payoffs
 
 
+_Repriced = Repriced  # for pickles of earlier releases
+
+
 def _on_demand(model: Model, spec: Spec, payoffs: OfPairs) -> Model:
     assert isinstance(model.pairs, ComputedPairs)
-    source = _Repriced(model.pairs.source, spec, payoffs)
+    source = Repriced(model.pairs.source, spec, payoffs)
     return computed_model(WithDeadEnds(source) if spec.has_dead_ends else source, model.comm, model.pairs.progress)
 
 

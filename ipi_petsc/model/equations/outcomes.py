@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ipi_petsc.errors import ModelError
+from ipi_petsc.model.callbacks.coordinates import called_at
 from ipi_petsc.model.callbacks.returned import cause_of
 from ipi_petsc.model.equations.shocks import Shock, Shocks
 from ipi_petsc.model.spec import Spec
@@ -52,7 +53,7 @@ class Outcomes:
     def returned_for(self, function: Callable[..., Any], parts: list[slice]) -> Any:
         """For a part of the pairs, and of each shock's values."""
         pairs = self._points(self._states[parts[0]], self._actions[parts[0]], len(self.shape))
-        return function(*pairs, self._shocks.point(parts[1:]))
+        return called_at(self._spec, function, *pairs, self._shocks.point(parts[1:]))
 
     def unchecked_chances(self, shock: Shock) -> np.ndarray:
         """Of shape (pairs, values), or with one row for all."""
@@ -60,7 +61,9 @@ class Outcomes:
             return shock.chances
 
         def call(parts: list[slice]) -> Any:
-            return shock.chances(*self._points(self._states[parts[0]], self._actions[parts[0]], 2))
+            return called_at(
+                self._spec, shock.chances, *self._points(self._states[parts[0]], self._actions[parts[0]], 2)
+            )
 
         returned = self._blaming(call, self.shape[:1], f"the probabilities of {shock.name}")
         return shock.table_of(returned, self.shape[0])

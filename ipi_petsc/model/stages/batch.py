@@ -77,6 +77,7 @@ class Batches:
             pairs = self._source.block(Windows.whole(states, spec.n_actions))
             pairs = with_checked_rows(spec, pairs, Communicator(), self._rules)
         except ModelError:
+            self._length = 0
             return None
         rows = pairs.rows
         self._longest_row = max(self._longest_row, 1 if isinstance(rows, ProductRows) else rows.longest)

@@ -8,12 +8,20 @@ from typing import Any
 
 import numpy as np
 
+from ipi_petsc.errors import ModelError, RowError
+from ipi_petsc.model.arguments.frames import in_order_of_pairs
+from ipi_petsc.model.arguments.matrices import as_numbers
 from ipi_petsc.model.arguments.of_points import discount_of_stage, discounts_by
 from ipi_petsc.model.assembly.dead_ends import WithDeadEnds
 from ipi_petsc.model.assembly.on_demand import WholeStates, computed_model, needs_whole_states
 from ipi_petsc.model.assembly.pipeline import Assembly, check_agreement, with_valid_rows
+from ipi_petsc.model.callbacks.freezing import frozen
 from ipi_petsc.model.callbacks.pair_source import FunctionSource, assemble_functions
+from ipi_petsc.model.callbacks.returned import OfPairs
+from ipi_petsc.model.callbacks.tables import PairTable
 from ipi_petsc.model.checks.memory_estimate import require_room_for_a_state
+from ipi_petsc.model.derived.payoff_forms import payoffs_of
+from ipi_petsc.model.derived.repricing import Repriced, with_new_payoffs
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.search.strategy import FULL_SEARCH, Search
 from ipi_petsc.model.spaces.space import widened
@@ -22,7 +30,7 @@ from ipi_petsc.model.stages.batch import Batch, Batches
 from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.model.storage.computed import BLOCK_PAIRS, ComputedPairs
 from ipi_petsc.model.storage.source import PairSource, Wrapper
-from ipi_petsc.model.storage.store import PairList
+from ipi_petsc.model.storage.store import PairList, Windows
 from ipi_petsc.runtime.layout import Layout, share_of
 
 
@@ -42,6 +50,32 @@ class _OneStage(Wrapper):
 
     def _changed(self, block: PairList) -> PairList:
         return PairList(block.pair_start, block.actions, block.costs, block.rows, self.owned.start, block.states)
+
+
+class _WithNewPayoffs(FunctionSource):
+    def __init__(self, source: FunctionSource, spec: Spec, payoffs: OfPairs) -> None:
+        super().__init__(spec)
+        self._source = source
+        self._payoffs = payoffs
+
+    def for_stage(self, number: int) -> FunctionSource:
+        return _WithNewPayoffs(self._source.for_stage(number), self.spec, self._payoffs)
+
+    def block(self, windows: Windows) -> PairList:
+        return Repriced(self._source.of_states(self.owned), self.spec, self._payoffs).block(windows)
+
+
+def _in_every_stage(given: Any, spec: Spec) -> OfPairs:
+    """From an array, or a function of numbers, for the states of one stage."""
+    n, name = spec.n_live_states, f"{spec.payoff}s"
+    if callable(given):
+        of_stage = payoffs_of(spec, frozen(given), False, store=False)
+    else:
+        table = as_numbers(in_order_of_pairs(given, spec, name), name).astype(np.float64)
+        if len(table) not in (n, spec.n_states):
+            raise ModelError(f"with stages, an array of {name} has a row for each state, not for each pair")
+        of_stage = PairTable(np.broadcast_to(table.reshape(len(table), -1)[:n], (n, spec.n_actions)))
+    return lambda states, actions: of_stage(states % n, actions)
 
 
 class ComputedStages(Stages):
@@ -68,7 +102,11 @@ class ComputedStages(Stages):
             probed = computed_model(self._valid_pairs(number), how.comm, how.progress, checks_calls=False)
             self._has_dead_ends |= probed.spec.has_dead_ends
             self._layout = probed.layout
-        self._needs_whole_states = needs_whole_states(WithDeadEnds(source), how.comm)
+        try:
+            self._needs_whole_states = needs_whole_states(WithDeadEnds(source), how.comm)
+        except RowError:  # the functions may take only one stage at a time. A true fault shows again in its stage.
+            self._batches = None
+            self._needs_whole_states = needs_whole_states(WithDeadEnds(self._valid_pairs(0)), how.comm)
 
     def _valid_pairs(self, number: int) -> PairSource:
         pairs: PairSource = _OneStage(self._source, self._spec.changed(stage=Stage(self.axis, number)), self._owned)
@@ -91,6 +129,18 @@ class ComputedStages(Stages):
         twin = self._twin()
         twin._search = self.first.with_monotone_search(monotone).search
         return twin
+
+    def with_new_payoffs(self, given: Any, maximize: bool, coordinates: bool | None) -> Stages:
+        """They are checked on the first stage, and then join the source, so that they are looked into only once."""
+        first = with_new_payoffs(self.first, given, maximize, coordinates).spec
+        spec = self._spec.changed(maximize=maximize, axis_ends=first.axis_ends).with_stage_axis(self.axis)
+        if callable(given) and coordinates is not False:
+            payoffs = payoffs_of(spec, frozen(given), coordinates, store=False)
+        else:
+            payoffs = _in_every_stage(given, first)
+        repriced = ComputedStages(_WithNewPayoffs(self._source, spec, payoffs), self._how)
+        repriced._discount = self._discount
+        return repriced
 
     def batch(self, stop: int) -> Batch | None:
         if self._batches is None or not self._search.is_exhaustive:

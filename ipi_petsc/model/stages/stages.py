@@ -1,5 +1,6 @@
 """A model for each of some stages, all with the same states and actions. Only one need exist at a time."""
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -8,6 +9,7 @@ from ipi_petsc.model.arguments.of_points import discount_of_stage
 from ipi_petsc.model.assembly.discount_function import with_any_discount
 from ipi_petsc.model.assembly.on_demand import admitting_dead_ends
 from ipi_petsc.model.callbacks.freezing import frozen
+from ipi_petsc.model.derived.repricing import with_new_payoffs
 from ipi_petsc.model.following.walks import Policy
 from ipi_petsc.model.model import Model
 from ipi_petsc.model.spaces.space import StateSpace
@@ -75,7 +77,7 @@ class Stages(HoldsFunctions, ABC):
         return False
 
     def with_monotone_search(self, monotone: Any) -> "Stages":
-        return self.changed_by(lambda model: model.with_monotone_search(monotone)) if monotone else self
+        return _ChangedStages(self, lambda model: model.with_monotone_search(monotone)) if monotone else self
 
     def _twin(self: SomeStages) -> SomeStages:
         """``copy.copy`` would pickle the user's functions."""
@@ -89,12 +91,14 @@ class Stages(HoldsFunctions, ABC):
         twin._discount = frozen(discount) if callable(discount) else checked.time_keywords()["discount"]
         return twin
 
-    def changed_by(self, change: Callable[[Model], Model]) -> "Stages":
-        """Each stage is changed whenever it is needed."""
-        return _ChangedStages(self, change)
+    def with_new_payoffs(self, given: Any, maximize: bool, coordinates: bool | None) -> "Stages":
+        given = frozen(given) if callable(given) else copy.deepcopy(given)  # each stage will read them
+        return _ChangedStages(self, lambda model: with_new_payoffs(model, given, maximize, coordinates))
 
 
 class _ChangedStages(Stages):
+    """Each stage is changed whenever it is needed."""
+
     def __init__(self, stages: Stages, change: Callable[[Model], Model]) -> None:
         super().__init__(stages.axis, stages.periodic)
         self._stages = stages
@@ -104,6 +108,10 @@ class _ChangedStages(Stages):
     def _model(self, number: int) -> Model:
         model = self._change(self._stages.model(number))
         return admitting_dead_ends(model) if self._has_dead_ends else model
+
+    def require_discount(self) -> None:
+        if self._discount is None:
+            self._stages.require_discount()
 
     def admit_dead_ends(self) -> bool:
         self._first = None

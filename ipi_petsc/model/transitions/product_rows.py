@@ -8,12 +8,15 @@ import numpy as np
 
 from ipi_petsc.kernels.rows import SMALLEST_NORMAL
 from ipi_petsc.model.linalg.band import Applicable, band_for
+from ipi_petsc.model.linalg.csr import rows_in_use
 from ipi_petsc.model.linalg.kronecker import Kronecker, Lookup
 from ipi_petsc.model.linalg.rounding import Rounding
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows, PolicyRows
 from ipi_petsc.model.transitions.post_decision import PostDecisionRows
 from ipi_petsc.model.transitions.rows import Block, BlockFunction, GreedyStep, Size, Traits
 from ipi_petsc.model.transitions.shared_rows import SharedRows
+
+_WORTH_MARKING = 16  # rows for each pair, up to which marking those in use is quicker than sorting
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,7 +66,13 @@ class ProductRows(PostDecisionRows):
 
     def written_out(self) -> SharedRows:
         """Each row that the pairs name is multiplied out once."""
-        used, row_of = np.unique(self.row_of, return_inverse=True)
+        first = int(self.row_of.min()) if len(self.row_of) else 0
+        span = int(self.row_of.max(initial=0)) - first + 1
+        if span <= min(_WORTH_MARKING * len(self.row_of), 2**31 - 1):
+            used, row_of = rows_in_use((self.row_of - first).astype(np.int32, copy=False), span)
+            used = used + first
+        else:
+            used, row_of = np.unique(self.row_of, return_inverse=True)
         return SharedRows(self.matrix.take(used), row_of.astype(np.int32), self.longest)
 
 

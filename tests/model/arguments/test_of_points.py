@@ -53,7 +53,8 @@ def test_a_discount():
     ):
         expected = ipi.solve(make(P, G, table)).value
         built = make(P, G, function, state_space=AXES, action_space=dict(MDP.action_space))
-        for mdp in (built, MDP.with_discount(function)):
+        MDP.save("model.npz")
+        for mdp in (built, MDP.with_discount(function), ipi.load("model.npz", discount=function)):
             assert ipi.solve(mdp).value == pytest.approx(expected)
 
 
@@ -77,3 +78,17 @@ def test_a_discount():
 def test_a_fault_names_its_place(use, message):
     with pytest.raises(ipi.InputError, match=message):
         use()
+
+
+def test_the_objects_of_an_explored_model():
+    mdp = ipi.MDP.from_reachable(
+        [(3, "on")],
+        lambda s: [("wait",), ("go", 1)],
+        lambda s, a: {(max(s[0] - len(a) + 1, 0), "on"): 1},
+        lambda s, a: s[0],
+        lambda s, a: 0.5 if a[0] == "go" else 0.9,
+    )
+    found = ipi.evaluate_policy(mdp, lambda s: ("wait",) if s[0] == 3 else ("go", 1), target=lambda s: s[0] == 0)
+    assert dict(zip(mdp.state_labels, found.value, strict=True)) == pytest.approx(
+        {(3, "on"): 30, (2, "on"): 2.5, (1, "on"): 1, (0, "on"): 0}
+    )

@@ -76,9 +76,7 @@ def test_stages_by_name_with_data_in_pandas():
     prices = pd.Series({"winter": 3.0, "spring": 1.0, "summer": 0.5})
     by_name = walk(
         {"season": prices.index},
-        costs=lambda s, a, w: (
-            s.x * prices.to_numpy()[prices.index.get_indexer(s.season.ravel())].reshape(s.season.shape)
-        ),
+        costs=lambda s, a, w: s.x * prices[s.season],
         discount=lambda s, a: 1 / prices[s.season],
     )
     assert by_name.stages["season"].tolist() == list(prices.index) and by_name.stage(-1).discount == 2
@@ -86,6 +84,26 @@ def test_stages_by_name_with_data_in_pandas():
     for price in prices[::-1]:
         value = price * np.arange(30) + (value + np.append(np.ravel(value)[:1], np.ravel(value)[:-1])) / 2 / price
     assert ipi.solve(by_name).value == pytest.approx(value)
+
+
+@pytest.mark.parametrize("n", [30, 3000])
+def test_functions_that_take_one_stage_at_a_time(n):
+    rates = [0.1 * year for year in range(9)]
+    plain = walk(
+        {"year": 9},
+        n,
+        step=lambda s, a, w: np.clip(s.x + w + (a if s.year < 5 else -a), 0, n - 1),
+        shocks={"w": ([-1, 1], lambda s, a: [rates[s.year], 1 - rates[s.year]])},
+        costs=lambda s, a, w: s.x * rates[s.year] + a,
+    )
+    with_arrays = walk(
+        {"year": 9},
+        n,
+        step=lambda s, a, w: np.clip(s.x + w + np.where(s.year < 5, a, -a), 0, n - 1),
+        shocks={"w": ([-1, 1], lambda s, a: [0.1 * s.year, 1 - 0.1 * s.year])},
+        costs=lambda s, a, w: s.x * 0.1 * s.year + a,
+    )
+    assert ipi.solve(plain).stage_values == pytest.approx(ipi.solve(with_arrays).stage_values)
 
 
 def test_the_functions_keep_what_they_read():
@@ -105,6 +123,10 @@ def test_other_payoffs_and_discounts(form):
     assert ipi.solve(changed).stage_values == pytest.approx(other.backward())
     other.discounts = 0.5 + 0.1 * np.arange(5).reshape(5, 1, 1)
     assert ipi.solve(changed.with_discount(lambda s, a: 0.5 + 0.1 * s[-1])).value == pytest.approx(other.backward()[0])
+    other.rewards = np.where(np.isinf(drawn.rewards), -np.inf, -np.arange(7.0)[:, None])
+    other.discounts = drawn.discounts
+    for costs, keywords in ((np.arange(7), {}), (lambda s, a: s, {"coordinates": False})):
+        assert ipi.solve(mdp.with_costs(costs, **keywords)).value == pytest.approx(-other.backward()[0])
     drawn.discounts = np.full((1, 1, 1), 0.3)
     assert ipi.solve(mdp.with_discount(0.3)).value == pytest.approx(drawn.backward()[0])
 
