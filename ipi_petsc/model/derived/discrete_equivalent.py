@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from ipi_petsc.errors import DeadEnd
 from ipi_petsc.model.arguments.vectors import own_costs_to_go
 from ipi_petsc.model.assembly.discounting import with_one_discount
 from ipi_petsc.model.assembly.end_state import WithEndState
@@ -106,4 +107,6 @@ def ending_form(given: Model) -> DiscreteEquivalent:
         source = StoredSource(given.spec, given.owned, listed)
         how = Assembly(given.comm)
     model = assemble(with_one_discount(source, given.comm), how)
+    if model.spec.has_dead_ends and not given.spec.has_dead_ends:  # its probe has met one, which ``given`` must know of
+        raise DeadEnd("a state has no available action")
     return DiscreteEquivalent(given, dataclasses.replace(model, search=given.search.of_states(model.owned)))
