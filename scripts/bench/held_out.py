@@ -8,20 +8,25 @@ from bench.models import Builder, side
 from bench.textbook import Outcomes, fixed, model
 
 
-def elevator(scale: float) -> ipi.MDP:
-    """Go up, go down or open the doors, while calls light up on the floors."""
-    floors = max(round(12 + np.log2(scale)), 4)
-    bits = 1 << np.arange(floors)
+def crops(scale: float) -> ipi.MDP:
+    """Choose a crop and whether to spray, which change the nitrogen and the weeds, as the weather does."""
+    k = side(110, scale)
+    uptake, prices = np.array([6, 3, -5, -2]), np.array([10.0, 7.0, 4.0, 0.0])
 
     def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
-        calls, floor = np.divmod(s, floors)
-        calls = np.where(a == 1, calls & ~bits[floor], calls)
-        after = (
-            np.column_stack([calls, calls[:, None] | bits]) * floors + np.clip(floor + a - 1, 0, floors - 1)[:, None]
-        )
-        return fixed([0.75, *[0.25 / floors] * floors], after)
+        _, nitrogen, seeds = np.unravel_index(s, (4, k, k))
+        crop, sprays = np.divmod(a, 2)
+        rain, growth = np.indices((3, 3)).reshape(2, -1)
+        nitrogen = np.clip((nitrogen - uptake[crop])[:, None] + 2 - 2 * rain, 0, k - 1)
+        seeds = np.rint((1 + seeds * np.where(sprays, 0.6, 1.15))[:, None] * (0.8 + 0.2 * growth)).astype(int)
+        return fixed(np.full(9, 1 / 9), (crop[:, None] * k + nitrogen) * k + np.minimum(seeds, k - 1))
 
-    return model(floors << floors, 3, transitions, lambda s, a: (s[:, None] // floors & bits > 0).sum(axis=1), 0.995)
+    def costs(s: np.ndarray, a: np.ndarray) -> np.ndarray:
+        last, nitrogen, seeds = np.unravel_index(s, (4, k, k))
+        harvest = np.sqrt(nitrogen / k) * (1 - 0.7 * seeds / k) * np.where(a // 2 == last, 0.8, 1)
+        return 0.8 * (a % 2) - prices[a // 2] * harvest
+
+    return model(4 * k * k, 8, transitions, costs, 0.98)
 
 
 def harvesting_sensor(scale: float) -> ipi.MDP:
@@ -123,7 +128,7 @@ def herd(scale: float) -> ipi.MDP:
 
 
 HELD_OUT: dict[str, Builder] = {
-    "elevator": elevator,
+    "crops": crops,
     "harvesting-sensor": harvesting_sensor,
     "transshipment": transshipment,
     "glucose": glucose,

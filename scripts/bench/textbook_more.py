@@ -122,6 +122,22 @@ def entry_and_exit(scale: float) -> ipi.MDP:
     return model(plants * k * k, 3, transitions, costs, 0.97)
 
 
+def elevator(scale: float) -> ipi.MDP:
+    """Go up, go down or open the doors, while calls light up on the floors."""
+    floors = max(round(12 + np.log2(scale)), 4)
+    bits = 1 << np.arange(floors)
+
+    def transitions(s: np.ndarray, a: np.ndarray) -> Outcomes:
+        calls, floor = np.divmod(s, floors)
+        calls = np.where(a == 1, calls & ~bits[floor], calls)
+        after = (
+            np.column_stack([calls, calls[:, None] | bits]) * floors + np.clip(floor + a - 1, 0, floors - 1)[:, None]
+        )
+        return fixed([0.75, *[0.25 / floors] * floors], after)
+
+    return model(floors << floors, 3, transitions, lambda s, a: (s[:, None] // floors & bits > 0).sum(axis=1), 0.995)
+
+
 TUNED: dict[str, Builder] = {
     "pricing": pricing,
     "polling": polling,
@@ -129,4 +145,5 @@ TUNED: dict[str, Builder] = {
     "taxi": taxi,
     "vaccination": vaccination,
     "entry-and-exit": entry_and_exit,
+    "elevator": elevator,
 }

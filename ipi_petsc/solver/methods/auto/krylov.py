@@ -28,6 +28,7 @@ _GATHERING, _REORDERING = 3, 30  # work for each entry of the policy's matrix
 _SPARE_VECTORS, _ALWAYS_SPARE = 32, 4e6
 _SHARE_FOR_ASSEMBLY = 1 / 8
 _MOST_CROSSING = 0.2
+_MOST_WAITS, _MANY_CHANGES = 2, 0.05  # steps, and a share of the states
 
 
 class BetterAlone(Exception):
@@ -54,6 +55,7 @@ class Krylov:
         self._order: np.ndarray | None = None
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
+        self._waits_left = _MOST_WAITS
         self._system.set_units(subproblem.tolerance.units)
         # The user's options may ask for a preconditioner or a viewer that needs the AIJ matrix.
         if not subproblem.workspace.options.keys() - {"skip_petscrc"}:
@@ -165,6 +167,9 @@ class Krylov:
                 raise Overtaken
             if may_pause and result.status == "max_iter" and record.inner_iterations < most:
                 continue
+            if correction is not None and self._waits_for_next_policy():
+                self._notes.append(f"{trouble}; factors are too dear for a policy that changes so much")
+                break
             if keeps_pc:  # a fresh one may do
                 may_keep_pc = False
             elif rung.pc == "ilut" and self._is_better_alone():
@@ -177,6 +182,16 @@ class Krylov:
                 self._moved(f"{trouble}, and no stronger preconditioner fits")
                 break
         return correction
+
+    def _waits_for_next_policy(self) -> bool:
+        """An early policy can be far harder to evaluate than any that follows, and the ladder would judge by it."""
+        iterate = self._iterate
+        is_changing = iterate.changes > _MANY_CHANGES * iterate.model.n_states
+        waits = (
+            self._waits_left > 0 and is_changing and iterate.model.discount < 1 and self._ladder.are_first_factors_dear
+        )
+        self._waits_left -= waits
+        return waits
 
     def _is_better_alone(self) -> bool:
         if not self._workspace.findings.may_leave_to_root:

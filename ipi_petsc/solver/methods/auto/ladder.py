@@ -34,6 +34,7 @@ _MORE_ROOM = 4  # times the memory, once the solves have cost so many times the 
 _UNFACTORED_GRACE = 4
 _UNFACTORED_PER_DIGIT = 5
 _FACTORED_PER_DIGIT = 2
+_DEAR = 8  # iterations
 _MARGIN = 1.5  # between two prices, so that rungs do not take turns
 _LEAST_DIGITS = 0.01
 _FADING = 0.85  # of a price with each step since it was seen, because the policy moves on
@@ -116,6 +117,12 @@ class Ladder:
         are_factors_dear = system.unassembled_work is not None or system.entries > _LONG_ROWS * system.states
         are_factors_dear |= rung.pc == "cycle"
         return not self.is_at_top and (rung.ksp == "richardson" or rung.setup > 0 or not are_factors_dear)
+
+    @property
+    def are_first_factors_dear(self) -> bool:
+        """Whether the next rung is the first that has any, and costs many iterations to set up."""
+        rung, above = self.rung, self._above
+        return not rung.setup and rung.pc != "cycle" and above is not None and above.setup > _DEAR * rung.iteration
 
     def allowance(self, digits: float, is_stale: bool) -> float:
         """The iterations to try before rebuilding a stale preconditioner, or moving up."""

@@ -39,3 +39,22 @@ def test_the_average_of_a_periodic_model():
     states, _, matrix, rewards = mdp.to_pairs()
     best = np.maximum.reduceat(rewards + matrix @ solution.value, np.searchsorted(states, range(mdp.n_states)))
     assert_close(best - solution.value, solution.gain, 1e-7)
+
+
+def test_one_bad_early_policy_does_not_call_for_dear_factors():
+    """A lift among calls that light up. Its second policy all but stands still, and the later ones mix fast."""
+    floors, bits = 12, 1 << np.arange(12)
+
+    def moves(s, a):
+        calls, floor = np.divmod(s, floors)
+        calls = np.where(a == 1, calls & ~bits[floor], calls)
+        after = np.column_stack([calls, calls[:, None] | bits]) * floors + np.clip(floor + a - 1, 0, 11)[:, None]
+        return np.broadcast_to([0.75, *[0.25 / floors] * floors], after.shape), after
+
+    def waiting(s, a):
+        return (s[:, None] // floors & bits > 0).sum(axis=1)
+
+    lift = ipi.MDP.from_function(floors << floors, 3, moves, waiting, 0.995, vectorized=True)
+    solution = ipi.solve(lift)
+    assert not any("ilut" in step.solver for step in solution.history)
+    assert_close(solution.value, ipi.solve(lift, "opi", shift=True).value)
