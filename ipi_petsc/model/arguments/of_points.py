@@ -4,6 +4,7 @@ It gets points where there are axes, the objects of ``from_reachable``, and else
 if that fails, once for each entry.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -19,23 +20,21 @@ from ipi_petsc.model.spec import Spec
 _Parts = Callable[[Any], tuple[Any, ...]]  # it takes apart what a function has returned
 
 
-class _OnOneAxis(np.ndarray):
-    """The coordinates on the only axis. They serve as the bare array, and also as a point with that one field."""
-
-    axis_name = ""
-
-    def __getattr__(self, name: str) -> np.ndarray:
-        if name != self.axis_name:
-            raise AttributeError(f"the point has no axis {name!r}")
-        return np.asarray(self)
+@functools.lru_cache(64)
+def _with_field(kind: type, name: str) -> Any:
+    return type(kind.__name__, (kind,), {name: property(np.asarray if kind is np.ndarray else kind)})
 
 
 def point_with(space: StateSpace, maker: Callable[..., Any], fields: list[Any]) -> Any:
-    point = maker(*fields)
+    """The coordinates on the only axis serve as they are, and also as a point with that one field."""
+    point, name = maker(*fields), next(iter(space))
     if isinstance(point, np.ndarray):
-        point = point.view(_OnOneAxis)
-        point.axis_name = next(iter(space))
-    return point
+        return point.view(_with_field(np.ndarray, name))
+    if isinstance(point, tuple):
+        return point
+    bare = point.item()
+    kind: type = int if isinstance(bare, bool) else type(bare)  # bool has no subclasses
+    return _with_field(kind, name)(bare)
 
 
 def _points(space: StateSpace, maker: Callable[..., Any], numbers: np.ndarray) -> Any:

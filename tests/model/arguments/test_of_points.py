@@ -92,3 +92,11 @@ def test_the_objects_of_an_explored_model():
     assert dict(zip(mdp.state_labels, found.value, strict=True)) == pytest.approx(
         {(3, "on"): 30, (2, "on"): 2.5, (1, "on"): 1, (0, "on"): 0}
     )
+
+
+@pytest.mark.parametrize(
+    "target",
+    [lambda size: size > 8, lambda s: s.size > 8, lambda s: bool(s.size > 8), lambda size: size in {9, 10, 11}],
+)
+def test_the_only_axis_is_bare_and_a_field(target):
+    assert ipi.solve(make(P, G, state_space={"size": 12}), target=target).target.tolist() == [False] * 9 + [True] * 3
