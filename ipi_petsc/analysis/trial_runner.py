@@ -16,7 +16,7 @@ import cloudpickle
 
 from ipi_petsc.analysis.trial import Trial
 from ipi_petsc.errors import InputError, OptionError
-from ipi_petsc.mdp import MDP, mdp_of, model_of
+from ipi_petsc.mdp import MDP, mdp_of, model_and_stages
 from ipi_petsc.model.arguments.selections import mask_of
 from ipi_petsc.model.arguments.vectors import values_of
 from ipi_petsc.model.storage.summary import is_stored
@@ -74,16 +74,17 @@ class TrialRunner:
 
     def use(self, mdp: MDP, title: str) -> None:
         """For the runs that follow. One that is not stored goes with its functions, so that it is timed as it is."""
-        model = model_of(mdp, "compare")
+        model, stages = model_and_stages(mdp, "compare")
         model.comm.require_one_process("compare")
         if self._model_file:
             self._model_file.unlink(missing_ok=True)
         self._spec, self._title = model.spec, title
-        self._model_file = next(self._paths).with_suffix(".npz" if is_stored(model.pairs) else ".pickle")
-        if not is_stored(model.pairs):
-            self._model_file.write_bytes(_pickled(mdp_of(model), "the model's functions"))
-        else:
+        is_saved = stages is None and is_stored(model.pairs)
+        self._model_file = next(self._paths).with_suffix(".npz" if is_saved else ".pickle")
+        if is_saved:
             mdp.save(self._model_file)
+        else:
+            self._model_file.write_bytes(_pickled(mdp_of(stages or model), "the model's functions"))
 
     def run(self, name: str, keywords: Mapping[str, Any]) -> tuple[Trial, dict[str, str]]:
         """Also return a warning for each of PETSc's options that nothing read, by its name."""
@@ -97,10 +98,12 @@ class TrialRunner:
     def _with_states_read(self, keywords: Mapping[str, Any]) -> dict[str, Any]:
         """What names states is read against the model that the user holds."""
         readers = {"target": mask_of, "avoid": mask_of, "initial_value": values_of, "terminal_value": values_of}
-        return {
-            name: readers[name](self._spec, given, name) if name in readers and given is not None else given
-            for name, given in keywords.items()
-        }
+        read = dict(keywords)
+        for name in readers.keys() & read.keys():
+            may_vary_by_stage = self._spec.stage is not None and callable(read[name])
+            if read[name] is not None and not may_vary_by_stage:
+                read[name] = readers[name](self._spec, read[name], name)
+        return read
 
     def _measured(self, name: str, keywords: bytes) -> dict[str, Any]:
         given, result = Path(self._folder.name, "keywords"), next(self._paths)

@@ -90,14 +90,17 @@ class CycleIteration:
         if passes.slack is not None:
             self._run.model = first.with_full_search() if passes.searches_all else first
             return True
-        if not passes.searches_all and is_full_search_cheap(
-            first, len(self._run.history) * len(self._stages), len(self._stages)
-        ):
+        length = len(self._stages)
+        if self._is_narrowed and is_full_search_cheap(first, len(self._run.history) * length, length):
             passes.searches_all = True
         else:
-            passes.slack = 2 * self._latest.error_bound * (len(self._stages) if self._latest.gain_bounds else 1)
+            passes.slack = 2 * self._latest.error_bound * (length if self._latest.gain_bounds else 1)
         self._excesses.clear()
         return False
+
+    @property
+    def _is_narrowed(self) -> bool:
+        return not (self._stages.first.search.is_exhaustive or self._is_followed or self.passes.searches_all)
 
     def _cycles_to_come(self) -> float:
         excesses = self._excesses
@@ -117,8 +120,11 @@ class CycleIteration:
         try:
             error = self._backward_from(start)
         except BrokenPromise:
-            if self.passes.searches_all:
+            if not self._is_narrowed:
                 raise
+            self.passes.searches_all, self.passes.slack = True, None
+            error = self._backward_from(start)
+        if self._is_narrowed and np.isinf(self._values).any():  # an infinity from a missed action would stay for ever
             self.passes.searches_all, self.passes.slack = True, None
             error = self._backward_from(start)
         is_average = run.settings.criterion == "average"

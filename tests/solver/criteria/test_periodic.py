@@ -110,3 +110,24 @@ def test_limits_starts_and_horizons():
     assert shown[-1] == pytest.approx(solution.value)
     with pytest.raises(ipi.ModelError, match="discount factor is missing"):
         ipi.solve(reservoir(levels=40, discount=None))
+
+
+def test_a_promise_that_holds_only_at_the_optimum_loses_no_state():
+    """Early on, the middle state's one safe action lies outside its window. That must not make it a dead end."""
+
+    def cost(s, a, _):
+        of_ends = np.where(a == 2, 1.0, np.where(a == 0, 1.5, np.inf))
+        return np.select([s.x == 4, s.x == 3, s.x == 1], [np.inf, 10.0, np.where(a == 1, np.inf, 2.0)], of_ends)
+
+    def step(s, a, _):
+        return np.where((a == 2) & (s.x < 3), np.where(s.x == 1, 4, 3), s.x)
+
+    axes = {"state_space": {"x": 5}, "action_space": {"a": 3}, "stages": {"t": 2}, "periodic": True}
+    mdp = ipi.MDP.from_shocks(step, {}, cost, 0.5, monotone="x", **axes)
+    assert ipi.solve(mdp).value == pytest.approx([3, 4, 3, 20, np.inf])
+
+
+@pytest.mark.slow
+def test_compare_takes_stages():
+    trials = ipi.analysis.compare(reservoir(levels=30), {"auto": {}, "bcgs": {"ksp_type": "bcgs"}}, repeats=1)
+    assert [trial.outcome for trial in trials] == ["converged"] * 2
