@@ -86,6 +86,31 @@ def widen(
                     queue[tail], tail = target, tail + 1
 
 
+@kernel
+def spread(
+    row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, start: int, most: int, widest: int
+) -> tuple[int, int]:
+    """Search breadth first, until ``most`` own states are found or a level has over ``widest``.
+
+    Return the number of states and of levels.
+    """
+    n = len(policy)
+    is_found, queue = np.zeros(n, np.bool_), np.empty(n, np.int32)
+    is_found[start], queue[0] = True, start
+    head, tail = 0, 1
+    levels = 0
+    while head < tail < most and tail - head <= widest:
+        first, head = head, tail
+        levels += 1
+        for i in range(first, head):
+            for k in range(row_start[policy[queue[i]]], row_start[policy[queue[i]] + 1]):
+                target = np.int64(columns[k]) - offset
+                if 0 <= target < n and not is_found[target]:
+                    is_found[target] = True
+                    queue[tail], tail = target, tail + 1
+    return tail, levels
+
+
 @inlined
 def _root(parents: np.ndarray, lags: np.ndarray, state: int) -> tuple[int, int]:
     """And the state's phase less the root's. The path is halved on the way."""

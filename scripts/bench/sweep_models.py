@@ -115,6 +115,24 @@ def seasonal_storage(n: int) -> Questions:
     return for_ever(ipi.MDP.from_shocks(step, {"rain": ([0, 1, 3], [0.3, 0.4, 0.3])}, rewards=income, **axes))
 
 
+def storage_under_a_regime(n: int) -> Questions:
+    """The same with four seasons that each last a random time."""
+    levels = n // 4
+
+    def step(s: Any, release: np.ndarray, w: Any) -> tuple[np.ndarray, np.ndarray]:
+        return (s.season + w.turn) % 4, np.clip(s.water - release + w.rain * (1 + (s.season < 2)), 0, levels - 1)
+
+    return for_ever(
+        ipi.MDP.from_shocks(
+            step,
+            {"turn": ([0, 1], [0.98, 0.02]), "rain": ([0, 1, 2], [0.3, 0.4, 0.3])},
+            rewards=lambda s, release, w: np.where(release <= s.water, np.sqrt(release), -np.inf),
+            state_space={"season": 4, "water": levels},
+            action_space={"release": 4},
+        )
+    )
+
+
 def cash(n: int) -> Questions:
     """Let a balance wander, or pay a fee to reset it to one of seven levels."""
     levels = np.arange(8) * n // 8
@@ -214,7 +232,7 @@ def lake(n: int) -> Questions:
 FAMILIES: dict[str, Callable[[int], Questions]] = {
     family.__name__: family
     for family in (
-        stopping, stopping_on_a_plane, admission, gambling, seasonal_storage, cash, inventory, replacement, cake,
-        cake_with_a_promise, sis, lake,
+        stopping, stopping_on_a_plane, admission, gambling, seasonal_storage, storage_under_a_regime, cash, inventory,
+        replacement, cake, cake_with_a_promise, sis, lake,
     )
 }  # fmt: skip

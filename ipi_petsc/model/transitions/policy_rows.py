@@ -131,6 +131,10 @@ class CsrPolicyRows(PolicyRows):
         graph.widen(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, radius, found)
         return found
 
+    def spread(self, start: int, most: int, widest: int) -> tuple[int, int]:
+        """The states and the levels of a breadth-first search, which ends at so many states or at a wider level."""
+        return graph.spread(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, start, most, widest)
+
     def phases(self) -> tuple[int, np.ndarray]:
         """The period of the moves among the own states, and each state's phase in it. It is 1 where it is below 3."""
         phases = np.zeros(len(self.rows), np.int64)

@@ -1,5 +1,6 @@
 """Orders of the states in which the factors of I - γPπ have little fill."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,11 @@ _SCATTERED = 0.5
 _MOSTLY_SURE = 0.6  # the flow order beats reverse Cuthill-McKee
 _NEARLY_SURE = 0.93  # it beats a grid's own order too
 _SAMPLED_ROWS = 48
+NARROW = 100  # states, by which those of a narrow band move at most
+_THINNER, _WIDEST = 10, 200  # than its stride, and in states, if a band is worth renumbering
+_SEARCHED_SHARE = 1 / 8  # of the states
+_MOST_GROWTH = 1.25  # of a level's mean width when a search finds twice the states. On a plane it is √2.
+_STARTS = (0.62, 0.38, 0.85)  # among the states
 
 
 class Flow(NamedTuple):
@@ -42,26 +48,32 @@ def survey_flow(model: Model, policy: np.ndarray) -> Flow:
     return Flow(successors, all_shares / max(all_moving, 1), all_jumps / max(all_moving, 1))
 
 
-def choose_ordering(flow: Flow, required: bool = False) -> str:
+def choose_ordering(flow: Flow, required: bool = False, hides_band: bool = False) -> str:
     is_scattered = flow.scatter > _SCATTERED
     if flow.dominance > (_MOSTLY_SURE if is_scattered or required else _NEARLY_SURE):
         return "flow"
-    return "rcm" if is_scattered or required else "natural"
+    return "rcm" if is_scattered or required or hides_band else "natural"
 
 
 def order_of(model: Model, policy: np.ndarray, flow: Flow, kind: str) -> np.ndarray | None:
     """The own states in the order "flow" (each after its successor) or "rcm"; None for "natural"."""
     if kind == "natural":
         return None
+    if kind == "rcm":
+        return order_by_levels(model, policy)
     order = np.empty(len(policy), np.int32)
-    if kind == "flow":
-        order_by_flow(flow.successors, order)
-    elif len(policy):
-        from scipy.sparse.csgraph import reverse_cuthill_mckee
-
-        moves = model.pairs.rows_of(policy).written_out().as_sparse(model.layout.n_columns)
-        order[:] = reverse_cuthill_mckee(moves[:, model.layout.own_columns])
+    order_by_flow(flow.successors, order)
     return order
+
+
+def order_by_levels(model: Model, policy: np.ndarray) -> np.ndarray:
+    """The own states in the reverse Cuthill-McKee order."""
+    from scipy.sparse.csgraph import reverse_cuthill_mckee
+
+    if not len(policy):
+        return np.zeros(0, np.int32)
+    moves = model.pairs.rows_of(policy).written_out().as_sparse(model.layout.n_columns)
+    return np.ascontiguousarray(reverse_cuthill_mckee(moves[:, model.layout.own_columns]), np.int32)
 
 
 def order_by_cycle(rows: CsrPolicyRows) -> np.ndarray | None:
@@ -104,3 +116,29 @@ def survey_reach(model: Model, policy: np.ndarray) -> Reach:
     span = float(np.median(model.comm.concatenate(highest - lowest)))
     stride = float(np.median(model.comm.concatenate(np.maximum(highest, -lowest))))
     return Reach(span, stride, against / (moving or 1), crossing / (moving or 1))
+
+
+def hidden_band(model: Model, policy: np.ndarray, reach: Reach) -> float | None:
+    """The width of the band that the moves would form in another order, if that is far less than their stride.
+
+    So it is where the first axis is a regime with a few values, and the last a level that moves little. Collective.
+    """
+    if reach.stride <= NARROW:
+        return None
+    widest = min(int(reach.stride / _THINNER), _WIDEST)
+    rows = model.pairs.rows_of(policy).written_out()
+    width = model.comm.max(_width_of_levels(rows, 2 * widest))[0]
+    return width if width <= widest else None
+
+
+def _width_of_levels(rows: CsrPolicyRows, widest: int) -> float:
+    """Those of a breadth-first search. It is infinite if they grow, as on a plane, or if no search gets far."""
+    n = len(rows.rows)
+    most = int(_SEARCHED_SHARE * n)
+    for start in (int(share * n) for share in _STARTS if most > 1):
+        states, levels = rows.spread(start, most, widest)
+        if states >= most:
+            first_states, first_levels = rows.spread(start, most // 2, widest)
+            is_even = states * first_levels <= _MOST_GROWTH * first_states * levels
+            return states / levels if is_even else math.inf
+    return math.inf

@@ -10,14 +10,20 @@ from ipi_petsc.model.model import Model
 from ipi_petsc.model.transitions.policy_rows import CsrPolicyRows
 from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import memory_bytes
-from ipi_petsc.solver.linear.ordering import nested_dissection, order_by_cycle, survey_reach
+from ipi_petsc.solver.linear.ordering import (
+    NARROW,
+    hidden_band,
+    nested_dissection,
+    order_by_cycle,
+    order_by_levels,
+    survey_reach,
+)
 from ipi_petsc.solver.outer.subproblem import Subproblem
 
 _RETRY_FACTOR = 4  # after a failure at step k, the next try is at step 4(k + 1)
 # A policy with more entries than both of these takes longer to send than the ranks need for its Krylov solve.
 _FEW_ENTRIES, _FEW_ENTRIES_PER_STATE = 1_000_000, 16
 _SHARE_FOR_SEARCH = 0.1  # of an allowance: the order of the search is either very good or very bad
-_NARROW = 100  # states, by which those of a narrow band move at most
 _SHARE_OF_MEMORY = 1 / 4  # for the factor, and as much again for the matrix and its copies
 _BYTES_IN_FACTOR, _BYTES_IN_COPIES = 12, 80  # for each entry
 _MORE_ROOM = 2  # times as much is worth new arrays
@@ -158,8 +164,10 @@ class Exact:
             yield _Order(lambda: last)
         if (by_cycle := order_by_cycle(rows)) is not None:
             yield _Order(lambda: by_cycle)
-        elif _is_narrow(chain, policy):
+        elif survey_reach(chain, policy).stride <= NARROW:
             yield _Order(lambda: np.arange(n, dtype=np.int32))
+        elif _is_narrow(chain, policy):
+            yield _Order(lambda: order_by_levels(chain, policy))
         if not budget.has_succeeded or last is not None:
             yield _Order(lambda: None, _SHARE_FOR_SEARCH)
         yield _Order(lambda: nested_dissection(rows.as_sparse(n)).astype(np.int32), price=budget.dissection_price)
@@ -180,4 +188,6 @@ class Exact:
 
 
 def _is_narrow(model: Model, policy: np.ndarray) -> bool:
-    return survey_reach(model, policy).stride <= _NARROW
+    """In some order."""
+    reach = survey_reach(model, policy)
+    return (hidden_band(model, policy, reach) or reach.stride) <= NARROW

@@ -9,7 +9,14 @@ from ipi_petsc.model.linalg.csr import BYTES_PER_ENTRY
 from ipi_petsc.model.model import Model
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.inner import DEFAULT_MAX_INNER_ITER, InnerResult, InnerSolver, keeps_preconditioner
-from ipi_petsc.solver.linear.ordering import choose_ordering, order_by_cycle, order_of, survey_flow, survey_reach
+from ipi_petsc.solver.linear.ordering import (
+    choose_ordering,
+    hidden_band,
+    order_by_cycle,
+    order_of,
+    survey_flow,
+    survey_reach,
+)
 from ipi_petsc.solver.linear.preconditioners import Cycle
 from ipi_petsc.solver.linear.threshold_ilu import ThresholdIlu
 from ipi_petsc.solver.methods.auto.exact import Exact
@@ -53,6 +60,7 @@ class Krylov:
         self._inner: InnerSolver | None = None
         self._ordering = "natural"
         self._order: np.ndarray | None = None
+        self._band: float | None = None  # its width, if the numbering hides one
         self.stale = 0  # changes of action since the preconditioner was built
         self.work = 0.0
         self._waits_left = _MOST_WAITS
@@ -96,12 +104,10 @@ class Krylov:
         spare_bytes = BYTES_PER_ENTRY * spare_entries + 8 * _SPARE_VECTORS * n
         room = max(spare_bytes, _ALWAYS_SPARE)
         if self._system.is_assembled:
-            shape = Shape(
-                n,
-                entries,
-                survey_reach(subproblem.model, subproblem.iterate.policy).span,
-                1 / killing_rate_of(subproblem.model),
-            )
+            reach = survey_reach(subproblem.model, subproblem.iterate.policy)
+            if subproblem.settings.reorder is not False:
+                self._band = hidden_band(subproblem.model, subproblem.iterate.policy, reach)
+            shape = Shape(n, entries, self._band or reach.span, 1 / killing_rate_of(subproblem.model))
         else:
             shape = self._unassembled_shape(subproblem.model, entries)
             room = max(room, BYTES_PER_ENTRY * entries)
@@ -257,7 +263,7 @@ class Krylov:
             self._order = self._cycle.order[::-1].copy()
         elif self._settings.reorder is not False and self._ordering != "rcm":
             flow = survey_flow(model, policy)
-            kind = choose_ordering(flow, required=bool(self._settings.reorder))
+            kind = choose_ordering(flow, required=bool(self._settings.reorder), hides_band=self._band is not None)
             if kind != self._ordering:
                 self._notes.append(f"{kind} order: dominance {flow.dominance:.2f}, scatter {flow.scatter:.2f}")
             self._ordering = kind

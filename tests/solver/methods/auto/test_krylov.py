@@ -58,3 +58,28 @@ def test_one_bad_early_policy_does_not_call_for_dear_factors():
     solution = ipi.solve(lift)
     assert not any("ilut" in step.solver for step in solution.history)
     assert_close(solution.value, ipi.solve(lift, "opi", shift=True).value)
+
+
+def stock_under_a_price(regimes, levels, axes):
+    def step(s, order, w):
+        return {"price": np.clip(s.price + w.move, 0, regimes - 1), "x": np.clip(s.x + order - w.demand, 0, levels - 1)}
+
+    return ipi.MDP.from_shocks(
+        step,
+        {"move": ([-1, 0, 1], [0.2, 0.6, 0.2]), "demand": ([0, 1, 2], [0.3, 0.4, 0.3])},
+        costs=lambda s, order, w: order * (1 + 0.1 * s.price) + 1e-4 * s.x + 9 * (s.x < 2),
+        discount=0.99999,
+        state_space={axis: {"price": regimes, "x": levels}[axis] for axis in axes},
+        action_space={"order": 3},
+    )
+
+
+@pytest.mark.parametrize("keywords", [{}, {"reuse_pc": True}])
+def test_a_regime_as_the_first_axis_takes_no_more_products_than_as_the_last(keywords):
+    first, last = (
+        ipi.solve(stock_under_a_price(5, 4000, axes), "auto", **keywords) for axes in (["price", "x"], ["x", "price"])
+    )
+    assert first.matvecs <= 2 * last.matvecs + 20
+    assert_close(
+        first.value, optimal_value_by_lu(stock_under_a_price(5, 4000, ["x", "price"])).reshape(-1, 5).T.ravel()
+    )
