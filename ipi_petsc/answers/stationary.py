@@ -1,21 +1,29 @@
 """Where a policy spends its time in the long run."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sp
 
 from ipi_petsc.answers.policies import chain_of, policy_of
+from ipi_petsc.answers.schedules import Course
 from ipi_petsc.errors import OptionError, warn_of_convergence
-from ipi_petsc.mdp import MDP, meeting_dead_ends, model_of
+from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages
 from ipi_petsc.model.arguments.selections import start_of
 from ipi_petsc.model.derived.factor_chain import staged_chain
 from ipi_petsc.model.derived.finite_forms import with_dead_ends_absorbing
-from ipi_petsc.model.spec import Spec
+from ipi_petsc.model.linalg.sparse import csr_array
+from ipi_petsc.model.model import Model
+from ipi_petsc.model.spec import Stage
+from ipi_petsc.model.stages.stages import Stages
 from ipi_petsc.runtime.floating_point import allowing_underflow
+from ipi_petsc.runtime.memory import require_room_to_expand
 from ipi_petsc.solver.criteria.long_run import Chain, Estimate
 from ipi_petsc.solver.run import Run
 
 _MOST_ERROR = 1e-6  # on the sum of the errors
+_COPIES = 4  # of a chain's matrix, while its shares are found
 
 
 @allowing_underflow
@@ -28,7 +36,7 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     Parameters
     ----------
     mdp : MDP
-        The model.
+        The model. If it has stages, they must repeat.
     policy : array_like, dict or Solution
         An action for each state, by number or by name; or probabilities (n, m).
     start : state or array_like, optional
@@ -37,42 +45,75 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     Returns
     -------
     ndarray
-        A share for each state.
+        A share for each state. With stages there is a row for each, which sums to 1.
 
     Examples
     --------
     >>> ipi.stationary_distribution(ipi.gallery.forest(), [0, 0, 0]).round(6).tolist()
     [0.1, 0.09, 0.81]
     """
-    model = with_dead_ends_absorbing(model_of(mdp, "stationary_distribution"))
+    model, stages = model_and_stages(mdp, "stationary_distribution")
     n = model.n_states
-    chosen = policy_of(model, policy)
-    matrix, n_stages = staged_chain(model, chosen) or (chain_of(model, chosen).all_pairs().expanded().matrix(n), 1)
-    chain = Chain(matrix)
+    if stages:
+        matrix, n_phases = _chain_of_cycle(stages, policy), len(stages)
+    else:
+        model = with_dead_ends_absorbing(model)
+        chosen = policy_of(model, policy)
+        matrix, n_phases = staged_chain(model, chosen) or (chain_of(model, chosen).all_pairs().expanded().matrix(n), 1)
+
+    def name_of(state: int) -> str:
+        spec = model.spec.changed(stage=Stage(stages.axis, state // n)) if stages else model.spec
+        return spec.state_name(state % n)
+
+    first = None if start is None else np.pad(start_of(model.spec, start), (0, matrix.shape[0] - n))
+    shares = _shares(model, Chain(matrix), n_phases, first, name_of)
+    shares = shares.reshape(-1, n) if stages else shares[:n]
+    return shares / shares.sum(axis=-1, keepdims=True)
+
+
+def _chain_of_cycle(stages: Stages, policy: Any) -> Any:
+    """Its states are those of each stage in turn."""
+    if not stages.periodic:
+        raise OptionError(
+            "these stages do not repeat, and so have no long run: distribution follows a policy through them"
+        )
+    course = Course(stages.first, stages, policy, None)
+    n, length = stages.first.n_states, len(stages)
+    parts = []
+    for number in range(length):
+        model = with_dead_ends_absorbing(stages.model(number))
+        pairs = chain_of(model, course.policy_at(model, number)).all_pairs().expanded()
+        require_room_to_expand(_COPIES * pairs.nbytes * length, f"the policy's moves in all {length:,} stages")
+        parts.append(pairs.matrix(n))
+    return csr_array(sp.block_diag(parts, "csr"))[:, np.roll(np.arange(length * n), n)]
+
+
+def _shares(
+    model: Model, chain: Chain, n_phases: int, first: np.ndarray | None, name_of: Callable[[int], str]
+) -> np.ndarray:
+    """Of a chain that goes round so many phases, each of which is to be scaled to a sum of 1."""
     run = Run.unseen(model.with_discount(1))
-    first = None if start is None else np.pad(start_of(model.spec, start), (0, len(chain.labels) - n))
     weights = Estimate(np.ones(1), 0.0)
     if chain.number > 1:
         if first is None:
-            raise _start_is_needed(chain, model.spec)
+            raise _start_is_needed(chain, name_of)
         weights = chain.weights(run, first, _MOST_ERROR / 8)
     of_classes = weights.numbers if 0 < weights.numbers.sum() < np.inf else np.ones(chain.number)
-    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4 / n_stages)
-    distribution = (np.append(of_classes, 0.0)[chain.labels] * shares.numbers)[:n]
-    # The first stage has only its share of the time, and dividing by that share adds as much error again.
-    error = 2 * weights.error + shares.error * (1 if n_stages == 1 else 2 * n_stages)
+    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4 / n_phases)
+    # A phase has only its share of the time, and dividing by that share adds as much error again.
+    error = 2 * weights.error + shares.error * (1 if n_phases == 1 else 2 * n_phases)
     if not error <= _MOST_ERROR and model.comm.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
         warn_of_convergence(
             "the chain is too large to eliminate, and its parts are so weakly linked that the stationary distribution "
             f"may be off by {size}"
         )
-    return distribution / distribution.sum()
+    return np.append(of_classes, 0.0)[chain.labels] * shares.numbers
 
 
-def _start_is_needed(chain: Chain, spec: Spec) -> OptionError:
+def _start_is_needed(chain: Chain, name_of: Callable[[int], str]) -> OptionError:
     labels, firsts = np.unique(chain.labels, return_index=True)
-    one, other = map(spec.state_name, np.sort(firsts[labels >= 0])[:2].tolist())
+    one, other = map(name_of, np.sort(firsts[labels >= 0])[:2].tolist())
     return OptionError(
         f"the policy has {chain.number:,} recurrent classes, such as those of {one} and of {other}, so the "
         "long run depends on where it begins: give start"

@@ -66,12 +66,19 @@ class LongRun:
             frame = distribution(mdp, solution, start=given["start"], **when).to_frame()
             table = {frame.index.name: frame.index.to_numpy()} | {title: frame[title].to_numpy() for title in frame}
             return lambda path: write_columns(path, table)
-        shares = stationary_distribution(mdp, solution, given.get("start"))
+        shares = stationary_distribution(mdp, solution, given.get("start")).ravel()
 
         def write(path: str) -> None:
             if is_table(path):
-                write_columns(path, named_columns(mdp, np.arange(mdp.n_states), None) | {"probability": shares})
+                write_columns(path, _columns_of_states(mdp) | {"probability": shares})
             else:
                 write_vector(path, shares, "probability", None)
 
         return write
+
+
+def _columns_of_states(mdp: MDP) -> dict[str, Any]:
+    """With stages, the states of each in turn."""
+    n, stages = mdp.n_states, mdp.stages
+    columns = {name: np.repeat(points, n) for name, points in stages.items()} if stages else {}
+    return columns | named_columns(mdp, np.tile(np.arange(n), stages.size if stages else 1), None)

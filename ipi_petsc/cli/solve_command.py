@@ -133,8 +133,10 @@ def _check_for_stages(mdp: MDP, keywords: dict[str, Any], stage: int | str | Non
     """Before a long solve."""
     if stage is not None:
         checked_stage(0 if stage == ALL else stage, keywords.get("horizon", mdp.stages and mdp.stages.size))
-    if mdp.stages and (refused := sorted(paths.keys() & {_SYSTEM, _RHS, "file_stationary"})):
+    if mdp.stages and (refused := sorted(paths.keys() & {_SYSTEM, _RHS})):
         raise OptionError(f"-{refused[0]} is for a model without stages")
+    if mdp.stages and not mdp.periodic and "file_stationary" in paths:
+        raise OptionError("these stages do not repeat, and so have no long run: give -file_distribution")
 
 
 def _relative_error(mdp: MDP, solution: Solution, time_left: float) -> float | None:

@@ -70,7 +70,7 @@ def test_a_model_with_stages_in_a_command(command):
     Path("mine.py").write_text("from staged_models import reservoir\ndef dam(): return reservoir(levels=30)\n")
     output = command(
         "-model mine.py:dam -stage all -runner_up -file_policy policy.csv -plot dam.png -file_solution s.npz "
-        "-file_distribution path.csv -file_simulation runs.csv -start 0 -steps 24"
+        "-file_distribution path.csv -file_simulation runs.csv -start 0 -steps 24 -file_stationary shares.csv"
     ).stdout
     solution = ipi.solve(reservoir(levels=30))
     assert "12 stages by month that repeat" in output
@@ -78,8 +78,10 @@ def test_a_model_with_stages_in_a_command(command):
     path = ipi.distribution(reservoir(levels=30), solution, start=0, steps=24)
     assert pd.read_csv("path.csv").level.to_numpy() == pytest.approx(path.to_frame().level.to_numpy())
     assert pd.read_csv("runs.csv").month.tolist() == [*range(12)] * 2
+    shares = pd.read_csv("shares.csv").pivot(index="month", columns="level", values="probability")
+    assert shares.to_numpy() == pytest.approx(ipi.stationary_distribution(reservoir(levels=30), solution))
     life_cycle(ages=3, levels=5).save("life.npz")
     command("-transitions life.npz -stage 2 -terminal_value 1 -file_cost value.txt")
     assert np.loadtxt("value.txt") == pytest.approx(ipi.solve(ipi.load("life.npz"), terminal_value=1).stage_values[2])
     assert "below the horizon of 3" in command("-transitions life.npz -stage 3", 2).stderr
-    assert "without stages" in command("-transitions life.npz -file_stationary shares.csv", 2).stderr
+    assert "no long run" in command("-transitions life.npz -file_stationary shares.csv", 2).stderr

@@ -131,3 +131,30 @@ def test_a_promise_that_holds_only_at_the_optimum_loses_no_state():
 def test_compare_takes_stages():
     trials = ipi.analysis.compare(reservoir(levels=30), {"auto": {}, "bcgs": {"ksp_type": "bcgs"}}, repeats=1)
     assert [trial.outcome for trial in trials] == ["converged"] * 2
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_long_run_is_where_a_distribution_ends_up(form):
+    for seed, (dead_ends, ending) in enumerate(itertools.product((0, 1), (False, True))):
+        mdp = Drawn.of(seed, discount="one", dead_ends=dead_ends, ending=ending).build(form, periodic=True)
+        solution = ipi.solve(mdp)
+        late = ipi.distribution(mdp, solution, start=0, steps=299).probabilities[-5:]
+        assert ipi.stationary_distribution(mdp, solution, start=0) == pytest.approx(late, abs=1e-6)
+
+
+def test_the_long_run_of_a_reservoir():
+    mdp, twin = reservoir(levels=1500), reservoir(levels=1500, is_axis=True)
+
+    def rule(s):
+        return np.minimum(s.level, 4 + s.month % 3 + s.level // 300)
+
+    expected = 12 * ipi.stationary_distribution(twin, rule).reshape(12, -1)
+    assert ipi.stationary_distribution(mdp, rule) == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_long_run_that_needs_a_start_or_has_no_meaning():
+    still = ipi.MDP([np.eye(2)], costs=[0, 1], discount=0.9)
+    with pytest.raises(ipi.OptionError, match="those of stage 0, state 0 and of stage 0, state 1"):
+        ipi.stationary_distribution(ipi.MDP.from_stages([still] * 3, periodic=True), [0, 0])
+    with pytest.raises(ipi.OptionError, match="do not repeat"):
+        ipi.stationary_distribution(ipi.MDP.from_stages([still] * 3), [0, 0])
