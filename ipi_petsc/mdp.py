@@ -250,13 +250,13 @@ class MDP(Constructors):
             repriced = with_new_payoffs(self._model, payoffs, maximize, coordinates)
         return mdp_of(repriced.with_monotone_search(monotone), type(self))
 
-    def stage(self, number: int) -> "MDP":
+    def stage(self, number: int | str) -> "MDP":
         """One stage of a model that has several, as a model of its own.
 
         Parameters
         ----------
-        number : int
-            The first is 0, and the last is -1.
+        number : int or str
+            The first is 0, and the last is -1. A stage that has a name may go by that.
 
         Returns
         -------
@@ -269,7 +269,8 @@ class MDP(Constructors):
         """
         if self._stages is None:
             raise OptionError("stage needs a model that has stages")
-        return mdp_of(self._stages.model(checked_stage_number(number, len(self._stages))), type(self))
+        number = checked_stage_number(number, len(self._stages), self._stages.axis)
+        return mdp_of(self._stages.model(number), type(self))
 
     def _admit_dead_ends(self) -> bool:
         """Return whether that has changed anything."""

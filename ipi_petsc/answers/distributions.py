@@ -16,6 +16,7 @@ from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages
 from ipi_petsc.model.arguments.of_points import numbers_at, without_action
 from ipi_petsc.model.arguments.selections import start_of
+from ipi_petsc.model.arguments.vectors import values_of
 from ipi_petsc.model.assembly.rates import rates_of_chain
 from ipi_petsc.model.following.forward import Choices, ForwardStep
 from ipi_petsc.model.spaces.space import StateSpace
@@ -65,14 +66,15 @@ class Distribution:
             pd.RangeIndex(len(self._choices), name="step") if self.times is None else pd.Index(self.times, name="time")
         )
 
-    def mean(self, amount: Callable[..., Any]) -> Any:
+    def mean(self, amount: Any) -> Any:
         """The expected amount at each step. An episode that has ended counts as 0.
 
         Parameters
         ----------
-        amount : callable
+        amount : callable, array_like or dict
             A function of (state, action), or of the state alone. It gets points where there are axes, and only those
             that have some probability. After the last stage there is no action, and one that needs it gives NaN.
+            Or else a number for each state, in any form that ``terminal_value`` takes.
 
         Returns
         -------
@@ -88,13 +90,21 @@ class Distribution:
         import pandas as pd
 
         if not callable(amount):
-            raise OptionError(f"mean takes a function of (state, action), not {amount!r:.60}")
+            return pd.Series(self._means_of_states(amount), self._index(), float)
         of_pairs = amount if _takes_an_action(amount) else lambda state, action: amount(state)
         means = [
             self._mean_in(row, choices, of_pairs)
             for row, choices in zip(self.probabilities, self._choices, strict=True)
         ]
         return pd.Series(means, self._index(), float)
+
+    def _means_of_states(self, given: Any) -> list[float]:
+        n = self._spec.n_live_states
+        amounts = values_of(self._spec, given, "the amount")
+        if amounts.shape not in ((), (n,), (self._spec.n_states,)):
+            raise OptionError(f"the amount has shape {amounts.shape}, but the model has {n:,} states")
+        amounts = amounts[:n] if amounts.ndim else np.full(n, amounts)
+        return [row[row > 0] @ amounts[row > 0] for row in self.probabilities[:, :n]]
 
     def _mean_in(self, row: np.ndarray, choices: Choices | None, amount: Callable[..., Any]) -> float:
         n = self._spec.n_live_states

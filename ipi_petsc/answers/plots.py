@@ -71,7 +71,7 @@ def solution_figure(
         shown = from_stage(solution, stage)
     slices = slices_of(space, at, shown.policy, leading)
     if stage is not None:
-        number = checked_stage(stage, solution._n_stages)
+        number = checked_stage(stage, solution._n_stages, solution.stages)
         when = Stage(solution.stages, number % solution.stages.size) if solution.stages else f"stage {number}"
         slices = [part._replace(title=", ".join(filter(None, (str(when), part.title)))) for part in slices]
     scales = scales_of(shown if leading else solution)

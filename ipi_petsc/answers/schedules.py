@@ -46,7 +46,7 @@ class Course:
             self._repeats, what = given.periodic, "solution"
         else:
             counts = {steps, stages and len(stages)} - {None}
-            by_step = None if spec.continuous_time else _as_schedule(spec, given, counts)
+            by_step = _of_table(spec, stages, given) or _as_schedule(spec, given, counts)
             self._repeats = stages is not None and stages.periodic and len(by_step or ()) == len(stages)
             what = "schedule"
         if by_step is None or (self._repeats and (steps is not None or len(by_step) == len(stages or ()))):
@@ -86,8 +86,26 @@ def _of_solution(solution: Solution) -> list[ActionNumbers]:
     return list(map(ActionNumbers, policies))
 
 
+def _of_table(spec: Spec, stages: Stages | None, given: Any) -> list[Any] | None:
+    """The parts of a table that has a row for each state in each stage, as ``to_frame(stage="all")`` gives it."""
+    if spec.continuous_time or not is_frame(given) or given.ndim != 2 or len(given) <= spec.n_states:
+        return None
+    axis = dict(stages.axis) if stages else {}
+    taken = {*(spec.state_space or ()), *(spec.action_space or ())}
+    name = next((name for name in ("stage_number", "stage", *axis) if name in given and name not in taken), None)
+    if name is None:
+        return None
+    parts = {point: part.drop(columns=name) for point, part in given.groupby(name, observed=True, dropna=False)}
+    points = axis[name][: len(parts)].tolist() if name in axis else range(len(parts))
+    if missing := [point for point in points if point not in parts]:
+        raise OptionError(f"the policy's table has no rows with {name}={missing[0]!r}")
+    return [parts[point] for point in points]
+
+
 def _as_schedule(spec: Spec, given: Any, counts: Container[Any]) -> Sequence[Any] | None:
     """Whatever can be read as one policy is that. ``counts`` are the lengths that a schedule would be expected in."""
+    if spec.continuous_time:
+        return None
     if isinstance(given, list | tuple) and any(map(_is_whole_policy, given)):
         return given
     table = np.array(given, object) if isinstance(given, list | tuple) else given

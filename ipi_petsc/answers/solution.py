@@ -161,9 +161,9 @@ class Solution(SolutionFields):
         mdp : MDP, optional
             The model, which the runner-up needs. Give it if the solution was loaded, or if nothing else holds the
             model.
-        stage : int or "all", optional
-            By default the first, 0. The last is -1. With "all" there is a row for each state in each stage, and a
-            column for the stage.
+        stage : int or str, optional
+            Its number or its name; by default the first, 0. The last is -1. With "all" there is a row for each state
+            in each stage, and a column for the stage.
 
         Returns
         -------
@@ -185,7 +185,7 @@ class Solution(SolutionFields):
         if isinstance(stage, str) and stage == ALL:
             table = table_of_all_stages(self, (lambda shown: shown._runner_up(mdp)) if runner_up else None)
         else:
-            shown = from_stage(self, stage)  # type: ignore[arg-type]
+            shown = from_stage(self, stage)
             table = result_table(shown) | (shown._runner_up(mdp) if runner_up else {})
         index = pd.Index(table.pop("state"), name="state", tupleize_cols=False)
         return pd.DataFrame(table, index=index).infer_objects()

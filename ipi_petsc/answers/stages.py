@@ -19,18 +19,18 @@ Table = dict[str, np.ndarray]
 ALL = "all"
 
 
-def checked_stage(stage: Any, horizon: int | None) -> int:
+def checked_stage(stage: Any, horizon: int | None, axis: StateSpace | None = None) -> int:
     """A negative one counts from the end."""
     if horizon is None:
         raise OptionError("stage needs a solve with a horizon, or of a model that has stages")
-    return checked_stage_number(stage, horizon)
+    return checked_stage_number(stage, horizon, axis)
 
 
-def from_stage(solution: SomeSolution, stage: int | None) -> SomeSolution:
+def from_stage(solution: SomeSolution, stage: int | str | None) -> SomeSolution:
     """What a solve that began there would give."""
     if stage is None:
         return solution
-    stage = checked_stage(stage, solution._n_stages)
+    stage = checked_stage(stage, solution._n_stages, solution.stages)
     values = solution.stage_values
     policies = solution.stage_policies
     if values is None or policies is None:

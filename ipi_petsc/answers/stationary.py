@@ -55,18 +55,20 @@ def stationary_distribution(mdp: MDP, policy: Any, start: Any = None) -> np.ndar
     model, stages = model_and_stages(mdp, "stationary_distribution")
     n = model.n_states
     if stages:
-        matrix, n_phases = _chain_of_cycle(stages, policy), len(stages)
+        matrix, magnification = _chain_of_cycle(stages, policy), 2
     else:
         model = with_dead_ends_absorbing(model)
         chosen = policy_of(model, policy)
         matrix, n_phases = staged_chain(model, chosen) or (chain_of(model, chosen).all_pairs().expanded().matrix(n), 1)
+        # The first phase has only its share of the time, and dividing by that share adds as much error again.
+        magnification = 1 if n_phases == 1 else 2 * n_phases
 
     def name_of(state: int) -> str:
         spec = model.spec.changed(stage=Stage(stages.axis, state // n)) if stages else model.spec
         return spec.state_name(state % n)
 
     first = None if start is None else np.pad(start_of(model.spec, start), (0, matrix.shape[0] - n))
-    shares = _shares(model, Chain(matrix), n_phases, first, name_of)
+    shares = _shares(model, Chain(matrix), magnification, first, name_of)
     shares = shares.reshape(-1, n) if stages else shares[:n]
     return shares / shares.sum(axis=-1, keepdims=True)
 
@@ -89,9 +91,9 @@ def _chain_of_cycle(stages: Stages, policy: Any) -> Any:
 
 
 def _shares(
-    model: Model, chain: Chain, n_phases: int, first: np.ndarray | None, name_of: Callable[[int], str]
+    model: Model, chain: Chain, magnification: int, first: np.ndarray | None, name_of: Callable[[int], str]
 ) -> np.ndarray:
-    """Of a chain that goes round so many phases, each of which is to be scaled to a sum of 1."""
+    """Their errors will be so many times as large, once the caller has scaled them."""
     run = Run.unseen(model.with_discount(1))
     weights = Estimate(np.ones(1), 0.0)
     if chain.number > 1:
@@ -99,9 +101,8 @@ def _shares(
             raise _start_is_needed(chain, name_of)
         weights = chain.weights(run, first, _MOST_ERROR / 8)
     of_classes = weights.numbers if 0 < weights.numbers.sum() < np.inf else np.ones(chain.number)
-    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / 4 / n_phases)
-    # A phase has only its share of the time, and dividing by that share adds as much error again.
-    error = 2 * weights.error + shares.error * (1 if n_phases == 1 else 2 * n_phases)
+    shares = chain.shares(run, of_classes > 0, _MOST_ERROR / max(2 * magnification, 4))
+    error = 2 * weights.error + magnification * shares.error
     if not error <= _MOST_ERROR and model.comm.rank == 0:
         size = f"up to {error:.1e}" if error < 2 else "any amount"
         warn_of_convergence(

@@ -287,8 +287,13 @@ def is_end_named(state_sets: Mapping[str, np.ndarray], n_states: int) -> bool:
     return ENDED in state_sets and state_sets[ENDED].tolist() == [n_states - 1]
 
 
-def checked_stage_number(stage: Any, count: int) -> int:
-    """A negative one counts from the end."""
+def checked_stage_number(stage: Any, count: int, axis: StateSpace | None = None) -> int:
+    """A negative one counts from the end. A name is the first stage that has it on the stages' ``axis``."""
+    for name, points in (axis or {}).items():
+        if isinstance(stage, str) and points.dtype.kind == "U":
+            if stage not in (names := points[:count].tolist()):
+                raise OptionError(f"no stage has {name}={stage!r}: they are {names!r:.80}")
+            return names.index(stage)
     if isinstance(stage, bool) or not isinstance(stage, numbers.Integral) or not -count <= int(stage) < count:
         raise OptionError(f"stage must be a whole number below the horizon of {count:,}, not {stage!r}")
     return int(stage) % count

@@ -85,3 +85,49 @@ def test_a_model_with_stages_in_a_command(command):
     assert np.loadtxt("value.txt") == pytest.approx(ipi.solve(ipi.load("life.npz"), terminal_value=1).stage_values[2])
     assert "below the horizon of 3" in command("-transitions life.npz -stage 3", 2).stderr
     assert "no long run" in command("-transitions life.npz -file_stationary shares.csv", 2).stderr
+
+
+def seasons():
+    def cost(s, order, _):
+        return np.where(s.x + order <= 3, order * np.where(s.season == "winter", 3, 1) + 5 * (s.x + order == 0), np.inf)
+
+    axes = {"state_space": {"x": 4}, "action_space": {"order": 4}, "stages": {"season": ["summer", "autumn", "winter"]}}
+    return ipi.MDP.from_shocks(lambda s, order, _: np.maximum(s.x + order - 1, 0), {}, cost, **axes)
+
+
+def test_a_stage_goes_by_its_name():
+    solution = ipi.solve(seasons())
+    assert solution.to_frame(stage="winter").value.tolist() == [3, 0, 0, 0]
+    assert seasons().stage("winter").to_pairs()[3][:4].tolist() == [5, 3, 6, 9]
+    assert "winter" in solution.plot("p.png", stage="winter").axes[0].get_title()
+    with pytest.raises(ipi.OptionError, match=r"no stage has season='spring': they are \['summer'"):
+        solution.to_frame(stage="spring")
+
+
+def test_the_table_of_all_stages_is_a_policy():
+    mdp = seasons()
+    table = ipi.solve(mdp).to_frame(stage="all")
+    for given in (
+        table,
+        table.iloc[::-1],
+        table.drop(columns="stage"),
+        table[["season", "x", "order"]].reset_index(drop=True),
+    ):
+        assert ipi.evaluate_policy(mdp, given).value.tolist() == [3, 2, 1, 0]
+    edited = table[["season", "x"]].assign(order=np.where(table.season == "summer", 1 * (table.x == 0), 0))
+    assert ipi.evaluate_policy(mdp, edited).value.tolist() == [11, 10, 5, 0]
+    with pytest.raises(ipi.OptionError, match="no rows with season='autumn'"):
+        ipi.evaluate_policy(mdp, edited[edited.season != "autumn"])
+    solution = ipi.solve(SHOP, horizon=4)
+    assert ipi.evaluate_policy(SHOP, solution.to_frame(stage="all"), horizon=4).value == pytest.approx(solution.value)
+
+
+def test_a_mean_of_a_number_for_each_state():
+    cohort = ipi.MDP([[[0.5, 0.5, 0], [0, 0.5, 0.5], [0, 0, 1]]], [0, 0, 0], state_labels=["well", "ill", "dead"])
+    path = ipi.distribution(cohort, 0, start="well", steps=2)
+    quality = {"dead": 0, "ill": 0.5, "well": 1}
+    for given in (quality, pd.Series(quality), [1, 0.5, 0]):
+        assert path.mean(given).tolist() == [1, 0.75, 0.5]
+    assert path.mean([0, 0, np.inf]).tolist() == [0, 0, np.inf]
+    with pytest.raises(ipi.OptionError, match=r"shape \(2,\), but the model has 3 states"):
+        path.mean([1, 2])
