@@ -30,7 +30,7 @@ def table_at(solution: SolutionFields, stage: Any, given: Mapping[str, Any]) -> 
     except ValueError:
         shapes = ", ".join(f"{name} {np.shape(points)}" for name, points in given.items())
         raise OptionError(f"the coordinates do not broadcast against each other: {shapes}") from None
-    table = {name: array.ravel() for name, array in zip(given, arrays, strict=True)}
+    table = {name: array.flatten() for name, array in zip(given, arrays, strict=True)}
     corners, weights = Grid(space, interpolate=True).corners([table[name] for name in space], "at")
     nearest = corners[weights.argmax(axis=0), np.arange(corners.shape[1])]
     values, actions = np.empty(len(nearest)), np.empty(len(nearest), np.int64)
