@@ -123,3 +123,20 @@ def test_a_value_that_may_be_infinite_is_refused():
     for discount in (1.01, discounts):
         with pytest.raises(ipi.ModelError, match="cannot be shown to be finite"):
             ipi.solve(make(P, g, discount))
+
+
+@pytest.mark.parametrize("dead", range(7000, 7004))
+def test_a_dead_end_that_only_some_probes_of_an_unstored_model_meet(dead):
+    """With several discounts, the solve probes another model, which has one state more."""
+    mdp = ipi.MDP.from_shocks(
+        lambda x, back, _: np.maximum(x - back, 0),
+        {},
+        costs=lambda x, back, _: np.where(x == dead, np.inf, 1.0),
+        discount=lambda x, back: np.where(back, 0.6, 0.5),
+        state_space={"x": 9000},
+        action_space={"back": [0, 2]},
+        store=False,
+    )
+    expected = np.where(np.arange(9000) == dead, np.inf, 2.0)
+    assert np.flatnonzero(~np.isfinite(ipi.error_bounds(mdp, np.zeros(9000)))).tolist() == [dead]
+    assert ipi.solve(mdp).value == pytest.approx(expected)
