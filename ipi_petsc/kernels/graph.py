@@ -66,47 +66,33 @@ def order_by_flow(successors: np.ndarray, order: np.ndarray) -> None:
 
 @kernel
 def widen(
-    row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, radius: int, is_marked: np.ndarray
-) -> None:
-    """Mark the own states that so many moves may lead to from the marked ones."""
+    row_start: np.ndarray,
+    columns: np.ndarray,
+    offset: int,
+    policy: np.ndarray,
+    is_marked: np.ndarray,
+    radius: int,
+    most: int,
+    widest: int,
+) -> tuple[int, int]:
+    """Mark the own states that ``radius`` moves may lead to from the marked ones, a level at a time.
+
+    It also ends once ``most`` are marked, or a level has over ``widest``. Return the number of states and of levels.
+    """
     n = len(is_marked)
     queue = np.empty(n, np.int32)
-    head = tail = 0
+    head = tail = levels = 0
     for state in range(n):
         if is_marked[state]:
             queue[tail], tail = state, tail + 1
-    while radius > 0 and head < tail:
-        first, head = head, tail
-        radius -= 1
-        for i in range(first, head):
-            for k in range(row_start[policy[queue[i]]], row_start[policy[queue[i]] + 1]):
-                target = np.int64(columns[k]) - offset
-                if 0 <= target < n and not is_marked[target]:
-                    is_marked[target] = True
-                    queue[tail], tail = target, tail + 1
-
-
-@kernel
-def spread(
-    row_start: np.ndarray, columns: np.ndarray, offset: int, policy: np.ndarray, start: int, most: int, widest: int
-) -> tuple[int, int]:
-    """Search breadth first, until ``most`` own states are found or a level has over ``widest``.
-
-    Return the number of states and of levels.
-    """
-    n = len(policy)
-    is_found, queue = np.zeros(n, np.bool_), np.empty(n, np.int32)
-    is_found[start], queue[0] = True, start
-    head, tail = 0, 1
-    levels = 0
-    while head < tail < most and tail - head <= widest:
+    while levels < radius and head < tail < most and tail - head <= widest:
         first, head = head, tail
         levels += 1
         for i in range(first, head):
             for k in range(row_start[policy[queue[i]]], row_start[policy[queue[i]] + 1]):
                 target = np.int64(columns[k]) - offset
-                if 0 <= target < n and not is_found[target]:
-                    is_found[target] = True
+                if 0 <= target < n and not is_marked[target]:
+                    is_marked[target] = True
                     queue[tail], tail = target, tail + 1
     return tail, levels
 

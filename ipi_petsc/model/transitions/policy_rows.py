@@ -127,13 +127,16 @@ class CsrPolicyRows(PolicyRows):
 
     def within_moves(self, states: np.ndarray, radius: int) -> np.ndarray:
         """From a mask of some own states to one of all that so many moves may lead to from them."""
-        found = states.copy()
-        graph.widen(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, radius, found)
+        found, n = states.copy(), len(states)
+        graph.widen(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, found, radius, n, n)
         return found
 
     def spread(self, start: int, most: int, widest: int) -> tuple[int, int]:
         """The states and the levels of a breadth-first search, which ends at so many states or at a wider level."""
-        return graph.spread(self.matrix.row_start, self.matrix.columns, self.offset, self.rows, start, most, widest)
+        found = np.zeros(len(self.rows), bool)
+        found[start] = True
+        moves = self.matrix.row_start, self.matrix.columns, self.offset, self.rows
+        return graph.widen(*moves, found, most, most, widest)
 
     def phases(self) -> tuple[int, np.ndarray]:
         """The period of the moves among the own states, and each state's phase in it. It is 1 where it is below 3."""
