@@ -1,7 +1,6 @@
 """Where a policy leads from a start, step by step and without sampling."""
 
 import inspect
-import numbers
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -10,7 +9,7 @@ import numpy as np
 
 from ipi_petsc.answers.distribution_plot import distribution_figure
 from ipi_petsc.answers.plots import check_can_plot, save_figure
-from ipi_petsc.answers.schedules import Course
+from ipi_petsc.answers.schedules import Course, checked_steps
 from ipi_petsc.answers.stages import stage_columns
 from ipi_petsc.errors import OptionError, warn_of_convergence
 from ipi_petsc.mdp import MDP, meeting_dead_ends, model_and_stages
@@ -252,8 +251,10 @@ def distribution(mdp: MDP, policy: Any, *, start: Any, steps: int | None = None,
     with comm.failing_together():
         if model.spec.continuous_time:
             times = _checked_times(times, steps)
+        elif times is not None:
+            raise OptionError("times is for a model in continuous time: give steps")
         else:
-            steps = _checked_steps(steps, times, getattr(policy, "_n_stages", None) or (stages and len(stages)))
+            steps = checked_steps(steps, stages, policy)
         n_rows = len(times) if steps is None else steps + 1
         what = f"a distribution over {n:,} states, {n_rows:,} times over,"
         require_memory((32 if stages else 8) * n * n_rows, what, OptionError)
@@ -267,15 +268,6 @@ def distribution(mdp: MDP, policy: Any, *, start: Any, steps: int | None = None,
     return Distribution(
         probabilities, times, error, model.spec, choices, stages.axis if stages else None, comm.rank == 0
     )
-
-
-def _checked_steps(steps: Any, times: Any, default: Any) -> int:
-    if times is not None:
-        raise OptionError("times is for a model in continuous time: give steps")
-    steps = default if steps is None else steps
-    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 0:
-        raise OptionError(f"steps must be a whole number of at least 0, not {steps!r}")
-    return int(steps)
 
 
 def _checked_times(given: Any, steps: Any) -> np.ndarray:

@@ -1,5 +1,6 @@
 """Following a policy through steps in which it may change, and so may the model."""
 
+import numbers
 from collections.abc import Container, Mapping, Sequence
 from typing import Any
 
@@ -77,6 +78,15 @@ class Course:
         if self._stages and not self._stages.periodic and step >= len(self._stages):
             return False
         return self._by_step is None or self._repeats or step < len(self._by_step)
+
+
+def checked_steps(steps: Any, stages: Stages | None, policy: Any) -> int:
+    """By default they are the stages of a solution, or else of the model."""
+    if steps is None:
+        steps = getattr(policy, "_n_stages", None) or (stages and len(stages))
+    if isinstance(steps, bool) or not isinstance(steps, numbers.Integral) or int(steps) < 0:
+        raise OptionError(f"steps must be a whole number of at least 0, not {steps!r}")
+    return int(steps)
 
 
 def _of_solution(solution: Solution) -> list[ActionNumbers]:

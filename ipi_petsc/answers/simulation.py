@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from ipi_petsc.answers.off_grid_runs import Runs, run_off_grid
-from ipi_petsc.answers.schedules import Course
+from ipi_petsc.answers.schedules import Course, checked_steps
 from ipi_petsc.answers.solution import Solution
 from ipi_petsc.answers.stages import stage_columns
 from ipi_petsc.errors import OptionError
@@ -110,7 +110,14 @@ def table_of_steps(simulation: Simulation) -> dict[str, Any]:
 
 @meeting_dead_ends
 def simulate(
-    mdp: MDP, policy: Any, *, start: Any, steps: int, runs: int = 1, seed: Any = None, on_grid: bool = True
+    mdp: MDP,
+    policy: Any,
+    *,
+    start: Any,
+    steps: int | None = None,
+    runs: int = 1,
+    seed: Any = None,
+    on_grid: bool = True,
 ) -> Simulation:
     """Follow a policy at random. Collective: every rank gets the same runs.
 
@@ -124,8 +131,10 @@ def simulate(
     start : state, array_like or callable
         One state, by its number, its label or its point; or a distribution over the states, or a function that gives
         weights. If the model interpolates, a point may lie between those of the axes.
-    steps, runs : int
-        The length of each run, which in continuous time counts its jumps, and their number.
+    steps : int, optional
+        The length of each run, which in continuous time counts its jumps. By default it is the number of stages.
+    runs : int
+        Their number.
     seed : optional
         Whatever ``numpy.random.default_rng`` takes.
     on_grid : bool
@@ -144,9 +153,9 @@ def simulate(
     model, stages = model_and_stages(mdp, "simulate")
     comm = model.comm
     with comm.failing_together():
-        for name, count, least in (("steps", steps, 0), ("runs", runs, 1)):
-            if isinstance(count, bool) or not isinstance(count, numbers.Integral) or count < least:
-                raise OptionError(f"{name} must be a whole number of at least {least}, not {count!r}")
+        steps = checked_steps(steps, stages, policy)
+        if isinstance(runs, bool) or not isinstance(runs, numbers.Integral) or runs < 1:
+            raise OptionError(f"runs must be a whole number of at least 1, not {runs!r}")
         if not on_grid:
             require_equations(model.spec)
         width = 48 if model.spec.continuous_time else 24 if on_grid else 24 + 16 * len(model.spec.state_space or ())

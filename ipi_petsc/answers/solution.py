@@ -234,7 +234,7 @@ class Solution(SolutionFields):
         return pd.DataFrame(table_at(self if self._is_whole else self.gathered(), stage, coordinates)).infer_objects()
 
     def plot(self, path: FilePath | None = None, *, stage: Any = None, ax: Any = None, **at: Any) -> Any:
-        """Draw the value and the policy. One axis gives curves, two give heat maps, and more give slices.
+        """Draw the value and the policy. One axis gives curves, two long ones give heat maps, and more give slices.
 
         Parameters
         ----------

@@ -131,3 +131,10 @@ def test_a_mean_of_a_number_for_each_state():
     assert path.mean([0, 0, np.inf]).tolist() == [0, 0, np.inf]
     with pytest.raises(ipi.OptionError, match=r"shape \(2,\), but the model has 3 states"):
         path.mean([1, 2])
+
+
+def test_a_simulation_goes_through_all_stages_by_default():
+    runs = ipi.simulate(seasons(), ipi.solve(seasons()), start=0).to_frame()
+    assert runs.season.tolist() == ["summer", "autumn", "winter"] and runs.payoff.sum() == 3
+    with pytest.raises(ipi.OptionError, match="steps must be a whole number"):
+        ipi.simulate(SHOP, 0, start=0)
