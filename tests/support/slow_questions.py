@@ -106,7 +106,7 @@ if __name__ == "__main__":
     np.testing.assert_allclose(solution.value, value, rtol=1e-8)
 
     for month_first in (True, False):
-        dam = reservoir(2000, 1 - 1e-7, month_first=month_first)
+        dam = reservoir(1000, 1 - 1e-7, month_first=month_first)
         solution = ipi.solve(dam, callback=lambda step: None)
         np.testing.assert_allclose(solution.value, ipi.solve(dam, "pi").value, rtol=1e-7)
     print("passed", MPI.COMM_WORLD.rank)

@@ -115,6 +115,7 @@ def test_the_functions_keep_what_they_read():
 
 
 @pytest.mark.parametrize("form", ["shocks", "listed"])
+@pytest.mark.filterwarnings("ignore:.*which stays unavailable")
 def test_other_payoffs_and_discounts(form):
     drawn = Drawn.of(0)
     mdp, other = drawn.build(form), Drawn.of(0)

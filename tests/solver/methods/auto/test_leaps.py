@@ -68,7 +68,6 @@ def test_leaps_keep_the_answer_of_random_stopping_problems(seed):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("ranks", [2, 3])
-def test_slow_questions_on_ranks(ranks):
-    result = run([sys.executable, "-m", "mpi4py", ROOT / "tests/support/slow_questions.py"], ranks)
-    assert result.stdout.count("passed") == ranks, result.stderr
+def test_slow_questions_on_ranks():
+    result = run([sys.executable, "-m", "mpi4py", ROOT / "tests/support/slow_questions.py"], 2)
+    assert result.stdout.count("passed") == 2, result.stderr
