@@ -124,8 +124,11 @@ def _by_components(run: Run, structure: _Structure, own_bias: np.ndarray) -> Ans
     def shown(bias: np.ndarray, policy: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return model.signed(bias[model.own]), graph.pairs.actions_of(policy[model.own])
 
-    within = gains_of_components(run, graph, found, model.comm.concatenate(own_bias), shown)
+    bias = model.comm.concatenate(own_bias)
+    within = gains_of_components(run, graph, found, bias, shown)
     gains = Multichain(run, graph, found, within, shown).solve()
+    if gains.ending.is_cut_short and not gains.bias.any():  # it has nothing yet in place of the earlier steps' work
+        gains.bias = bias
     return _answer(run, gains, model.own, *shown(gains.bias, gains.policy))
 
 

@@ -4,6 +4,7 @@ import pytest
 import ipi_petsc as ipi
 from ipi_petsc import gallery
 from policy_search import METHODS, agree
+from slow_questions import cake
 
 
 def two_arms(n):
@@ -52,3 +53,12 @@ def test_the_best_cycle_is_found_behind_any_number_of_walls(wall, n):
             ipi.MDP(np.eye(n)[after], costs, action_axis=1), "pi" if seed % 2 else "auto", criterion="average"
         )
         assert solution.gain == pytest.approx(min(costs[0, 0], costs[-1, 1], *(costs[:-1, 1] + costs[1:, 0]) / 2))
+
+
+@pytest.mark.filterwarnings("ignore::ipi_petsc.ConvergenceWarning")
+def test_a_stop_at_any_step_keeps_a_bias():
+    """Some stops fall between the search for one gain and the solve by end components."""
+    mdp = cake(300, 1)[0]
+    for steps in range(1, ipi.solve(mdp, criterion="average").iterations + 1):
+        for stop in ({"max_iter": steps}, {"callback": lambda step, steps=steps: step.iteration + 1 >= steps}):
+            assert np.ptp(ipi.solve(mdp, criterion="average", **stop).value) > 0.5
