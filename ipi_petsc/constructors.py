@@ -229,9 +229,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         given.stages = checked_stages(stages, periodic, given, has_points=coordinates)
-        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        is_stored = store if stages is None else False
-        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
+        how = _assembly_of_functions(given, monotone, comm, normalize, store, progress, periodic)
         sizes = n_states, n_actions
         model = from_functions(sizes, transitions, payoffs, given, how, vectorized=vectorized, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone), discount)
@@ -322,9 +320,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         given.stages = checked_stages(stages, periodic, given, has_points=True)
-        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        is_stored = store if stages is None else False
-        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
+        how = _assembly_of_functions(given, monotone, comm, normalize, store, progress, periodic)
         model = from_shocks(step, shocks, payoffs, given, how, interpolate=interpolate)
         return cls._holding(model.with_monotone_search(monotone), discount)
 
@@ -406,9 +402,7 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         given.stages = checked_stages(stages, periodic, given, has_points=coordinates)
-        promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
-        is_stored = store if stages is None else False
-        how = Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))
+        how = _assembly_of_functions(given, monotone, comm, normalize, store, progress, periodic)
         model = from_post_decision(after, P, payoffs, given, how, n_actions=n_actions, coordinates=coordinates)
         return cls._holding(model.with_monotone_search(monotone), discount)
 
@@ -532,3 +526,12 @@ class Constructors:
             action_space=StateSpace.of(action_space, "action"),
         )
         return cls._holding(from_episodes(env, given, Assembly(communicator_of(comm))), discount)
+
+
+def _assembly_of_functions(
+    given: Description, monotone: Any, comm: Any, normalize: bool, store: bool, progress: bool | None, periodic: bool
+) -> Assembly:
+    """Stages are never stored."""
+    promise_of(monotone, given.state_space, given.action_space)  # so that a mistake shows before the build
+    is_stored = store if given.stages is None else False
+    return Assembly(communicator_of(comm), Rules(normalize), is_stored, progress, DO_NOT_STORE, bool(periodic))

@@ -1,9 +1,11 @@
 """Pickling what holds a user's functions."""
 
 from contextvars import ContextVar
-from typing import Any
+from typing import Any, TypeVar
 
 import cloudpickle
+
+SomeHolder = TypeVar("SomeHolder", bound="HoldsFunctions")
 
 _is_inside = ContextVar("is_inside_cloudpickle", default=False)
 
@@ -22,3 +24,9 @@ class HoldsFunctions:
 
     def __setstate__(self, state: bytes | dict[str, Any]) -> None:
         vars(self).update(cloudpickle.loads(state) if isinstance(state, bytes) else state)
+
+    def _twin(self: SomeHolder) -> SomeHolder:
+        """A shallow copy. ``copy.copy`` would pickle the user's functions."""
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin

@@ -59,12 +59,6 @@ class FunctionSource(PairSource):
         """One that need only be right for the states of this stage, and may be quicker for them."""
         return self
 
-    def _twin(self: SomeSource) -> SomeSource:
-        """``copy.copy`` would pickle the user's functions."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self))
-        return twin
-
     def blocks(self) -> Iterator[PairList]:
         """The runs grow from one state, since nothing is known of the length of the rows."""
         first = 0

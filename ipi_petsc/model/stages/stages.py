@@ -80,9 +80,8 @@ class Stages(HoldsFunctions, ABC):
         return _ChangedStages(self, lambda model: model.with_monotone_search(monotone)) if monotone else self
 
     def _twin(self: SomeStages) -> SomeStages:
-        """``copy.copy`` would pickle the user's functions."""
-        twin = object.__new__(type(self))
-        vars(twin).update(vars(self), _first=None)
+        twin = super()._twin()
+        twin._first = None
         return twin
 
     def with_discount(self: SomeStages, discount: Any, rate: float | None = None) -> SomeStages:

@@ -6,6 +6,7 @@ Decision Processes, Wiley, 1994, sections 6.6.3 and 8.5.5.
 """
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -117,16 +118,7 @@ class CycleIteration:
         """Return whether the callback asks to stop."""
         run, began = self._run, now()
         start, earlier = self._latest.next_start, self._actions[0].copy()
-        try:
-            error = self._backward_from(start)
-        except BrokenPromise:
-            if not self._is_narrowed:
-                raise
-            self.passes.searches_all, self.passes.slack = True, None
-            error = self._backward_from(start)
-        if self._is_narrowed and np.isinf(self._values).any():  # an infinity from a missed action would stay for ever
-            self.passes.searches_all, self.passes.slack = True, None
-            error = self._backward_from(start)
+        error = self._backward_widening(start)
         is_average = run.settings.criterion == "average"
         self._latest = self._by_gain(start, error) if is_average else self._by_value(start, error)
         self._excesses.append(self._latest.excess)
@@ -134,6 +126,19 @@ class CycleIteration:
         record.seconds = now() - began
         record.elapsed = now() - run.started
         return run.add_step(record, self._shown)
+
+    def _backward_widening(self, start: np.ndarray) -> Tally:
+        """A narrowed search gives way to a full one if it breaks the promise, or finds an infinity.
+
+        One that came from a missed action would stay for ever.
+        """
+        if self._is_narrowed:
+            with suppress(BrokenPromise):
+                error = self._backward_from(start)
+                if not np.isinf(self._values).any():
+                    return error
+            self.passes.searches_all, self.passes.slack = True, None
+        return self._backward_from(start)
 
     def _backward_from(self, start: np.ndarray) -> Tally:
         error = Tally(start)

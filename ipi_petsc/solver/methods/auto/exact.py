@@ -12,6 +12,7 @@ from ipi_petsc.runtime.ledger import log_event
 from ipi_petsc.runtime.memory import memory_bytes
 from ipi_petsc.solver.linear.ordering import (
     NARROW,
+    Reach,
     hidden_band,
     nested_dissection,
     order_by_cycle,
@@ -66,7 +67,8 @@ class Exact:
         is_due = step >= self._next_try or (self._was_too_large and needs_factors)
         if not (self._may_be_cheap and is_due) or budget.has_succeeded:
             return False
-        may_be_large = needs_factors and _is_narrow(self._iterate.model, self._iterate.policy)
+        model, policy = self._iterate.model, self._iterate.policy
+        may_be_large = needs_factors and _is_narrow(model, policy, survey_reach(model, policy))
         if not may_be_large and step < self._next_try:
             self._was_too_large = False
             return False
@@ -164,9 +166,9 @@ class Exact:
             yield _Order(lambda: last)
         if (by_cycle := order_by_cycle(rows)) is not None:
             yield _Order(lambda: by_cycle)
-        elif survey_reach(chain, policy).stride <= NARROW:
+        elif (reach := survey_reach(chain, policy)).stride <= NARROW:
             yield _Order(lambda: np.arange(n, dtype=np.int32))
-        elif _is_narrow(chain, policy):
+        elif _is_narrow(chain, policy, reach):
             yield _Order(lambda: order_by_levels(chain, policy))
         if not budget.has_succeeded or last is not None:
             yield _Order(lambda: None, _SHARE_FOR_SEARCH)
@@ -187,7 +189,6 @@ class Exact:
         return not model.comm.any(not rows.is_own_block_cheap(model.discount, model.layout.n_columns))
 
 
-def _is_narrow(model: Model, policy: np.ndarray) -> bool:
+def _is_narrow(model: Model, policy: np.ndarray, reach: Reach) -> bool:
     """In some order."""
-    reach = survey_reach(model, policy)
     return (hidden_band(model, policy, reach) or reach.stride) <= NARROW
